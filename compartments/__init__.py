@@ -1,0 +1,24 @@
+"""Draw a compartmental model once; get its equations, R0 and fast fits."""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import Any
+
+# Lets an editable install find compartments.models and compartments.estimators.
+__path__ = extend_path(__path__, __name__)
+
+_HOMES = {
+    "support.errors": ["CompartmentsError", "CompartmentsWarning"],
+    "diagram.flow": ["Flow"],
+    "data.read": ["read_counts"],
+    "model": ["Model", "load_model"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    # sympy, pandas and numba take seconds to import, so each waits until it is needed.
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'compartments' has no attribute {name!r}")
+    return getattr(import_module(f"compartments.{_HOME_OF[name]}"), name)

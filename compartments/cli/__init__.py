@@ -1,0 +1,1 @@
+"""The command line, the analysis file and the report."""

@@ -1,0 +1,1 @@
+"""Reads surveillance tables and repairs them."""

@@ -1,0 +1,1 @@
+"""Flows, the graph with its checks, and the model file."""

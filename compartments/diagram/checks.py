@@ -1,0 +1,153 @@
+"""Turns a declaration into a diagram, refusing what could only give wrong numbers later."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.diagram.diagram import Diagram
+from compartments.diagram.flow import Flow
+from compartments.language import functions
+from compartments.language.evaluate import evaluate
+from compartments.language.expressions import (
+    ExpressionLike,
+    as_expression,
+    as_text,
+    check_name,
+    dependency_order,
+    names_in,
+)
+from compartments.language.functions import Expr
+from compartments.support import limits
+from compartments.support.arrays import finite_number, is_number
+from compartments.support.errors import CompartmentsError, check_known, located, shorten, suggestion
+
+
+def declare(
+    compartments: Iterable[str],
+    flows: Iterable[Flow],
+    definitions: Mapping[str, ExpressionLike] | None = None,
+    defaults: Mapping[str, ExpressionLike] | None = None,
+    name: str | None = None,
+) -> Diagram:
+    for key, items in (("compartments", compartments), ("flows", flows)):
+        if isinstance(items, str) or not isinstance(items, Iterable):
+            raise CompartmentsError(f"{key} must be a list, but is {shorten(items)}.")
+    if name is not None and not isinstance(name, str):
+        raise CompartmentsError(f"the model's name must be text, but is {shorten(name)}.")
+    diagram = Diagram(
+        tuple(check_name(item, "compartment") for item in compartments),
+        tuple(flows),
+        {key: as_text(value) for key, value in _values(definitions, "definition").items()},
+        _values(defaults, "parameter"),
+        name,
+    )
+    check_diagram(diagram)
+    return diagram
+
+
+def check_diagram(diagram: Diagram) -> None:
+    _check_members(diagram)
+    _check_expressions(diagram)
+    _check_defaults(diagram)
+    for flow in diagram.flows:
+        if flow.source is not None:
+            with located(flow.label):
+                _check_vanishes(diagram, flow, flow.source)
+
+
+def _values(given: Mapping[str, ExpressionLike] | None, kind: str) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise CompartmentsError(f"{kind}s must map names to values, but is {shorten(given)}.")
+    values: dict[str, Any] = {}
+    for name, value in (given or {}).items():
+        with located(f"{kind} {check_name(name, kind)!r}"):
+            plain = is_number(value) and kind == "parameter"
+            values[name] = finite_number(value, "its value") if plain else as_text(value)
+            as_expression(values[name])
+    return values
+
+
+def _check_members(diagram: Diagram) -> None:
+    fix = "Declare repeated structure with stratify."
+    limits.check_limit("compartments", len(diagram.compartments), limits.COMPARTMENTS, fix)
+    limits.check_limit("flows", len(diagram.flows), limits.FLOWS, fix)
+    if not diagram.compartments or not diagram.flows:
+        raise CompartmentsError("a model needs at least one compartment and one flow. Add them.")
+    known = set(diagram.compartments)
+    for flow in diagram.flows:
+        if not isinstance(flow, Flow):
+            raise CompartmentsError(f"flows must be Flow objects, but one is {shorten(flow)}.")
+        for end in (flow.source, flow.target):
+            if end is not None and end not in known:
+                raise CompartmentsError(
+                    f"{flow.label}: {end!r} is not a compartment. "
+                    f"{suggestion(end, diagram.compartments)} Or add it to the compartments."
+                )
+    names = [*diagram.compartments, *diagram.definitions, *(f.name for f in diagram.flows)]
+    for name, count in Counter(names).items():
+        if name is not None and count > 1:
+            raise CompartmentsError(
+                f"{name!r} is declared {count} times among the compartments, flows and "
+                "definitions. Give each its own name."
+            )
+
+
+def _check_expressions(diagram: Diagram) -> None:
+    sizes: dict[str, int] = {}
+    places = {f"definition of {name!r}": (name, e) for name, e in diagram.defined.items()}
+    written = [*places.items(), *((flow.label, ("", flow.written)) for flow in diagram.flows)]
+    for place, (name, expression) in written:
+        with located(place):
+            for used in names_in(expression):
+                if used in diagram.named_flows:
+                    raise CompartmentsError(
+                        f"{used!r} names a flow, so it cannot stand in a rate or a definition. "
+                        "Rename the flow, or use its expression."
+                    )
+            if expression.has(functions.delayed):
+                raise CompartmentsError(
+                    "delayed() belongs in an observation. Model a wait with a compartment."
+                )
+            # Definitions that each use the last one twice would double in size at every link.
+            nodes = sympy.preorder_traversal(expression)
+            sizes[name] = sum(sizes.get(node.name, 1) if node.is_Symbol else 1 for node in nodes)
+            limits.check_limit(
+                "terms once definitions are written out", sizes[name],
+                limits.EXPANDED_EXPRESSION_TERMS, "Simplify the definitions.",
+            )  # fmt: skip
+
+
+def _check_defaults(diagram: Diagram) -> None:
+    needs = {
+        name: names_in(as_expression(value))
+        for name, value in diagram.defaults.items()
+        if isinstance(value, str)
+    }
+    dependency_order(needs)
+    for name in diagram.defaults:
+        if name in diagram.compartments or name in diagram.definitions:
+            raise CompartmentsError(
+                f"{name!r} is a compartment or a definition, so it cannot be a parameter too. "
+                "Remove it from the parameters."
+            )
+    used = {*diagram.parameters, *(name for names in needs.values() for name in names)}
+    check_known("parameter", diagram.defaults, sorted(used))
+
+
+def _check_vanishes(diagram: Diagram, flow: Flow, source: str) -> None:
+    """A flow that goes on when its source is empty would drive the source below zero."""
+    expression = diagram.expand(flow.expression)
+    if expression.has(functions.sum_over, functions.mix):
+        return
+    rng = np.random.default_rng(0)
+    symbols = sorted(symbol.name for symbol in expression.free_symbols)
+    probes: dict[str, Any] = {name: 10 ** rng.uniform(-2, 2, size=16) for name in symbols}
+    at_empty: Expr = evaluate(expression, probes | {source: 0.0})
+    if np.any(np.abs(at_empty) > 1e-9):
+        raise CompartmentsError(
+            f"it does not stop when {source} is empty, so {source} would go below zero. Give "
+            f'it as a rate per member, or cap it, as in total="min(doses, {source})".'
+        )

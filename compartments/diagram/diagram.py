@@ -1,0 +1,81 @@
+"""The checked, immutable graph from which everything else is derived."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import sympy
+
+from compartments.diagram.flow import Flow
+from compartments.language.expressions import as_expression, dependency_order, names_in
+from compartments.language.functions import Expr, Symbol
+from compartments.support.errors import located
+
+# The graph's node for births and exits. No compartment can have this name.
+OUTSIDE = "(outside)"
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """Build one with `checks.declare`, which checks it."""
+
+    compartments: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # numbers, or expressions as text
+    name: str | None = None
+    strata: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # axis: its labels
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # name: the axes it has
+
+    def axes_of(self, name: str) -> tuple[str, ...]:
+        """The axes along which a compartment or parameter differs, in the order of `strata`."""
+        return self.axes.get(name, ())
+
+    @cached_property
+    def graph(self) -> nx.MultiDiGraph:
+        """An edge for each flow, keyed by its place in `flows`."""
+        graph = nx.MultiDiGraph()
+        graph.add_nodes_from(self.compartments)
+        for index, flow in enumerate(self.flows):
+            graph.add_edge(flow.source or OUTSIDE, flow.target or OUTSIDE, key=index, flow=flow)
+        return nx.freeze(graph)
+
+    def flows_into(self, compartment: str) -> list[Flow]:
+        return [flow for *_, flow in self.graph.in_edges(compartment, data="flow")]
+
+    def flows_out_of(self, compartment: str) -> list[Flow]:
+        return [flow for *_, flow in self.graph.out_edges(compartment, data="flow")]
+
+    @cached_property
+    def named_flows(self) -> dict[str, Flow]:
+        return {flow.name: flow for flow in self.flows if flow.name is not None}
+
+    @cached_property
+    def defined(self) -> dict[str, Expr]:
+        """Each definition as written, after the ones that it uses."""
+        parsed = {}
+        for name, text in self.definitions.items():
+            with located(f"definition of {name!r}"):
+                parsed[name] = as_expression(text)
+        order = dependency_order({name: names_in(value) for name, value in parsed.items()})
+        return {name: parsed[name] for name in order}
+
+    @cached_property
+    def _expansions(self) -> dict[Symbol, Expr]:
+        expansions: dict[Symbol, Expr] = {}
+        for name, expression in self.defined.items():
+            expansions[sympy.Symbol(name)] = expression.xreplace(expansions)
+        return expansions
+
+    def expand(self, expression: Expr) -> Expr:
+        """The expression with every definition written out."""
+        return expression.xreplace(self._expansions)
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """Every name that the flows and definitions use and that is nothing else."""
+        written = [flow.written for flow in self.flows] + list(self.defined.values())
+        used = {name for expression in written for name in names_in(expression)}
+        return tuple(sorted(used - {*self.compartments, *self.definitions, *self.named_flows}))

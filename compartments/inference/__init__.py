@@ -1,0 +1,1 @@
+"""Observations, problems, the estimator interface and fits."""

@@ -1,0 +1,1 @@
+"""The words of a declaration: expressions, distributions, values in time, the calendar."""

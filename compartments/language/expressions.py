@@ -1,0 +1,111 @@
+"""Expressions as users give them (text, numbers or sympy), and back to text."""
+
+import math
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import sympy
+from sympy.printing.str import StrPrinter
+
+from compartments.language import functions
+from compartments.language.functions import TIME, Expr
+from compartments.language.parser import NAME, parse_expression
+from compartments.support.arrays import finite_number, is_number
+from compartments.support.errors import CompartmentsError, shorten
+
+ExpressionLike: TypeAlias = "str | float | Expr"
+
+
+def as_expression(value: ExpressionLike) -> Expr:
+    """A sympy object goes through its text too, so it meets the same allow-list."""
+    return parse_expression(as_text(value))
+
+
+def as_text(value: ExpressionLike) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, sympy.Expr):
+        return str(_Text().doprint(value))
+    if is_number(value):
+        number = finite_number(value, "the value")
+        return str(int(value)) if isinstance(value, Integral) else repr(number)
+    raise CompartmentsError(
+        f'expected a number or an expression such as "beta * I / N", but got {shorten(value)}.'
+    )
+
+
+def names_in(expression: Expr) -> list[str]:
+    """The names that need a value, sorted: not time, nor a delay, an axis or a matrix."""
+    found: set[str] = set()
+    seen: set[Expr] = set()
+    pending = [expression]
+    while pending:
+        node = pending.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if node.is_Symbol:
+            found.add(node.name)
+        elif node.func in (functions.delayed, functions.sum_over):
+            pending.append(node.args[0])
+        else:
+            pending.extend(node.args[1:] if node.func is functions.mix else node.args)
+    return sorted(found - {TIME.name})
+
+
+def check_name(name: object, kind: str) -> str:
+    if not isinstance(name, str) or not NAME.fullmatch(name):
+        raise CompartmentsError(
+            f"{shorten(name)} cannot name a {kind}. Use letters, digits and underscores, "
+            "starting with a letter."
+        )
+    if name == TIME.name:
+        raise CompartmentsError(f"'t' is time, so it cannot name a {kind}. Choose another name.")
+    return name
+
+
+def dependency_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
+    """The keys of `needs`, each after the ones that it uses."""
+    try:
+        return [name for name in TopologicalSorter(needs).static_order() if name in needs]
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise CompartmentsError(
+            f"a name is defined by way of itself: {circle}. Give one of them a value of its own."
+        ) from None
+
+
+class _Text(StrPrinter):  # type: ignore[misc]
+    """Prints what the parser reads back."""
+
+    def _print_Symbol(self, symbol: Any) -> str:
+        plain = NAME.fullmatch(symbol.name) and symbol.name not in ("pi", "π")
+        return str(symbol.name) if plain else f"`{symbol.name}`"
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Float(self, number: Any) -> str:
+        return repr(float(number))
+
+    def _print_Exp1(self, _: Any) -> str:
+        return "exp(1)"
+
+    def _print_Pi(self, _: Any) -> str:
+        return repr(math.pi)
+
+    def _print_Function(self, call: Any) -> str:
+        name = {"sum_over": "sum"}.get(call.func.__name__, call.func.__name__.lower())
+        return f"{name}({self.stringify(call.args, ', ')})"
+
+    _print_LatticeOp = _print_Function
+
+    def _refuse(self, value: Any) -> str:
+        raise CompartmentsError(
+            f"the expression holds sympy's constant {type(value).__name__}, which is not a finite "
+            'real number. For a compartment called I, use sympy.Symbol("I").'
+        )
+
+    _print_ImaginaryUnit = _print_NaN = _print_ComplexInfinity = _refuse
+    _print_Infinity = _print_NegativeInfinity = _refuse

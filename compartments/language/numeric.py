@@ -1,0 +1,49 @@
+"""The numpy meaning of each function. Exported modules carry copies, so each stands alone."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+def where(condition: Any, positive: Any, otherwise: Any) -> Any:
+    return np.where(condition > 0, positive, otherwise)
+
+
+def require(x: Any) -> Any:
+    return np.where(x >= 0, 0.0, np.nan)
+
+
+def log0(x: Any) -> Any:
+    return np.where(x == 0, -1e250, np.log(x))
+
+
+def logistic(x: Any) -> Any:
+    return special.expit(x)
+
+
+def softplus(x: Any) -> Any:
+    return np.logaddexp(0.0, x)
+
+
+def log_gamma(x: Any) -> Any:
+    return np.where(x > 0, special.gammaln(x), np.nan)
+
+
+def digamma(x: Any) -> Any:
+    return special.digamma(x)
+
+
+def log_rising(x: Any, k: Any) -> Any:
+    rising = np.where(k == 0, 0.0, special.gammaln(k) - special.betaln(x, k))
+    return np.where(x > 0, rising, np.nan)
+
+
+def digamma_gap(x: Any, k: Any) -> Any:
+    # Past a million the two digammas share most of their digits; the series does not cancel.
+    series = np.log1p(k / x) + k / (2 * x * (x + k))
+    return np.where(x > 1e6, series, special.digamma(x + k) - special.digamma(x))
+
+
+exp, log, log1p, sin, cos, tanh = np.exp, np.log, np.log1p, np.sin, np.cos, np.tanh
+sqrt, power = np.sqrt, np.power

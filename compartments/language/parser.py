@@ -1,0 +1,255 @@
+"""Parses users' expressions against an allow-list. Their text never reaches eval or sympify."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import sympy
+
+from compartments.language import functions
+from compartments.language.functions import Expr
+from compartments.support import limits
+from compartments.support.errors import CompartmentsError, suggestion
+
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<quoted>`[^`]+`)|(?P<sign>\*\*|[-+*/^(),=])"
+    r"|(?P<end>\Z)|(?P<other>.))",
+    re.DOTALL,
+)
+_TYPESET_SIGNS = str.maketrans("−–×·⋅∗÷", "--****/")
+_MANY = 1_000
+
+# name: (what builds it, fewest arguments, most arguments)
+FUNCTIONS: dict[str, tuple[Callable[..., Expr], int, int]] = {
+    "exp": (sympy.exp, 1, 1),
+    "log": (sympy.log, 1, 1),
+    "sqrt": (sympy.sqrt, 1, 1),
+    "sin": (sympy.sin, 1, 1),
+    "cos": (sympy.cos, 1, 1),
+    "tanh": (sympy.tanh, 1, 1),
+    "abs": (lambda x: sympy.Abs(x, evaluate=x.is_number), 1, 1),
+    # sympy compares every pair of arguments unless told not to, which can take minutes.
+    "min": (lambda *xs: sympy.Min(*xs, evaluate=all(x.is_number for x in xs)), 2, _MANY),
+    "max": (lambda *xs: sympy.Max(*xs, evaluate=all(x.is_number for x in xs)), 2, _MANY),
+    "logistic": (functions.logistic, 1, 1),
+    "delayed": (functions.delayed, 2, 2),
+    "sum": (functions.sum_over, 1, _MANY),
+    "mix": (functions.mix, 2, 2),
+}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+class Call(NamedTuple):
+    """`Name(a, key=b)`, with each argument as the text that the user wrote."""
+
+    name: str
+    arguments: list[str]
+    keywords: dict[str, str]
+
+
+def parse_expression(text: str) -> Expr:
+    parser = _Parser(text)
+    expression = parser.sum()
+    parser.finish()
+    return expression
+
+
+def parse_call(text: str) -> Call:
+    parser = _Parser(text)
+    call = parser.declaration()
+    parser.finish()
+    return call
+
+
+class _Parser:
+    """Recursive descent, with Python's precedence; ^ is a power too."""
+
+    def __init__(self, text: str) -> None:
+        limits.check_limit(
+            "characters in an expression", len(text), limits.EXPRESSION_CHARACTERS,
+            "Split it into definitions.",
+        )  # fmt: skip
+        self.text = text.rstrip().translate(_TYPESET_SIGNS)
+        self.tokens = [
+            _Token(kind, match[kind], match.start(kind))
+            for match in _TOKEN.finditer(self.text)
+            if (kind := match.lastgroup)
+        ]
+        self.at = 0
+        self.depth = 0
+        self.angles = 0
+
+    @property
+    def token(self) -> _Token:
+        return self.tokens[self.at]
+
+    def fail(self, problem: str, token: _Token | None = None) -> NoReturn:
+        position = (token or self.token).position
+        first = max(0, position - 40)
+        shown = "".join(c if c.isprintable() else " " for c in self.text[first : position + 30])
+        raise CompartmentsError(f"{problem}\n    {shown}\n    {' ' * (position - first)}^")
+
+    def take(self, *signs: str) -> str | None:
+        if self.token.kind != "sign" or self.token.text not in signs:
+            return None
+        self.at += 1
+        return self.tokens[self.at - 1].text
+
+    def unexpected(self) -> NoReturn:
+        kind, text, _ = self.token
+        if kind == "end":
+            self.fail("the expression ends too early. Complete it, and close every bracket.")
+        if kind == "other":
+            self.fail(
+                f"{text!r} is not allowed in an expression. Use numbers, names, + - * / ^, round "
+                "brackets and functions such as exp; put a name with spaces in `backticks`."
+            )
+        if kind != "sign" or text == "(":
+            self.fail(f"an operator is missing before {text[:40]!r}. Write * to multiply.")
+        self.fail(f"{text!r} is out of place. Remove it, or add what is missing before it.")
+
+    def expect(self, sign: str) -> None:
+        if not self.take(sign):
+            self.unexpected()
+
+    def finish(self) -> None:
+        if self.token.kind != "end":
+            self.unexpected()
+
+    def checked(self, value: Expr, token: _Token) -> Expr:
+        """Keeps every constant a real float, so that no later step explodes or goes complex."""
+        constants = [value] if value.is_number else [x for x in value.args if x.is_number]
+        for constant in constants:
+            try:
+                fine = math.isfinite(float(constant))
+            except (TypeError, OverflowError):
+                fine = False
+            if not fine or (constant.is_Rational and max(abs(constant.p), constant.q) > 10**308):
+                self.fail(
+                    "this gives a number that is too large, undefined or not real. Check for a "
+                    "division by zero or a slip in a constant.",
+                    token,
+                )
+        return value
+
+    def sum(self) -> Expr:
+        first = self.token
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else -self.product())
+        return self.checked(sympy.Add(*terms), first)
+
+    def product(self) -> Expr:
+        first = self.token
+        factors = [self.signed()]
+        while sign := self.take("*", "/"):
+            token = self.token
+            factor = self.signed()
+            factors.append(factor if sign == "*" else self.checked(sympy.Pow(factor, -1), token))
+        return self.checked(sympy.Mul(*factors), first)
+
+    def signed(self) -> Expr:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_NESTING:
+            self.fail(
+                f"the expression is nested more than {limits.EXPRESSION_NESTING} deep. "
+                "Split it into definitions."
+            )
+        sign = self.take("+", "-")
+        value = self.power() if sign is None else self.signed()
+        self.depth -= 1
+        return -value if sign == "-" else value
+
+    def power(self) -> Expr:
+        base = self.atom()
+        token = self.token
+        if not self.take("**", "^"):
+            return base
+        exponent = self.signed()
+        if exponent.is_number and abs(float(exponent)) > limits.EXPONENT:
+            self.fail(f"an exponent may be at most {limits.EXPONENT}. Check this one.", token)
+        if base.is_number and exponent.is_number and not exponent.is_Integer:
+            base = sympy.Float(float(base))  # an exact root would factorise the base
+        return self.checked(base**exponent, token)
+
+    def atom(self) -> Expr:
+        token = self.token
+        if self.take("("):
+            inner = self.sum()
+            self.expect(")")
+            return inner
+        if token.kind not in ("number", "name", "quoted"):
+            self.unexpected()
+        self.at += 1
+        if token.kind == "number":
+            digits = token.text.replace("_", "")
+            exact = digits.isdigit() and len(digits) < 19
+            number = sympy.Integer(int(digits)) if exact else sympy.Float(float(digits))
+            return self.checked(number, token)
+        if token.kind == "quoted":
+            return sympy.Symbol(token.text[1:-1])
+        if self.take("("):
+            return self.function(token)
+        # Outside an angle, pi is as likely to be a birth rate as the constant.
+        if token.text in ("pi", "π") and self.angles:
+            return sympy.pi
+        return sympy.Symbol(token.text)
+
+    def function(self, token: _Token) -> Expr:
+        name = token.text
+        if name not in FUNCTIONS:
+            self.fail(
+                f"unknown function {name[:40]!r}. {suggestion(name, FUNCTIONS)} "
+                "To multiply, write * before the bracket.",
+                token,
+            )
+        build, fewest, most = FUNCTIONS[name]
+        self.angles += name in ("sin", "cos")
+        arguments = [self.sum()]
+        while self.take(","):
+            arguments.append(self.sum())
+        self.expect(")")
+        self.angles -= name in ("sin", "cos")
+        if not fewest <= len(arguments) <= most:
+            count = f"{fewest}" if fewest == most else f"at least {fewest}"
+            self.fail(f"{name} takes {count} argument(s), but has {len(arguments)}.", token)
+        labels = {"delayed": arguments[1:], "sum": arguments[1:], "mix": arguments[:1]}
+        if not all(label.is_Symbol for label in labels.get(name, [])):
+            self.fail(
+                "write delayed(expression, delay), sum(expression, axis) or "
+                "mix(matrix, expression), with a plain name for the delay, axis or matrix.",
+                token,
+            )
+        return self.checked(build(*arguments), token)
+
+    def declaration(self) -> Call:
+        call = Call(self.token.text, [], {})
+        self.at += 1
+        self.expect("(")
+        while not self.take(")"):
+            key = None
+            if self.token.kind == "name" and self.tokens[self.at + 1].text == "=":
+                key = self.token.text
+                if key in call.keywords:
+                    self.fail(f"{key} is given twice. Remove one.")
+                self.at += 2
+            elif call.keywords:
+                self.fail("an argument without a name follows a named one. Name it too.")
+            first = self.token.position
+            self.sum()
+            text = self.text[first : self.token.position].strip()
+            if key is None:
+                call.arguments.append(text)
+            else:
+                call.keywords[key] = text
+            if self.token.text != ")":
+                self.expect(",")
+        return call

@@ -1,0 +1,129 @@
+"""`Model`: a thin, immutable front over the stages that do the work."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+from compartments.diagram import file, graphs
+from compartments.diagram.checks import declare
+from compartments.diagram.diagram import Diagram
+from compartments.diagram.flow import Flow
+from compartments.language.expressions import ExpressionLike
+from compartments.support.files import PathLike
+from compartments.symbolic.derivations import Derivations
+
+
+class Model(Derivations):
+    """A diagram of compartments and flows, from which everything else is derived.
+
+    A name in a flow that is neither a compartment nor one of the `definitions` is a parameter;
+    `parameters` may give defaults for them.
+
+    >>> sir = Model(
+    ...     compartments=["S", "I", "R"],
+    ...     flows=[Flow("S", "I", rate="beta * I / N"), Flow("I", "R", rate="gamma")],
+    ...     definitions={"N": "S + I + R"},
+    ... )
+    >>> sir.parameter_names
+    ('beta', 'gamma')
+    """
+
+    def __init__(
+        self,
+        compartments: Iterable[str],
+        flows: Iterable[Flow],
+        *,
+        definitions: Mapping[str, ExpressionLike] | None = None,
+        parameters: Mapping[str, ExpressionLike] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self._diagram = declare(compartments, flows, definitions, parameters, name)
+
+    @classmethod
+    def _of(cls, diagram: Diagram) -> Self:
+        model = cls.__new__(cls)
+        model._diagram = diagram
+        return model
+
+    @property
+    def name(self) -> str | None:
+        return self._diagram.name
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self._diagram.compartments
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        return self._diagram.flows
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        return dict(self._diagram.definitions)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The defaults that the model gives."""
+        return dict(self._diagram.defaults)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Every parameter that the flows and definitions use, with or without a default."""
+        return self._diagram.parameters
+
+    @classmethod
+    def from_networkx(cls, graph: Any) -> Self:
+        """A model from a directed graph whose edges carry `rate` or `total`.
+
+        The node "(outside)" is the source of inflows and the target of exits. The graph's own
+        attributes may hold `definitions` and `parameters`.
+
+        >>> import networkx as nx
+        >>> Model.from_networkx(nx.DiGraph([("I", "R", {"rate": "gamma"})])).compartments
+        ('I', 'R')
+        """
+        return cls._of(graphs.from_graph(graph))
+
+    def to_networkx(self) -> Any:
+        """A new `MultiDiGraph` with an edge for each flow, as `from_networkx` reads it.
+
+        >>> from compartments.models import sir
+        >>> list(sir.to_networkx().edges(data="rate"))
+        [('S', 'I', 'beta * I / N'), ('I', 'R', 'gamma')]
+        """
+        return graphs.to_graph(self._diagram)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file that `load_model` reads.
+
+        >>> from compartments.models import sir
+        >>> sir.save("sir.toml")
+        """
+        file.write_diagram(self._diagram, path)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._diagram == other._diagram
+
+    def __hash__(self) -> int:
+        return hash((self.compartments, self.flows))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_table, (file.to_table(self._diagram),)
+
+    def __repr__(self) -> str:
+        title = f" {self.name!r}" if self.name else ""
+        return f"<Model{title}: {', '.join(self.compartments)}; {len(self.flows)} flows>"
+
+
+def _from_table(table: Mapping[str, Any]) -> Model:
+    return Model._of(file.from_table(table))
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model file.
+
+    >>> from compartments.models import sir
+    >>> sir.save("sir.toml")
+    >>> load_model("sir.toml") == sir
+    True
+    """
+    return Model._of(file.read_diagram(path))

@@ -1,0 +1,1 @@
+"""Lowers a diagram to a program, and runs it through time."""

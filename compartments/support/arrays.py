@@ -1,0 +1,33 @@
+"""Array types, and checks on the numbers that users give."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartments.support.errors import CompartmentsError, shorten
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.integer[Any]]
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def finite_number(value: Any, what: str, *, positive: bool = False) -> float:
+    if not is_number(value) or not abs(value) < 1e308 or math.isnan(value):
+        raise CompartmentsError(f"{what} must be a finite number, but is {shorten(value)}.")
+    if positive and value <= 0:
+        raise CompartmentsError(f"{what} must be above 0, but is {value}.")
+    return float(value)
+
+
+def whole_number(value: Any, what: str, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise CompartmentsError(
+            f"{what} must be a whole number, {least} or more, but is {shorten(value)}."
+        )
+    return int(value)

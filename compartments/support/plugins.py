@@ -1,0 +1,17 @@
+"""Finds models and estimators through entry points: ours and a third party's alike."""
+
+from importlib.metadata import entry_points
+from typing import Any, Literal
+
+from compartments.support.errors import check_known
+
+Kind = Literal["model", "estimator"]
+
+
+def installed(kind: Kind) -> list[str]:
+    return sorted(entry_points(group=f"compartments.{kind}s").names)
+
+
+def load_plugin(kind: Kind, name: str) -> Any:
+    check_known(kind, [name], installed(kind))
+    return entry_points(group=f"compartments.{kind}s")[name].load()

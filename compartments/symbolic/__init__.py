@@ -1,0 +1,1 @@
+"""What sympy derives from a diagram: equations, R0 and equilibria."""

@@ -1,0 +1,15 @@
+"""Ready-made diagrams.
+
+>>> from compartments.models import seir
+>>> seir.compartments
+('S', 'E', 'I', 'R')
+"""
+
+from .seir import seir
+from .seir_fansy import seir_fansy
+from .seird import seird
+from .sir import sir
+from .sirs import sirs
+from .sis import sis
+
+__all__ = ["seir", "seir_fansy", "seird", "sir", "sirs", "sis"]
