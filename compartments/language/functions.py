@@ -24,20 +24,20 @@ def _function(name: str, *partials: Any) -> Any:
 
 
 # where(c, a, b) is a if c > 0, and b otherwise.
-where = _function(
+where: Any = _function(
     "where", lambda c, a, b: 0, lambda c, a, b: where(c, 1, 0), lambda c, a, b: where(c, 0, 1)
 )
 # require(x) is 0 if x >= 0, and NaN otherwise: a term that marks a log-density as impossible.
 require = _function("require", lambda x: 0)
 log0 = _function("log0", lambda x: where(x, 1 / x, 0))
 log1p = _function("log1p", lambda x: 1 / (1 + x))
-logistic = _function("logistic", lambda x: logistic(x) * logistic(-x))
+logistic: Any = _function("logistic", lambda x: logistic(x) * logistic(-x))
 softplus = _function("softplus", lambda x: logistic(x))
 log_gamma = _function("log_gamma", lambda x: digamma(x))
-digamma = _function("digamma")
+digamma: Any = _function("digamma")
 # log_rising(x, k) is log_gamma(x + k) - log_gamma(x), without the cancellation at large x.
 log_rising = _function("log_rising", lambda x, k: digamma_gap(x, k), lambda x, k: digamma(x + k))
-digamma_gap = _function("digamma_gap")
+digamma_gap: Any = _function("digamma_gap")
 
 # These three reach across rows or strata, so lowering turns each into a statement of its own.
 delayed = _function("delayed")  # delayed(expression, name of a delay)
