@@ -1,0 +1,171 @@
+"""What every figure shares: colours, axes, users' text, and saving.
+
+Figures are made without pyplot and leave rcParams alone, so they need no display, are freed like
+any other object, and change nothing about the user's own plots.
+"""
+
+import io
+import math
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from compartments.support.errors import CompartmentsError, shorten
+from compartments.support.files import PathLike, replacing
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY = "#CC79A7", "#56B4E9"
+INK, GREY, FAINT = "#222222", "#6B6B6B", "#E8E8E8"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+DASHES = ("-", "--", ":", "-.")
+
+FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "tif", "tiff", "webp", "eps")
+# A figure saved twice is the same file only if the clock is kept out of it.
+_UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+class _NotebookFigure(Figure):
+    """A notebook shows a bare Figure only after pyplot has been loaded; this one always."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=self.dpi)
+        return image.getvalue()
+
+
+def blank_figure(size: tuple[float, float], *, layout: Any = "constrained") -> Figure:
+    """A figure with no axes; `size` is its width and height in inches."""
+    figure = _NotebookFigure(figsize=size, dpi=110, facecolor="white", layout=layout)
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def new_figure(
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    panel: tuple[float, float] = (7.0, 3.8),
+    title: str | None = None,
+    **subplots: Any,
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row. `panel` is the size of each in inches.
+
+    Other options, such as `sharex`, go to `Figure.subplots`.
+
+    >>> figure, panels = new_figure(2, 3, panel=(3, 2))
+    >>> len(panels), figure.get_size_inches().tolist()
+    (6, [9.0, 4.0])
+    """
+    figure = blank_figure((panel[0] * columns, panel[1] * rows))
+    panels = list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
+    for axes in panels:
+        tidy(axes)
+    if title:
+        figure.suptitle(plain(title), color=INK, fontsize=12)
+    return figure, panels
+
+
+def new_panels(count: int, *, title: str | None = None) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes, in a grid whose shape and size suit that number."""
+    columns = 1 if count <= 2 else 2 if count <= 4 else 3 if count <= 12 else 4
+    panel = {1: (7.0, 3.8 if count == 1 else 2.8), 2: (4.8, 2.9)}.get(columns, (3.7, 2.4))
+    figure, panels = new_figure(math.ceil(count / columns), columns, panel=panel, title=title)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
+
+
+def tidy(axes: Axes) -> None:
+    """Quiet frame, ticks and grid, so that the data stand out."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
+    axes.grid(axis="y", color=FAINT, linewidth=0.7)
+    axes.set_axisbelow(True)
+
+
+def plain(text: object) -> str:
+    r"""Users' text, made safe to draw: dollar signs start no formula, and controls are spaces.
+
+    >>> print(plain("cost in $ or $ US"))
+    cost in \$ or \$ US
+    """
+    shown = (" " if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in str(text))
+    return "".join(shown).replace("$", r"\$")
+
+
+def date_axis(axis: Axis, *, most: int = 7) -> None:
+    """At most about `most` short dates, none of them between two days."""
+    locator = _DayLocator(minticks=3, maxticks=most)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(
+        dates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
+            locator,
+            formats=["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+            zero_formats=["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+            offset_formats=["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y"],
+        )
+    )
+
+
+class _DayLocator(dates.AutoDateLocator):
+    def get_locator(self, dmin: Any, dmax: Any) -> Any:
+        days = abs((dmax - dmin).days)
+        if 1 <= days < 4:
+            daily = dates.DayLocator()  # type: ignore[no-untyped-call]
+            daily.set_axis(self.axis)
+            return daily
+        return super().get_locator(dmin, dmax)  # type: ignore[no-untyped-call]
+
+
+def count_axis(axis: Axis) -> None:
+    """Ticks that read as they stand (12,500 or 3M), with no multiplier in a corner."""
+    axis.set_major_formatter(_Counts())
+    if axis.get_scale() == "log":
+        axis.set_minor_formatter(ticker.NullFormatter())
+        axis.set_major_locator(_LogTicks())
+    else:
+        axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+
+
+class _Counts(ticker.Formatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if 1e6 <= abs(x) < 1e12:
+            return self.fix_minus(f"{x / 1e6:,.10g}M")
+        return self.fix_minus(f"{x:,.10g}")
+
+
+class _LogTicks(ticker.LogLocator):
+    """Powers of ten, and round numbers between them where the range holds too few."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        if vmin > 0 and vmax / vmin < 10:
+            return ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(vmin, vmax)
+        if vmin > 0 and vmax / vmin < 300:
+            return ticker.LogLocator(subs=(1, 2, 5), numticks=12).tick_values(vmin, vmax)
+        return super().tick_values(vmin, vmax)
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write the figure in the format that the suffix names: all of it, or nothing.
+
+    >>> save_figure(new_figure()[0], "empty.svg")
+    """
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise CompartmentsError(
+            f"cannot tell the kind of picture from the name {shorten(Path(path).name)}. "
+            f"End it with one of {', '.join('.' + name for name in FORMATS)}."
+        )
+    width, height = figure.get_size_inches()
+    dpi = min(200.0, 6000 / math.sqrt(width * height))  # a poster must not exhaust the memory
+    options: dict[str, Any] = {"metadata": _UNDATED[kind]} if kind in _UNDATED else {}
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=kind, dpi=dpi, **options)
