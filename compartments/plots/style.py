@@ -82,12 +82,13 @@ def new_panels(count: int, *, title: str | None = None) -> tuple[Figure, list[Ax
     return figure, panels[:count]
 
 
-def tidy(axes: Axes) -> None:
+def tidy(axes: Axes, *, grid: bool = True, size: float = 9) -> None:
     """Quiet frame, ticks and grid, so that the data stand out."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
-    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
-    axes.grid(axis="y", color=FAINT, linewidth=0.7)
+    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=size)
+    if grid:
+        axes.grid(axis="y", color=FAINT, linewidth=0.7)
     axes.set_axisbelow(True)
 
 
@@ -99,6 +100,17 @@ def plain(text: object) -> str:
     """
     shown = (" " if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in str(text))
     return "".join(shown).replace("$", r"\$")
+
+
+def short(text: object, width: int = 40) -> str:
+    """`plain` text, with its middle left out if it is longer than `width`.
+
+    >>> short("reported_deaths[Kerala]", 16)
+    'reported…Kerala]'
+    """
+    whole = str(text)
+    half = width // 2
+    return plain(whole if len(whole) <= width else f"{whole[:half]}…{whole[1 - half :]}")
 
 
 def date_axis(axis: Axis, *, most: int = 7) -> None:

@@ -1,0 +1,263 @@
+"""Draws from a posterior: traces, pairs and intervals."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from compartments.plots import style
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, check_known
+
+_MOST_TRACES, _MOST_PAIRED, _MOST_INTERVALS = 100, 12, 1000
+_TRACE_POINTS = 400  # for each chain; about as many as a panel has pixels
+_TRACED_CHAINS = len(style.PALETTE) - 1
+_SCATTER_POINTS = 2000
+
+
+def draw_traces(draws: Mapping[str, ArrayLike]) -> Figure:
+    """For each array of chains by draws, its density beside its trace.
+
+    Up to six chains are told apart by colour. Of more, three are coloured and the rest are grey.
+
+    >>> figure = draw_traces({"beta": np.random.default_rng(1).normal(size=(4, 100))})
+    >>> len(figure.axes)
+    2
+    """
+    arrays = _checked(draws, _MOST_TRACES)
+    blocks = 1 if len(arrays) <= 8 else 2 if len(arrays) <= 20 else 3
+    rows = math.ceil(len(arrays) / blocks)
+    figure, panels = _grid(
+        rows, [2.3, 4.6] if blocks == 1 else [1.7, 2.7] * blocks, 1.5 if rows <= 3 else 0.95,
+        gaps=(0.65, 0.55), margins=(0.3, 0.55),
+    )  # fmt: skip
+    for number, (name, chains) in enumerate(arrays.items()):
+        block, row = divmod(number, rows)
+        density, trace = panels(row, 2 * block), panels(row, 2 * block + 1)
+        density.set_title(style.short(name), loc="left", fontsize=10, color=style.INK, y=1, pad=4)
+        if chains.shape[0] <= _TRACED_CHAINS:
+            for chain, colour in zip(chains, style.PALETTE, strict=False):
+                density.plot(*_density(chain), color=colour, linewidth=0.9)
+        _draw_density(density, chains, outline=chains.shape[0] > _TRACED_CHAINS)
+        _draw_chains(trace, chains)
+        if row == rows - 1 or number == len(arrays) - 1:
+            trace.set_xlabel("draw", fontsize=9, color=style.INK)
+    return figure
+
+
+def draw_pairs(draws: Mapping[str, ArrayLike]) -> Figure:
+    """Each quantity against each other one, with their correlation; densities on the diagonal.
+
+    >>> x, y = np.random.default_rng(1).normal(size=(2, 4, 100))
+    >>> len(draw_pairs({"beta": x, "gamma": x + y}).axes)
+    3
+    """
+    arrays = _checked(draws, _MOST_PAIRED)
+    if len({array.shape for array in arrays.values()}) > 1:
+        shapes = ", ".join(f"{name!r} {array.shape}" for name, array in arrays.items())
+        raise CompartmentsError(f"draws can be paired only if their shapes agree: {shapes}.")
+    names, values = list(arrays), [array.ravel() for array in arrays.values()]
+    side = 2.4 if len(names) <= 2 else 1.7 if len(names) <= 5 else 1.2
+    figure, panels = _grid(
+        len(names), [side] * len(names), side, gaps=(0.15, 0.15), margins=(0.95, 0.85)
+    )
+    # At random, since a regular stride could keep step with the chains.
+    kept = np.random.default_rng(0).permutation(values[0].size)[:_SCATTER_POINTS]
+    limits = [_limits(value) for value in values]
+    label: dict[str, Any] = {"fontsize": 9, "color": style.INK}
+    for row, y in enumerate(values):
+        for column, x in enumerate(values[: row + 1]):
+            axes = panels(row, column)
+            if row == column:
+                _draw_density(axes, x, outline=True)
+            else:
+                _draw_scatter(axes, x, y, kept)
+                axes.set_ylim(limits[row])
+            axes.set_xlim(limits[column])
+            if row == len(names) - 1:
+                axes.set_xlabel(style.short(names[column], int(13 * side)), **label)
+                axes.tick_params(axis="x", labelrotation=45)
+            else:
+                axes.tick_params(labelbottom=False)
+            if column == 0 and row > 0:
+                axes.set_ylabel(style.short(names[row], int(13 * side)), **label)
+            else:
+                axes.tick_params(labelleft=False)
+    return figure
+
+
+def draw_intervals(
+    table: pd.DataFrame, *, reference: float | None = None, title: str | None = None
+) -> Figure:
+    """A forest plot of a table with the columns mean, lower and upper, the first row on top.
+
+    >>> table = pd.DataFrame({"mean": [2.1], "lower": [1.8], "upper": [2.5]}, index=["R0"])
+    >>> [label.get_text() for label in draw_intervals(table).axes[0].get_yticklabels()]
+    ['R0']
+    """
+    check_known("column", ("mean", "lower", "upper"), table.columns)
+    _check_count(len(table), _MOST_INTERVALS)
+    mean, lower, upper = table[["mean", "lower", "upper"]].astype(float).to_numpy().T
+    height = 0.6 + 0.27 * len(table) + (0.3 if title else 0)
+    figure, (axes,) = style.new_figure(panel=(7.5, max(height, 1.2)), title=title)
+    rows = np.arange(len(table))
+    axes.hlines(rows, lower, upper, color=style.BLUE, linewidth=1.8)
+    axes.plot(mean, rows, "o", color=style.BLUE, markersize=5.5, markeredgecolor="white")
+    if reference is not None:
+        axes.axvline(reference, color=style.VERMILION, linewidth=1, linestyle="--", zorder=1)
+    names = [", ".join(map(str, key)) if isinstance(key, tuple) else key for key in table.index]
+    axes.set_yticks(rows, [style.short(name) for name in names])
+    axes.set_ylim(len(table) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    style.count_axis(axes.xaxis)
+    # Rows may differ in size by orders of magnitude, so the numbers stand beside the bars.
+    for row, numbers in enumerate(zip(mean, lower, upper, strict=True)):
+        axes.annotate(
+            _interval(*numbers), (1, row), xycoords=("axes fraction", "data"), xytext=(8, 0),
+            textcoords="offset points", va="center", fontsize=9, color=style.GREY,
+        )  # fmt: skip
+    return figure
+
+
+def _interval(mean: float, lower: float, upper: float) -> str:
+    """With enough digits to show the width of the interval to two figures."""
+    width = upper - lower
+    decimals = max(0, 1 - math.floor(math.log10(width))) if 0 < width < math.inf else None
+    form = ".4g" if decimals is None or decimals > 6 or abs(mean) > 1e12 else f",.{decimals}f"
+    if math.isnan(width):
+        return f"{mean:{form}}"
+    return f"{mean:{form}} ({lower:{form}} to {upper:{form}})"
+
+
+def _grid(
+    rows: int,
+    widths: list[float],
+    height: float,
+    *,
+    gaps: tuple[float, float],
+    margins: tuple[float, float],
+) -> tuple[Figure, Any]:
+    """A figure, and a function that adds the axes at a row and column. All sizes are in inches.
+
+    With dozens of panels a layout engine would take longer than the drawing.
+    """
+    lefts = margins[0] + np.cumsum([0, *(width + gaps[0] for width in widths)])
+    size = lefts[-1] - gaps[0] + 0.3, margins[1] + rows * (height + gaps[1]) - gaps[1] + 0.35
+    figure = style.blank_figure(size, layout="none")
+
+    def panel(row: int, column: int) -> Axes:
+        bottom = margins[1] + (rows - 1 - row) * (height + gaps[1])
+        axes = figure.add_axes(
+            (lefts[column] / size[0], bottom / size[1], widths[column] / size[0], height / size[1])
+        )
+        style.tidy(axes, grid=False, size=8)
+        for axis in (axes.xaxis, axes.yaxis):
+            style.count_axis(axis)
+            axis.set_major_locator(ticker.MaxNLocator(3, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2))
+        return axes
+
+    return figure, panel
+
+
+def _draw_density(axes: Axes, values: Floats, *, outline: bool) -> None:
+    grid, density = _density(values)
+    axes.fill_between(grid, density, color=style.BLUE, alpha=0.15, linewidth=0)
+    if outline:
+        axes.plot(grid, density, color=style.BLUE, linewidth=1.3)
+    axes.set_xlim(_limits(values))
+    axes.set_ylim(bottom=0)
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    if lost := np.count_nonzero(~np.isfinite(values)):
+        _corner(axes, f"{lost:,} not finite", style.VERMILION)
+
+
+def _draw_chains(axes: Axes, chains: Floats) -> None:
+    count, length = chains.shape
+    steps = np.arange(0, length, math.ceil(length / _TRACE_POINTS))
+    lines = [np.column_stack([steps, chain[steps]]) for chain in chains]
+    coloured = count if count <= _TRACED_CHAINS else 3
+    if count > coloured:
+        # Every chain is drawn, since the stray one is what the reader is looking for.
+        rest = LineCollection(lines[coloured:], colors="#C4C4C4", linewidths=0.5, rasterized=True)
+        axes.add_collection(rest)
+    axes.add_collection(
+        LineCollection(lines[:coloured], colors=style.PALETTE[:coloured], linewidths=0.6, alpha=0.8)
+    )
+    axes.set_xlim(0, max(length - 1, 1))
+    axes.set_ylim(_limits(chains))
+
+
+def _draw_scatter(axes: Axes, x: Floats, y: Floats, kept: Any) -> None:
+    axes.plot(
+        x[kept], y[kept], "o", color=style.BLUE, markersize=2.2, markeredgewidth=0,
+        alpha=0.25 if len(kept) > 300 else 0.7, rasterized=True,
+    )  # fmt: skip
+    both = np.isfinite(x) & np.isfinite(y)
+    if both.any() and np.ptp(x[both]) > 0 and np.ptp(y[both]) > 0:
+        _corner(axes, f"r = {np.corrcoef(x[both], y[both])[0, 1]:.2f}", style.INK)
+
+
+def _corner(axes: Axes, note: str, colour: str) -> None:
+    axes.text(
+        0.98, 0.98, note, transform=axes.transAxes, ha="right", va="top", fontsize=8, color=colour,
+        bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+    )  # fmt: skip
+
+
+def _density(draws: Floats) -> tuple[Floats, Floats]:
+    """A smoothed histogram, reflected at both ends so that no mass leaks past a bound."""
+    from scipy.ndimage import gaussian_filter1d
+
+    values = draws[np.isfinite(draws)]
+    if values.size == 0:
+        return np.empty(0), np.empty(0)
+    if _is_constant(values):
+        return np.full(2, values[0]), np.array([0.0, 1.0])
+    heights, edges = np.histogram(values, bins=256, density=True)
+    quartiles = np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34
+    spread = min(values.std(), quartiles) if quartiles > 0 else values.std()
+    bandwidth = 1.06 * spread * min(values.size, 5000) ** -0.2  # draws are seldom independent
+    smooth = gaussian_filter1d(heights, max(bandwidth / (edges[1] - edges[0]), 0.5), mode="reflect")
+    return (edges[:-1] + edges[1:]) / 2, smooth
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
+
+
+def _limits(draws: Floats) -> tuple[float, float]:
+    values = draws[np.isfinite(draws)]
+    if values.size == 0:
+        return 0.0, 1.0
+    low, high = float(values.min()), float(values.max())
+    margin = (0.1 * abs(high) or 1.0) if _is_constant(values) else 0.04 * (high - low)
+    return low - margin, high + margin
+
+
+def _checked(draws: Mapping[str, ArrayLike], most: int) -> dict[str, Floats]:
+    _check_count(len(draws), most)
+    arrays = {name: np.asarray(values, dtype=float) for name, values in draws.items()}
+    for name, array in arrays.items():
+        if array.ndim != 2 or array.size == 0:
+            raise CompartmentsError(
+                f"the draws of {name!r} must be a table of chains by draws, but have the shape "
+                f"{array.shape}. Give each element of a vector a name of its own."
+            )
+    return arrays
+
+
+def _check_count(count: int, most: int) -> None:
+    if not 1 <= count <= most:
+        raise CompartmentsError(
+            f"this figure shows 1 to {most:,} quantities, but was given {count:,}. "
+            "Choose the ones to draw."
+        )
