@@ -1,0 +1,135 @@
+"""The disease-free state, as numbers."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+
+import numpy as np
+
+from compartments.language.functions import TIME
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, listing
+from compartments.symbolic.inputs import Point, batch_shape
+from compartments.symbolic.roles import Arrow, Roles
+from compartments.symbolic.settle import System, settle
+from compartments.symbolic.tangent import Tangent
+
+CHOOSE_STATE = "Give the state at which to take R0 with disease_free=."
+
+
+def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Point:
+    """Where the population comes to rest without infection, for a flat batch.
+
+    Only the compartments that bear on R0 are worked out; the other occupied ones are left out.
+    """
+    empty = {name: np.zeros(1) for name in roles.empty}
+    names, point = roles.relevant, values | empty
+    if not names:
+        return empty
+
+    def slopes(state: Floats) -> Floats:
+        tangent = Tangent(point | dict(zip(names, state.T, strict=True)), roles.infected)
+        found = [tangent(arrow.total)[1] for arrow in roles.touching]
+        return np.hstack(np.broadcast_arrays(*(slope for slope in found if slope is not None)))
+
+    # As in beta * S / N, the state may cancel. Then it need not even have an equilibrium.
+    probes = _probes(len(names))
+    first, second, doubled = (slopes(probe[None]) for probe in (*probes[:2], 2 * probes[0]))
+    if _same(first, second, 1e-12):
+        return empty | dict(zip(names, probes[0][:, None], strict=True))
+
+    arrows = background_of(roles)
+    refuse_time(roles, arrows, values)
+    needed = {name: values[name] for name in roles.names_in(arrows) if name in values}
+    system = System(names, arrows, needed | empty)
+    starts = probes if initial is None else [_stack(before_infection(roles, initial), names)]
+    length = batch_shape(needed, {"": np.zeros(1), "start": np.atleast_2d(starts[0])[:, 0]})
+    starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
+    if _same(first, doubled, 1e-12) and _grows_in_proportion(system, length):
+        system = System(names, arrows, system.point, shares=True)
+    ends = [settle(system, start) for start in starts]
+    if any(np.isnan(end).any() for end in ends):
+        raise CompartmentsError(
+            f"without infection, {listing(names)} reach no equilibrium at these values: the "
+            f"population grows without bound, cycles, or is empty. {CHOOSE_STATE}"
+        )
+    _refuse_ambiguity(names, ends, slopes)
+    state = dict(zip(names, ends[0].T, strict=True))
+    left = sum(state[name] for name in roles.susceptible if name in state)
+    if np.any(left == 0) and not any(arrow.flow.source is None for arrow in arrows):
+        raise no_susceptibles(roles)
+    return empty | state
+
+
+def background_of(roles: Roles) -> list[Arrow]:
+    relevant = set(roles.relevant)
+    return [a for a in roles.background if relevant & {a.flow.source, a.flow.target}]
+
+
+def before_infection(roles: Roles, initial: Point) -> Point:
+    """The initial state, with those who are or were infected put back where they came from."""
+    state = {name: initial[name] for name in roles.occupied}
+    for name in sorted(roles.empty):
+        if np.any(initial[name]):
+            origins = roles.origins(name)
+            total = sum(initial[origin] for origin in origins)
+            for origin in origins:
+                share = np.where(total > 0, initial[origin] / total, 1 / len(origins))
+                state[origin] = state[origin] + share * initial[name]
+    return state
+
+
+def no_susceptibles(roles: Roles) -> CompartmentsError:
+    return CompartmentsError(
+        f"without infection, {listing(roles.susceptible)} would end up empty, which leaves nobody "
+        "to infect. For R0 at the outset, give the state then with disease_free=, such as "
+        f"{{{roles.susceptible[0]!r}: 1000}}."
+    )
+
+
+def refuse_time(roles: Roles, arrows: Iterable[Arrow], values: Iterable[str]) -> None:
+    if TIME.name not in values:
+        for arrow in arrows:
+            if TIME.name in roles.reader.names(arrow.total):
+                raise CompartmentsError(
+                    f"{arrow.flow.label} changes with time, so there is no single R0. Give 't' a "
+                    "value among the parameters, to hold the rates as they are at that time."
+                )
+
+
+def _refuse_ambiguity(
+    names: tuple[str, ...], ends: list[Floats], slopes: Callable[[Floats], Floats]
+) -> None:
+    if len(ends) > 1 and not all(_same(slopes(ends[0]), slopes(end), 1e-7) for end in ends[1:]):
+        choices = dict.fromkeys(
+            ", ".join(f"{n} = {size:.6g}" for n, size in zip(names[:6], end[0], strict=False))
+            for end in ends
+        )
+        raise CompartmentsError(
+            "R0 depends on the size of the population, and the diagram does not fix it: "
+            f"{' and '.join(f'({choice})' for choice in choices)} are all at rest without "
+            "infection. Give the initial state with initial=, or choose with disease_free=."
+        )
+
+
+def _grows_in_proportion(system: System, length: tuple[int, ...]) -> bool:
+    """Whether the total changes, and at a rate that does not depend on its size."""
+    state = np.tile(_probes(len(system.names))[0], (*length, 1))
+    (change, _, gross), (doubled, *_) = system(state), system(2 * state)
+    drifts = np.any(np.abs(change.sum(1)) > 1e-12 * gross.sum(1))
+    return bool(drifts and np.all(np.abs(doubled - 2 * change) <= 1e-12 * gross))
+
+
+@cache
+def _probes(count: int) -> list[Floats]:
+    """Populations of very different sizes and make-up."""
+    rng = np.random.default_rng(0)
+    return [size * rng.uniform(0.5, 1.5, count) for size in (1e3, 1e-2, 1e9)]
+
+
+def _same(first: Floats, second: Floats, tolerance: float) -> bool:
+    floor = 1e-15 * np.nanmax(np.abs(first), initial=0)
+    return bool(np.allclose(first, second, rtol=tolerance, atol=floor, equal_nan=True))
+
+
+def _stack(state: Point, names: Iterable[str]) -> Floats:
+    return np.stack(np.broadcast_arrays(*(state[name] for name in names)), axis=1)

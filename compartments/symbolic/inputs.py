@@ -1,0 +1,97 @@
+"""What users give to an analysis, checked and brought to one form."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from compartments.diagram.diagram import Diagram
+from compartments.language.evaluate import evaluate
+from compartments.language.expressions import as_expression, dependency_order, names_in
+from compartments.language.functions import Expr
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, check_known, located, shorten
+
+Given = Mapping[str, Any]  # by name: numbers, arrays, or expressions of parameters
+Point = dict[str, Floats]
+
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+def plain(diagram: Diagram, *given: Given | None) -> tuple[Any, ...]:
+    """The diagram without strata, and each of `given` by the names that it then has."""
+    for mapping in given:
+        if mapping is not None and not isinstance(mapping, Mapping):
+            raise CompartmentsError(f"expected names with values, but got {shorten(mapping)}.")
+    return diagram, *given
+
+
+def is_formula(value: object) -> bool:
+    return isinstance(value, str) or hasattr(value, "free_symbols")
+
+
+def parameter_values(diagram: Diagram, values: Given | None) -> Point:
+    """Numbers for every parameter that `values` and the defaults determine."""
+    given = {**diagram.defaults, **(values or {})}
+    formulas: dict[str, Expr] = {}
+    point: Point = {}
+    for name, value in given.items():
+        with located(f"parameter {name!r}"):
+            if is_formula(value):
+                formulas[name] = as_expression(value)
+            else:
+                point[name] = _numbers(value)
+    for name in dependency_order({name: names_in(value) for name, value in formulas.items()}):
+        if all(symbol.name in point for symbol in formulas[name].free_symbols):
+            with located(f"parameter {name!r}"):
+                point[name] = _numbers(evaluate(formulas[name], point))
+    return point
+
+
+def state_values(diagram: Diagram, state: Given, parameters: Point, what: str) -> Point:
+    """A size for every compartment; those not named are empty."""
+    with located(what):
+        check_known("compartment", set(state) - set(diagram.compartments), diagram.compartments)
+    sizes: Point = {}
+    for name in diagram.compartments:
+        with located(f"{what} of {name!r}"):
+            value = state.get(name, 0.0)
+            sizes[name] = _numbers(
+                evaluate(as_expression(value), parameters) if is_formula(value) else value
+            )
+            if np.any(sizes[name] < 0):
+                raise CompartmentsError("it is below 0. Give a size of 0 or more.")
+    return sizes
+
+
+def batch_shape(*points: Point) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*{value.shape for point in points for value in point.values()})
+    except ValueError:
+        shapes = {name: v.shape for point in points for name, v in point.items() if v.shape}
+        raise CompartmentsError(
+            f"the arrays do not broadcast together: {shorten(shapes, 200)}. Give them one shape."
+        ) from None
+
+
+def chunks(width: int, *points: Point) -> Iterator[list[Point]]:
+    """The batch in flat pieces that fit in memory, given the numbers that one member takes."""
+    shape = batch_shape(*points)
+    flat = [
+        {k: (v if v.size == 1 else np.broadcast_to(v, shape)).reshape(-1) for k, v in point.items()}
+        for point in points
+    ]
+    length = max(1, _NUMBERS_AT_ONCE // width)
+    for start in range(0, int(np.prod(shape)), length):
+        piece = slice(start, start + length)
+        yield [{k: v if v.size == 1 else v[piece] for k, v in point.items()} for point in flat]
+
+
+def _numbers(value: Any) -> Floats:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise CompartmentsError(f"expected finite numbers, but got {shorten(value)}.")
+    return array.astype(float, copy=False)

@@ -1,0 +1,106 @@
+"""Follows a batch of systems to their equilibria.
+
+Implicit steps of growing length keep every conserved total, stay in the basin where they began, and
+end as Newton's method. scipy's solvers take one system at a time, and a fit has thousands.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compartments.support.arrays import Floats
+from compartments.symbolic.roles import Arrow
+from compartments.symbolic.tangent import Tangent
+
+_MOST_STEPS = 400
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class System:
+    """The equations of `names`. With `shares`, the growth of their total is taken out."""
+
+    names: Sequence[str]
+    arrows: Sequence[Arrow]
+    point: Mapping[str, Any]
+    shares: bool = False
+
+    def __call__(self, state: Floats) -> tuple[Floats, Floats, Floats]:
+        """The rates of change, their Jacobian, and the size of the terms that make them up."""
+        places = {name: place for place, name in enumerate(self.names)}
+        tangent = Tangent({**self.point, **dict(zip(self.names, state.T, strict=True))}, self.names)
+        change, gross = np.zeros_like(state), np.zeros_like(state)
+        jacobian = np.zeros((*state.shape, len(places)))
+        for arrow in self.arrows:
+            for end, sign in ((arrow.flow.source, -1), (arrow.flow.target, 1)):
+                if end in places:
+                    value, slope = tangent(arrow.total)
+                    change[:, places[end]] += sign * value
+                    gross[:, places[end]] += np.abs(value)
+                    if slope is not None:
+                        jacobian[:, places[end]] += sign * slope
+        gross += _times(np.abs(jacobian), np.abs(state))
+        if self.shares:
+            total = state.sum(1, keepdims=True)
+            growth = change.sum(1, keepdims=True) / total
+            jacobian -= state[:, :, None] * ((jacobian.sum(1) - growth) / total)[:, None, :]
+            jacobian -= growth[:, :, None] * np.eye(len(places))
+            change -= growth * state
+            gross += np.abs(growth * state)
+        return change, jacobian, gross
+
+
+def settle(system: System, start: Floats, *, stable: bool = True) -> Floats:
+    """The equilibrium reached from each row of `start`, or NaN where none is.
+
+    Without `stable`, steps grow regardless of unstable directions, and so may end on a saddle.
+    """
+    state, peak = start.copy(), np.abs(start)
+    change, jacobian, gross = system(state)
+    step = 0.1 / np.maximum(np.abs(np.nan_to_num(jacobian)).max((1, 2)), 1e-6)
+    for _ in range(_MOST_STEPS):
+        lost = ~np.isfinite(change).all(1) | ~np.isfinite(jacobian).all((1, 2))
+        lost |= state.max(1) > 1e40
+        jacobian[lost] = 0
+        rising, slowest = _time_scales(jacobian)
+        resting = (np.abs(change) <= _ROUNDING * gross).all(1)
+        # A population that is absent but would grow is no place to rest.
+        absent = (resting & (rising > 0) & stable)[:, None] & (state == 0)
+        done = lost | (resting & ~absent.any(1))
+        if done.all():
+            break
+        step = np.minimum(step, np.minimum(1e3 / slowest, 0.5 / rising if stable else np.inf))
+        inverse = np.linalg.inv(np.eye(state.shape[1]) / step[:, None, None] - jacobian)
+        move = _times(inverse, change)
+        trial = np.where(absent, 1e-6, state + move)
+        trial[np.abs(trial) < _ROUNDING * peak] = 0
+        after = system(np.maximum(trial, 0))
+        error = _times(inverse, after[0] - change - _times(jacobian, move))
+        room = 0.05 * (state + np.abs(move)) + 1e-9 * peak.max(1, keepdims=True)
+        sound = ((trial >= -_ROUNDING * room) & (np.abs(error) <= room)).all(1) | absent.any(1)
+        for old, new in zip((state, change, jacobian, gross), (trial, *after), strict=True):
+            old[sound & ~done] = new[sound & ~done]
+        peak = np.maximum(peak, state)
+        step = np.where(done, step, np.where(sound, 4 * step, step / 8))
+    state[lost | ~done] = np.nan
+    return np.maximum(state, 0)
+
+
+def eigenvalues(matrices: Floats) -> Any:
+    """LAPACK's overhead would dominate a large batch of single numbers."""
+    return matrices[..., 0] if matrices.shape[-1] == 1 else np.linalg.eigvals(matrices)
+
+
+def _time_scales(jacobian: Floats) -> tuple[Floats, Floats]:
+    """The fastest rate of growth and the slowest rate of any kind, leaving out conserved totals."""
+    rates = eigenvalues(jacobian)
+    noise = 1e-12 * np.abs(jacobian).max((1, 2))[:, None]
+    rising = np.where(rates.real > noise, rates.real, 0).max(1)
+    slowest = np.where(np.abs(rates) > noise, np.abs(rates), np.inf).min(1)
+    return rising, np.where(np.isfinite(slowest), slowest, 0)
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[:, :, None])[:, :, 0]

@@ -1,0 +1,101 @@
+"""Values and exact first derivatives of expressions, as numbers, for a batch of points.
+
+Carrying derivatives through the expression costs far less than building a symbolic Jacobian, whose
+size grows with the square of the number of compartments.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.language.evaluate import evaluate
+from compartments.language.functions import Expr
+
+# A value of shape (batch,) and a gradient of shape (batch, variables), or None where it is zero.
+# A batch of 1 broadcasts.
+Pair = tuple[Any, Any]
+
+
+class Tangent:
+    """Call it under `np.errstate(all="ignore")`, and check what comes out."""
+
+    def __init__(self, point: Mapping[str, Any], variables: Sequence[str]) -> None:
+        self._point = point
+        self._units = dict(zip(variables, np.eye(len(variables))[:, None], strict=True))
+        self._known: dict[Expr, Pair] = {}
+
+    def __call__(self, node: Expr) -> Pair:
+        if node not in self._known:
+            self._known[node] = self._compute(node)
+        return self._known[node]
+
+    def _compute(self, node: Expr) -> Pair:
+        if node.is_Atom:
+            unit = self._units.get(node.name) if node.is_Symbol else None
+            return np.atleast_1d(evaluate(node, self._point)), unit
+        parts = [self(argument) for argument in node.args]
+        if node.is_Add:
+            return sum(value for value, _ in parts), add(slope for _, slope in parts)
+        if node.is_Mul:
+            return reduce(_product, parts)
+        if node.is_Pow:
+            return _power(*parts)
+        if node.func is sympy.Abs:
+            return _larger(parts[0], _negative(parts[0]))
+        if node.func is sympy.Max:
+            return reduce(_larger, parts)
+        if node.func is sympy.Min:
+            return _negative(reduce(_larger, map(_negative, parts)))
+        call = _on_placeholders(node.func, len(parts))
+        at = {symbol.name: value for symbol, (value, _) in zip(call.args, parts, strict=True)}
+        return evaluate(call, at), add(
+            scale(slope, np.atleast_1d(evaluate(call.fdiff(place), at)))
+            for place, (_, slope) in enumerate(parts, start=1)
+            if slope is not None
+        )
+
+
+def add(slopes: Any) -> Any:
+    present = [slope for slope in slopes if slope is not None]
+    return reduce(np.add, present) if present else None
+
+
+def scale(slope: Any, factor: Any) -> Any:
+    return None if slope is None else slope * factor[:, None]
+
+
+@cache
+def _on_placeholders(function: Any, count: int) -> Expr:
+    return function(*sympy.symbols(f"x:{count}"))
+
+
+def _product(left: Pair, right: Pair) -> Pair:
+    return left[0] * right[0], add([scale(left[1], right[0]), scale(right[1], left[0])])
+
+
+def _power(base: Pair, exponent: Pair) -> Pair:
+    value = base[0] ** exponent[0]
+    slopes = []
+    if base[1] is not None:
+        steepness = exponent[0] * base[0] ** (exponent[0] - 1)
+        slopes.append(np.where(base[1] == 0, 0.0, scale(base[1], steepness)))
+    if exponent[1] is not None:
+        slopes.append(scale(exponent[1], value * np.log(base[0])))
+    return value, add(slopes)
+
+
+def _negative(pair: Pair) -> Pair:
+    return -pair[0], None if pair[1] is None else -pair[1]
+
+
+def _larger(left: Pair, right: Pair) -> Pair:
+    value = np.maximum(left[0], right[0])
+    if left[1] is None and right[1] is None:
+        return value, None
+    first, second = (np.zeros((1, 1)) if slope is None else slope for _, slope in (left, right))
+    # Compartments can only rise from zero, so a tie goes to the side that rises faster.
+    wins = np.where(left[0] == right[0], first.sum(1) >= second.sum(1), left[0] > right[0])
+    return value, np.where(wins[:, None], first, second)

@@ -1,0 +1,88 @@
+"""Which compartments must be empty for an expression to be zero, whatever the parameters."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from compartments.language.evaluate import evaluate
+from compartments.language.functions import Expr
+
+Names = frozenset[str]
+
+# A long sum of products can be stopped in exponentially many ways. The smallest ones matter.
+_MOST_SETS = 8
+
+
+class Vanishing:
+    """Reads expressions, remembering the parts that they share.
+
+    A `lenient` reader overlooks the constant terms of a sum, and so sees the transmission in
+    `beta * I + imports`.
+    """
+
+    def __init__(self, compartments: Iterable[str], *, lenient: bool = False) -> None:
+        self._compartments = frozenset(compartments)
+        self._lenient = lenient
+        self._names: dict[Expr, Names] = {}
+        self._stoppers: dict[Expr, list[Names]] = {}
+
+    def names(self, node: Expr) -> Names:
+        """Every name in the expression, time included."""
+        if node not in self._names:
+            own = frozenset([node.name] if node.is_Symbol else [])
+            self._names[node] = own.union(*map(self.names, node.args))
+        return self._names[node]
+
+    def stoppers(self, node: Expr) -> list[Names]:
+        """The smallest sets of compartments whose emptiness makes the expression zero."""
+        if node not in self._stoppers:
+            self._stoppers[node] = _smallest(self._find(node))
+        return self._stoppers[node]
+
+    def vanishes(self, node: Expr, empty: Names) -> bool:
+        return any(stopper <= empty for stopper in self.stoppers(node))
+
+    def _find(self, node: Expr) -> list[Names]:
+        if node.is_Atom:
+            if node.is_Symbol:
+                return [frozenset([node.name])] if node.name in self._compartments else []
+            return [frozenset()] if node.is_zero else []
+        if node.is_Mul:
+            return [stopper for factor in node.args for stopper in self.stoppers(factor)]
+        if node.is_Pow:
+            return [] if node.exp.could_extract_minus_sign() else self.stoppers(node.base)
+        if node.is_Add:
+            terms = [found for found in map(self.stoppers, node.args) if found]
+            if len(terms) == len(node.args) or (terms and self._lenient):
+                common = [frozenset[str]().union(*(t[0] for t in terms if len(t) == 1))]
+                for term in terms:
+                    if len(term) > 1:
+                        common = _smallest(left | right for left in common for right in term)
+                return common
+            if all(term.is_Atom or self.stoppers(term) for term in node.args):
+                return []
+        return self._probe(node)
+
+    def _probe(self, node: Expr) -> list[Names]:
+        """Forms such as 1 - exp(-x) and min(x, cap): try what stops their parts."""
+        candidates = _smallest(self._within(node))
+        if not candidates:
+            return []
+        rng = np.random.default_rng(0)
+        point = {name: rng.uniform(0.05, 0.95, size=16) for name in sorted(self.names(node))}
+        return [
+            candidate
+            for candidate in [*candidates, frozenset[str]().union(*candidates)]
+            if np.all(np.abs(evaluate(node, point | dict.fromkeys(candidate, 0.0))) < 1e-14)
+        ]
+
+    def _within(self, node: Expr) -> list[Names]:
+        return [found for part in node.args for found in self.stoppers(part) or self._within(part)]
+
+
+def _smallest(sets: Iterable[Names]) -> list[Names]:
+    kept: list[Names] = []
+    for candidate in sorted(set(sets), key=lambda names: (len(names), sorted(names))):
+        if len(kept) < _MOST_SETS and not any(smaller <= candidate for smaller in kept):
+            kept.append(candidate)
+    return kept
