@@ -7,14 +7,18 @@ any other object, and change nothing about the user's own plots.
 import io
 import math
 import unicodedata
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from matplotlib import dates, ticker
+import numpy as np
+from matplotlib import dates, font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from compartments.support.errors import CompartmentsError, shorten
 from compartments.support.files import PathLike, replacing
@@ -29,12 +33,17 @@ DASHES = ("-", "--", ":", "-.")
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "tif", "tiff", "webp", "eps")
 # A figure saved twice is the same file only if the clock is kept out of it.
 _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_dates: Any = dates  # the one part of matplotlib without types
 
 
-class _NotebookFigure(Figure):
-    """A notebook shows a bare Figure only after pyplot has been loaded; this one always."""
+class _Figure(Figure):
+    def draw(self, renderer: Any) -> None:
+        for text in self.findobj(Text):
+            cover_script(text)
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
+        """A notebook shows a bare Figure only after pyplot has been loaded; this one always."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=self.dpi)
         return image.getvalue()
@@ -42,7 +51,7 @@ class _NotebookFigure(Figure):
 
 def blank_figure(size: tuple[float, float], *, layout: Any = "constrained") -> Figure:
     """A figure with no axes; `size` is its width and height in inches."""
-    figure = _NotebookFigure(figsize=size, dpi=110, facecolor="white", layout=layout)
+    figure = _Figure(figsize=size, dpi=110, facecolor="white", layout=layout)
     FigureCanvasAgg(figure)
     return figure
 
@@ -113,28 +122,61 @@ def short(text: object, width: int = 40) -> str:
     return plain(whole if len(whole) <= width else f"{whole[:half]}…{whole[1 - half :]}")
 
 
+def cover_script(text: Text) -> None:
+    """Add installed fonts for any letters that the text's own font lacks."""
+    if not text.get_text().isascii():
+        own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+        lacking = sorted({c for c in text.get_text() if not own.get_char_index(ord(c))})
+        families = [*text.get_fontfamily(), *filter(None, map(_family_with, lacking))]
+        text.set_fontfamily(list(dict.fromkeys(families)))
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: entry.name):
+        placeholder = "lastresort" in entry.name.replace(" ", "").lower()  # a box for any letter
+        if entry.style == "normal" and entry.weight == 400 and not placeholder:
+            with suppress(OSError, RuntimeError):  # a font that was removed, or is damaged
+                if font_manager.get_font(entry.fname).get_char_index(ord(letter)):
+                    return entry.name
+    return None
+
+
 def date_axis(axis: Axis, *, most: int = 7) -> None:
     """At most about `most` short dates, none of them between two days."""
-    locator = _DayLocator(minticks=3, maxticks=most)
+    locator = _DateTicks(most)
     axis.set_major_locator(locator)
     axis.set_major_formatter(
-        dates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
+        _dates.ConciseDateFormatter(
             locator,
-            formats=["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
-            zero_formats=["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
-            offset_formats=["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y"],
+            formats=["%Y", "%b", "%d %b", "%d %b", "%d %b", "%d %b"],
+            zero_formats=["", "%Y", "%d %b", "%d %b", "%d %b", "%d %b"],
+            offset_formats=["", "%Y", "%Y", "%Y", "%Y", "%Y"],
         )
     )
 
 
-class _DayLocator(dates.AutoDateLocator):
-    def get_locator(self, dmin: Any, dmax: Any) -> Any:
-        days = abs((dmax - dmin).days)
-        if 1 <= days < 4:
-            daily = dates.DayLocator()  # type: ignore[no-untyped-call]
-            daily.set_axis(self.axis)
-            return daily
-        return super().get_locator(dmin, dmax)  # type: ignore[no-untyped-call]
+class _DateTicks(ticker.Locator):
+    """matplotlib's own choice ticks the hours of a short series, and warns on a narrow panel."""
+
+    def __init__(self, most: int) -> None:
+        self.most = most
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        first, last = sorted(self.axis.get_view_interval())
+        days = (last - first) / self.most
+        if days <= 4:
+            step = math.ceil(days)
+            return np.arange(math.ceil(first / step) * step, last + 1e-9, step)
+        if days <= 15:
+            locator = _dates.DayLocator((1, 8, 15, 22) if days <= 7 else (1, 15))
+        elif days <= 183:
+            months = next(count for count in (1, 2, 3, 4, 6) if days <= 30.5 * count)
+            locator = _dates.MonthLocator(range(1, 13, months))
+        else:
+            locator = _dates.YearLocator(math.ceil(days / 366))
+        return locator.tick_values(_dates.num2date(first), _dates.num2date(last))
 
 
 def count_axis(axis: Axis) -> None:
