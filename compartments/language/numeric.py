@@ -46,4 +46,21 @@ def digamma_gap(x: Any, k: Any) -> Any:
 
 
 exp, log, log1p, sin, cos, tanh = np.exp, np.log, np.log1p, np.sin, np.cos, np.tanh
-sqrt, power = np.sqrt, np.power
+sqrt, square, power = np.sqrt, np.square, np.power
+
+
+def apply(matrix: Any, x: Any) -> Any:
+    """A matrix along the first axis."""
+    return (matrix @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+
+def contract(matrix: Any, x: Any, axis: int) -> Any:
+    """A square matrix along any axis."""
+    return np.moveaxis(np.tensordot(matrix, x, axes=(1, axis)), 0, axis)
+
+
+def gather_sums(x: Any, index: Any, size: int) -> Any:
+    """Add each row of x to the row of the result that `index` names."""
+    sums = np.zeros((size, *x.shape[1:]))
+    np.add.at(sums, index, x)
+    return sums

@@ -1,0 +1,85 @@
+"""Compiles the hand-written drivers (solvers, samplers) that call kernels by address.
+
+Without numba the same drivers run as plain Python.
+"""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from compartments.support.arrays import Floats, Integers
+
+try:
+    import numba
+except ImportError:
+    numba = None
+
+HAS_NUMBA = numba is not None
+LANES = 8
+KERNEL_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Handle(NamedTuple):
+    """A kernel and a workspace of its own, which serves one thread at a time.
+
+    A driver writes `inputs`, runs `call(handle)` and reads `outputs`; both are views of `work`.
+    """
+
+    address: int
+    work: Floats
+    layout: Integers
+    inputs: Floats
+    outputs: Floats
+
+
+def compiled(function: Function) -> Function:
+    """Compile at first use, cached on disk. The result releases the GIL, so threads suit it."""
+    if not HAS_NUMBA:
+        return function
+    from compartments.codegen.cache import keep_on_disk
+
+    dispatcher: Function = numba.njit(nogil=True, error_model="numpy")(function)
+    keep_on_disk(dispatcher, function)
+    return dispatcher
+
+
+def _call_address(address: int, work: int, layout: int) -> None:
+    KERNEL_SIGNATURE(address)(work, layout)
+
+
+if HAS_NUMBA:
+    from llvmlite import ir
+
+    @numba.extending.intrinsic  # type: ignore[untyped-decorator]
+    def _call_pointer(context: Any, address: Any, work: Any, layout: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointer = ir.IntType(8).as_pointer()
+            kind = ir.FunctionType(ir.VoidType(), [pointer, pointer]).as_pointer()
+            memory = [builder.inttoptr(value, pointer) for value in values[1:]]
+            builder.call(builder.inttoptr(values[0], kind), memory)
+            return context.get_dummy_value()
+
+        return numba.types.none(address, work, layout), generate
+
+    _call_address = _call_pointer  # noqa: F811
+
+
+@compiled
+def call(handle: Handle) -> None:
+    _call_address(handle.address, handle.work.ctypes.data, handle.layout.ctypes.data)
+
+
+@compiled
+def call_each(handle: Handle, lanes: int, points: Floats, results: Floats) -> None:
+    """Evaluate each row of `points`, `lanes` at a time. A short last group repeats its last."""
+    for first in range(0, len(points), lanes):
+        for lane in range(lanes):
+            row = min(first + lane, len(points) - 1)
+            for column in range(points.shape[1]):
+                handle.inputs[column * lanes + lane] = points[row, column]
+        call(handle)
+        for lane in range(min(lanes, len(points) - first)):
+            for column in range(results.shape[1]):
+                results[first + lane, column] = handle.outputs[column * lanes + lane]

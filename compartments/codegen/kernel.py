@@ -1,0 +1,150 @@
+"""A program, put through the passes and made callable by one of the two back ends."""
+
+import ctypes
+import math
+import threading
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from compartments.codegen import jit
+from compartments.codegen.cache import compile_kernel, load_source
+from compartments.codegen.flatten import flatten
+from compartments.codegen.numba_source import NumbaSource, numba_source
+from compartments.codegen.numpy_source import named_arguments, numpy_source, padded
+from compartments.codegen.program import Arguments, Program, Scan, Variable, all_reads
+from compartments.codegen.prune import prune
+from compartments.codegen.reverse import differentiate
+from compartments.codegen.workspace import lay_out
+from compartments.support.arrays import Floats
+from compartments.support.errors import check_known, warn
+
+_NUMPY_NUMBERS_AT_ONCE = 1_000_000  # in the largest array; bounds the memory of a big batch
+
+
+def choose_backend(backend: str) -> str:
+    check_known("backend", [backend], ["numba", "numpy"])
+    if backend == "numba" and not jit.HAS_NUMBA:
+        warn("numba cannot be imported, so numpy takes over, which is much slower. Install numba.")
+        return "numpy"
+    return backend
+
+
+@lru_cache(maxsize=256)
+def optimise(program: Program, gradient: bool = False) -> Program:
+    program = prune(flatten(prune(program)))
+    return prune(flatten(differentiate(program), "g")) if gradient else program
+
+
+@lru_cache(maxsize=256)
+def _numpy_function(program: Program) -> Any:
+    return load_source(numpy_source(program)).kernel
+
+
+@lru_cache(maxsize=256)
+def _split(program: Program, lanes: int) -> tuple[Program, NumbaSource]:
+    """The set-up, which numpy runs once, and the source of all that depends on the inputs."""
+    varying = [s for s in program.statements if isinstance(s, Scan) or s.target.varies]
+    fixed = [s for s in program.statements if not (isinstance(s, Scan) or s.target.varies)]
+    needed = dict.fromkeys(variable for variable in all_reads(varying) if not variable.varies)
+    setup = Program((), tuple(fixed), tuple(needed), program.strata)
+    return setup, numba_source(program._replace(statements=tuple(varying)), lanes)
+
+
+class Kernel:
+    """Maps rows of inputs to rows of outputs, each flattened in the program's order.
+
+    With `gradient`, the derivative of the first output by each input follows the outputs. A `wide`
+    numba kernel takes eight rows at a time through SIMD lanes.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        arguments: Arguments,
+        backend: str,
+        *,
+        gradient: bool = False,
+        wide: bool = False,
+    ) -> None:
+        self.program = optimise(program, gradient)
+        self.arguments = arguments
+        self.backend = backend
+        self.lanes = jit.LANES if wide and backend == "numba" else 1
+        self.input_size = sum(map(self._length, self.program.inputs))
+        self.output_size = sum(map(self._length, self.program.outputs))
+        self._named = named_arguments(self.program, arguments)
+        self._callbacks: list[Any] = []
+        self._threads = threading.local()
+
+    def __call__(self, points: Floats) -> Floats:
+        points = np.ascontiguousarray(points, dtype=float)
+        if points.ndim != 2 or points.shape[1] != self.input_size:
+            raise ValueError(f"expected rows of {self.input_size} inputs, got {points.shape}")
+        results = np.empty((len(points), self.output_size))
+        if self.backend == "numba":
+            if not hasattr(self._threads, "handle"):
+                self._threads.handle = self.handle()
+            jit.call_each(self._threads.handle, self.lanes, points, results)
+            return results
+        for first in range(0, len(points), self._numpy_batch):
+            rows = slice(first, first + self._numpy_batch)
+            self._run_numpy(points[rows], results[rows])
+        return results
+
+    def split(self, results: Floats) -> list[Floats]:
+        """An array for each output, with the batch first and then the output's own axes."""
+        ends = np.cumsum([self._length(output) for output in self.program.outputs])
+        return [
+            part.reshape(len(results), *self.arguments.dimensions(output.over))
+            for output, part in zip(
+                self.program.outputs, np.split(results, ends[:-1], axis=1), strict=True
+            )
+        ]
+
+    def handle(self) -> jit.Handle:
+        """A new workspace for a compiled driver. It is valid while this kernel lives."""
+        middle = self.lanes * self.input_size
+        end = middle + self.lanes * self.output_size
+        if self.backend == "numba":
+            source = _split(self.program, self.lanes)[1]
+            work, layout = lay_out(source, self.program, self.arguments, self._set_up, self.lanes)
+            address = compile_kernel(source.text).address
+        else:
+            work, layout = np.zeros(end), np.zeros(1, dtype=np.int64)
+            callback = jit.KERNEL_SIGNATURE(
+                lambda *_: self._run_numpy(work[None, :middle], work[None, middle:])
+            )
+            self._callbacks.append(callback)
+            address = ctypes.cast(callback, ctypes.c_void_p).value
+        return jit.Handle(address, work, layout, work[:middle], work[middle:end])
+
+    def _length(self, variable: Variable) -> int:
+        return math.prod(self.arguments.dimensions(variable.over))
+
+    @cached_property
+    def _set_up(self) -> dict[str, Any]:
+        setup = _split(self.program, self.lanes)[0]
+        with np.errstate(all="ignore"):
+            values = _numpy_function(setup)(**self._named)
+        return self._named | {v.name: x for v, x in zip(setup.outputs, values, strict=True)}
+
+    @cached_property
+    def _numpy_batch(self) -> int:
+        largest = max(map(self._length, all_reads(self.program.statements)), default=1)
+        return max(1, _NUMPY_NUMBERS_AT_ONCE // max(largest, 1))
+
+    def _run_numpy(self, points: Floats, results: Floats) -> None:
+        batch, inputs, first = len(points), {}, 0
+        for variable in self.program.inputs:
+            dimensions = padded(self.program, self.arguments, variable.over)
+            columns = points[:, first : (first := first + self._length(variable))]
+            inputs[variable.name] = np.ascontiguousarray(columns.T).reshape(*dimensions, batch)
+        with np.errstate(all="ignore"):
+            values = _numpy_function(self.program)(batch=batch, **self._named, **inputs)
+        first = 0
+        for variable, value in zip(self.program.outputs, values, strict=True):
+            full = (*padded(self.program, self.arguments, variable.over), batch)
+            columns = results[:, first : (first := first + self._length(variable))]
+            columns[:] = np.broadcast_to(value, full).reshape(-1, batch).T

@@ -1,0 +1,129 @@
+"""The reverse-mode derivative: a program that also gives the gradient of its first output."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import sympy
+
+from compartments.codegen.program import (
+    Assign,
+    Carry,
+    Names,
+    Program,
+    Scan,
+    Shape,
+    Statement,
+    Variable,
+    leaves,
+    varies,
+)
+from compartments.language.functions import Expr, log0
+
+
+def differentiate(program: Program) -> Program:
+    """Appends an output for each input. Expects a flattened program."""
+    sweep = _Sweep()
+    objective = program.outputs[0]
+    sweep.owe(objective, sympy.Integer(1), objective.over)
+    sweep.block(program.statements)
+    gradient = [sweep.adjoint(variable) for variable in program.inputs]
+    return program._replace(
+        statements=(*program.statements, *sweep.statements), outputs=(*program.outputs, *gradient)
+    )
+
+
+def _chain_rule(expression: Expr, seed: Expr) -> Iterator[tuple[Variable, Expr]]:
+    """`seed` times the derivative with respect to each occurrence of a variable that varies."""
+    if expression.is_Symbol:
+        if expression.varies:
+            yield expression, seed
+        return
+    for place, argument in enumerate(expression.args):
+        if varies(argument):
+            yield from _chain_rule(argument, seed * _partial(expression, place))
+
+
+def _partial(operation: Expr, place: int) -> Expr:
+    arguments = operation.args
+    if operation.is_Add:
+        return 1
+    if operation.is_Mul:
+        return sympy.Mul(*arguments[:place], *arguments[place + 1 :])
+    if operation.is_Pow:
+        base, exponent = arguments
+        return operation * log0(base) if place else exponent * base ** (exponent - 1)
+    return operation.fdiff(place + 1)
+
+
+class _Sweep:
+    def __init__(self) -> None:
+        self.names = Names("d")
+        self.statements: list[Statement] = []
+        # The terms of each variable's adjoint, by the shape that each must be summed over.
+        self.owed: dict[Variable, dict[Shape, list[Expr]]] = defaultdict(lambda: defaultdict(list))
+
+    def owe(self, variable: Variable, term: Expr, over: Shape) -> None:
+        self.owed[variable][over].append(term)
+
+    def assign(self, value: Expr, over: Shape, keep: Shape) -> Variable:
+        target = self.names.new(keep)
+        self.statements.append(Assign(target, value, over))
+        return target
+
+    def adjoint(self, variable: Variable) -> Variable:
+        parts = [
+            self.assign(sympy.Add(*terms), over, variable.over)
+            for over, terms in self.owed.pop(variable, {}).items()
+        ]
+        return self.assign(sympy.Add(*parts), variable.over, variable.over)
+
+    def pass_back(self, value: Expr, seed: Expr, over: Shape) -> None:
+        for variable, term in _chain_rule(value, seed):
+            self.owe(variable, term, over)
+
+    def block(self, statements: Sequence[Statement]) -> None:
+        for statement in reversed(statements):
+            if isinstance(statement, Scan):
+                self.scan(statement)
+            elif statement.target not in self.owed:
+                continue
+            elif isinstance(statement, Assign):
+                self.pass_back(statement.value, self.adjoint(statement.target), statement.over)
+            else:
+                seed, result = self.adjoint(statement.target), self.names.new(statement.value.over)
+                self.statements.append(
+                    statement._replace(
+                        target=result, value=seed, transposed=not statement.transposed
+                    )
+                )
+                self.owe(statement.value, result, result.over)
+
+    def scan(self, scan: Scan) -> None:
+        """Each backward step redoes its forward step, so that only the states are stored."""
+        again = {inner.target: self.names.new(inner.target.over) for inner in leaves(scan.body)}
+        redone = [
+            inner._replace(target=again[inner.target], value=inner.value.xreplace(again))
+            for inner in leaves(scan.body)
+        ]
+        for old, new in again.items():
+            if old in self.owed:
+                self.owed[new] = self.owed.pop(old)
+
+        outside, self.statements = self.statements, list(redone)
+        later = [self.names.new(carry.state.over) for carry in scan.carries]
+        for carry, seed in zip(scan.carries, later, strict=True):
+            self.pass_back(carry.next.xreplace(again), seed, seed.over)
+        self.block(redone)
+        carries = tuple(
+            Carry(seed, sympy.Integer(0), self.adjoint(c.state), self.names.new(c.final.over))
+            for c, seed in zip(scan.carries, later, strict=True)
+        )
+        # What the steps owe to variables outside the loop is summed as the loop runs.
+        for variable, by_shape in self.owed.items():
+            for over in [over for over in by_shape if over.lead == scan.axis]:
+                total = self.assign(sympy.Add(*by_shape.pop(over)), over, variable.over)
+                by_shape[variable.over].append(total)
+        body, self.statements = tuple(self.statements), outside
+        self.statements.append(Scan(scan.axis, carries, body, not scan.backwards))
+        for forward, backward in zip(scan.carries, carries, strict=True):
+            self.pass_back(forward.initial, backward.final, backward.final.over)
