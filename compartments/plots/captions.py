@@ -14,7 +14,7 @@ from compartments.plots.sheet import Size
 from compartments.plots.typeset import Typesetter
 
 LABEL_SIZE, NOTE_SIZE = 12.0, 10.0
-_INLINE, _ON_ARROW, _ON_STUB = 62.0, 118.0, 76.0  # the widest label of each kind, in points
+_INLINE, _ON_ARROW, _ON_STUB = 66.0, 122.0, 100.0  # the widest label of each kind, in points
 _KEY_LINES = 8  # for one entry
 
 
@@ -42,8 +42,8 @@ def _measure(caption: Caption) -> Size:
     figure = style.blank_figure((0.1, 0.1), layout="none")
     figure.add_artist(text)
     style.cover_script(text)
-    width, height = text.get_window_extent().size * 72 / figure.dpi
-    return float(width), float(height)
+    extent = text.get_window_extent()
+    return extent.width * 72 / figure.dpi, extent.height * 72 / figure.dpi
 
 
 class Captions:

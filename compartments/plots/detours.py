@@ -11,7 +11,7 @@ from compartments.support.arrays import Floats
 
 STEP = 8.0  # points between the lines of the lattice; the centres of boxes lie on it
 _MARGIN = 9  # steps of free lattice around the drawing
-_BEND = 5.0  # like every cost here, in steps of free path
+_BEND = 9.0  # like every cost here, in steps of free path
 
 
 def detour(sheet: Sheet, source: Rectangle, target: Rectangle) -> Floats:

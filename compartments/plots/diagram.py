@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -54,7 +54,11 @@ def draw_diagram(
 
     captions = Captions(diagram, labels)
     flows, influences, remarks = _arrows(diagram, captions)
-    sheet = _plan(diagram, captions, [*flows, *influences])
+    # The commonest exits choose their side first, so that natural deaths all point one way.
+    uses = Counter(flow.per_member for flow in diagram.flows if flow.target is None)
+    shared = {arrow: uses[flow.per_member] for arrow, flow in flows.items() if flow.target is None}
+    in_turn = sorted(flows, key=lambda arrow: (arrow in shared, -shared.get(arrow, 0)))
+    sheet = _plan(diagram, captions, [*in_turn, *influences])
     figure = style.blank_figure((1, 1), layout="none")
     axes = figure.add_axes((0, 0, 1, 1))
     axes.set_axis_off()
@@ -72,7 +76,7 @@ def draw_diagram(
         _draw_arrow(axes, sheet.paths[arrow], True, f"influence-{number}")
 
     low, high = sheet.bounds()
-    width = max(high[0] - low[0], 330)
+    width = max(high[0] - low[0], 230)
     key, notes = captions.key(unplaced, max(width - 60, 400)), captions.notes(remarks, width)
     right, bottom = _write_key(axes, key, notes, low, width)
     low, high = np.array([low[0], bottom]) - _MARGIN, np.maximum(high, [right, bottom]) + _MARGIN
@@ -106,8 +110,10 @@ def _plan(diagram: Diagram, captions: Captions, arrows: list[Arrow]) -> Sheet:
     solid: list[Pair] = []
     ties: list[Pair] = []
     for arrow in arrows:
-        target = arrow.target.source if isinstance(arrow.target, Arrow) else arrow.target
-        if arrow.source and target:
+        target = arrow.target
+        if isinstance(target, Arrow):
+            target = target.target or target.source
+        if arrow.source and isinstance(target, str):
             (ties if arrow.dashed else solid).append((arrow.source, target))
     # A busy box is larger, to have room for its arrows.
     degree = Counter(end for arrow in arrows for end in (arrow.source, arrow.target))
@@ -146,8 +152,7 @@ def _draw_arrow(axes: Axes, corners: Floats, dashed: bool, gid: str) -> None:
 
 
 def _write(axes: Axes, caption: Caption, place: Rectangle, gid: str) -> None:
-    centred: dict[str, Any] = {"ha": "center", "va": "center", "multialignment": "left"}
-    axes.text(place.x, place.y, caption.text, **centred, gid=gid, **caption.font)
+    axes.text(place.x, place.y, caption.text, ha="center", va="center", gid=gid, **caption.font)
 
 
 def _write_key(
@@ -167,8 +172,8 @@ def _write_key(
     for row, line in enumerate(lines):
         height = max(caption.size[1] for _, caption in line)
         for number, (indent, caption) in enumerate(line):
-            x, y = low[0] + indent + caption.size[0] / 2, bottom - 5 - height / 2
-            _write(axes, caption, Rectangle(x, y, *caption.size), f"key-{row}-{number}")
-            right = max(right, x + caption.size[0] / 2)
+            x, y = low[0] + indent, bottom - 5 - height / 2
+            axes.text(x, y, caption.text, va="center", gid=f"key-{row}-{number}", **caption.font)
+            right = max(right, x + 1.04 * caption.size[0])  # text is wider at some resolutions
         bottom -= height + 5
     return right, bottom

@@ -34,7 +34,7 @@ def _multipliers(diagram: Diagram, flow: Flow, groups: list[set[str]]) -> list[s
             continue
         seen.add(node)
         terms = {term.name for term in node.args if term.is_Symbol} if node.is_Add else set()
-        totalled = {name for group in groups if 1 < len(group) and group <= terms for name in group}
+        totalled = {name for group in groups if len(group) > 1 and group <= terms for name in group}
         pending += [part for part in node.args if not (part.is_Symbol and part.name in totalled)]
     names = {node.name for node in seen if node.is_Symbol}
     return [name for name in diagram.compartments if name in names]

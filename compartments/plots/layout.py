@@ -46,13 +46,15 @@ def _alike(one: str, other: str) -> bool:
 
 
 def _without_returns(graph: Any) -> Any:
-    """The graph without the flows that close a circle, such as waning."""
-    walk = nx.DiGraph()
-    walk.add_nodes_from(sorted(graph, key=lambda name: graph.in_degree(name) > 0))
-    walk.add_edges_from(graph.edges)
-    finished = {name: place for place, name in enumerate(nx.dfs_postorder_nodes(walk))}
-    returns = [(a, b) for a, b in graph.edges if finished[a] <= finished[b]]
-    return nx.DiGraph(nx.restricted_view(graph, [], returns))
+    """Without the flows that close a circle against the declared order, as waning does."""
+    place = {name: number for number, name in enumerate(graph)}
+    forward = nx.create_empty_copy(graph)
+    for source, target in sorted(
+        graph.edges, key=lambda ends: max(place[ends[0]] - place[ends[1]], 0)
+    ):
+        if not nx.has_path(forward, target, source):
+            forward.add_edge(source, target)
+    return forward
 
 
 def _layered(forward: Any) -> list[list[int]]:
@@ -88,7 +90,7 @@ class _Cost:
         self.upright = np.array(
             [0.3 if _alike(a, b) or graph.has_edge(b, a) else 2.4 for a, b in pairs]
         )
-        self.roots = [place[name] for name in forward if not forward.pred[name]]
+        self.roots = [place[name] for name in forward if forward[name] and not forward.pred[name]]
         group = {n: k for k, g in enumerate(nx.weakly_connected_components(graph)) for n in g}
         groups = np.array([group[name] for name in graph])
         self.later = np.triu(np.ones((len(place), len(place)), dtype=bool), 1)
@@ -100,9 +102,9 @@ class _Cost:
         blocked, crossings = self._meetings(x, y, dx, dy)
         rise = np.abs(dy)
         slant = 0.65 * rise + 0.06 * rise**2
-        onward = np.where(dx > 0, slant + 0.8 * (dx - 1), self.upright + 0.7 * (rise - 2))
+        onward = np.where(dx > 0, slant + 1.6 * (dx - 1), self.upright + 0.7 * (rise - 2))
         onward = np.where(dx < 0, 8 - dx + slant, onward) + 2.5 * blocked
-        other = 0.15 * (np.abs(dx) + rise) + np.where(self.tie, 1.5, 0.5) * blocked
+        other = 0.15 * (np.abs(dx) + rise) + 0.5 * blocked
         lines = np.where(self.onward, onward, other).sum(axis=1) + _CROSSING * crossings
 
         below = y[:, None, :] - y[:, :, None]  # how far the second of two boxes is below the first
@@ -113,7 +115,7 @@ class _Cost:
             + 0.5 * (self.strangers & (below < 2)).sum(axis=(1, 2))  # and groups apart
         )
         indent = (x[:, self.roots] - x.min(axis=1, keepdims=True)).sum(axis=1)
-        return lines + boxes + 0.1 * indent + 0.1 * np.ptp(x, axis=1) + 0.1 * np.ptp(y, axis=1)
+        return lines + boxes + 0.35 * indent + 0.1 * np.ptp(x, axis=1) + 0.1 * np.ptp(y, axis=1)
 
     def _meetings(self, x: Any, y: Any, dx: Any, dy: Any) -> tuple[Any, Any]:
         """Which straight lines a box stands in the way of, and how often the others cross."""
@@ -131,7 +133,7 @@ def _anneal(starts: Any, cost: _Cost) -> Any:
     """The best arrangement met by several chains, from cold to hot, that cool side by side."""
     count = starts.shape[2]
     size = (len(cost.tails) + count) ** 2 / 2
-    steps = int(min(60 * count, _WORK / size / 4))
+    steps = int(min(90 * count, _WORK / size / 4))
     chains = int(np.clip(_WORK / size / max(steps, 1), 4, 48))
     cells = starts[np.arange(chains) % len(starts)]
     costs = cost(cells)

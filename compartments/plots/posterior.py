@@ -36,7 +36,7 @@ def draw_traces(draws: Mapping[str, ArrayLike]) -> Figure:
     rows = math.ceil(len(arrays) / blocks)
     figure, panels = _grid(
         rows, [2.3, 4.6] if blocks == 1 else [1.7, 2.7] * blocks, 1.5 if rows <= 3 else 0.95,
-        gaps=(0.65, 0.55), margins=(0.3, 0.55),
+        gaps=(0.8, 0.55), margins=(0.3, 0.55),
     )  # fmt: skip
     for number, (name, chains) in enumerate(arrays.items()):
         block, row = divmod(number, rows)

@@ -13,7 +13,8 @@ from compartments.plots.layout import Cell
 from compartments.plots.sheet import Rectangle, Sheet, Size, Spot, beside, unit
 from compartments.support.arrays import Floats
 
-_ROOMINESS = (1.0, 1.2, 1.5)  # tried in turn, until every label has a place
+# Stretches across and down, tried in turn until the labels sit well.
+_ROOMINESS = ((1.0, 1.0), (1.3, 1.0), (1.3, 1.15), (1.6, 1.3))
 _STUB = 23.0
 _LANE = 5.5  # how far each of two parallel arrows lies from the middle
 
@@ -35,37 +36,45 @@ class Arrow:
 
 def route(cells: Mapping[str, Cell], sizes: Mapping[str, Size], arrows: Sequence[Arrow]) -> Sheet:
     """A sheet with a path for every arrow, and a place for each label for which there is room."""
+    wanted = sum(arrow.label is not None for arrow in arrows)
     tried = []
-    for room in _ROOMINESS:
+    for size, room in enumerate(_ROOMINESS if len(arrows) <= 60 else _ROOMINESS[2:]):
         sheet = Sheet(_boxes(cells, sizes, arrows, room))
         _fill(sheet, cells, arrows)
-        tried.append(sheet)
-        if len(sheet.labels) == sum(arrow.label is not None for arrow in arrows):
+        faults = 30 * (wanted - len(sheet.labels)) + sheet.crowding()
+        tried.append((faults + 2 * size, size, sheet))
+        if faults < 2 + 0.1 * wanted:
             break
-    return max(tried, key=lambda sheet: len(sheet.labels))
+    return min(tried)[2]
 
 
 def _boxes(
-    cells: Mapping[str, Cell], sizes: Mapping[str, Size], arrows: Sequence[Arrow], room: float
+    cells: Mapping[str, Cell], sizes: Mapping[str, Size], arrows: Sequence[Arrow], room: Size
 ) -> dict[str, Rectangle]:
     """Each gap between columns is as wide as the labels in it need."""
     widths: dict[int, float] = defaultdict(float)
     for name, (column, _) in cells.items():
         widths[column] = max(widths[column], sizes[name][0])
     gaps = [48.0] * len(widths)
+    acted_on = {arrow.target for arrow in arrows if isinstance(arrow.target, Arrow)}
     for arrow in arrows:
         if arrow.label and arrow.source and isinstance(arrow.target, str):
             (left, row), (right, other_row) = sorted([cells[arrow.source], cells[arrow.target]])
             if right - left <= 1:
-                level = row == other_row
+                level = row == other_row and arrow not in acted_on
                 gaps[left] = max(gaps[left], arrow.label[0] + (24 if level else 44))
+                if abs(row - other_row) > 1 and right > left:  # steep lines squeeze their labels
+                    gaps[left] = max(gaps[left], 112)
+        elif arrow.label and arrow.source and arrow.target is None:
+            column = cells[arrow.source][0]
+            for gap in (column - 1, column):  # exits hang side by side beneath their boxes
+                gaps[gap] = max(gaps[gap], arrow.label[0] + 16 - widths[column])
     xs = [0.0]
     for column in range(1, len(widths)):
-        pitch = (widths[column - 1] + widths[column]) / 2 + gaps[column - 1] * room
+        pitch = (widths[column - 1] + widths[column]) / 2 + gaps[column - 1] * room[0]
         xs.append(xs[-1] + STEP * math.ceil(pitch / STEP))
     stubs = any(arrow.source is None or arrow.target is None for arrow in arrows)
-    dashes = any(isinstance(arrow.target, Arrow) for arrow in arrows)
-    half_row = STEP * math.ceil((5 + (stubs or dashes)) * room)
+    half_row = STEP * math.ceil((5 + (stubs or bool(acted_on))) * room[1])
     return {
         name: Rectangle(xs[column], -half_row * row, widths[column], sizes[name][1])
         for name, (column, row) in cells.items()
@@ -80,12 +89,16 @@ def _fill(sheet: Sheet, cells: Mapping[str, Cell], arrows: Sequence[Arrow]) -> N
             bundles[tuple(sorted((arrow.source, arrow.target), key=cells.__getitem__))].append(
                 arrow
             )
+    influences = [arrow for arrow in arrows if isinstance(arrow.target, Arrow)]
+    drivers = {arrow.target: sheet.boxes[arrow.source] for arrow in influences if arrow.source}
     sides: dict[Arrow, Floats] = {}
     for (left, right), bundle in sorted(bundles.items(), key=lambda item: _span(sheet, *item[0])):
         returning = all(arrow.source == right for arrow in bundle)
         if not (returning and cells[right][0] - cells[left][0] > 2):
-            sides |= _add_straight(sheet, left, right, bundle)
-    influences = [arrow for arrow in arrows if isinstance(arrow.target, Arrow)]
+            pair = sorted(bundle, key=lambda arrow: arrow.source != left)[:2]
+            # A dashed line that came from the side of a long label would leave it no room.
+            above = pair[0] in drivers and drivers[pair[0]].y > sheet.boxes[left].y
+            sides |= _add_straight(sheet, left, right, pair[::-1] if above else pair)
     for arrow in influences:
         _add_influence(sheet, arrow)
     for arrow in arrows:
@@ -109,12 +122,11 @@ def _span(sheet: Sheet, one: str, other: str) -> float:
     return math.dist(sheet.boxes[one][:2], sheet.boxes[other][:2])
 
 
-def _add_straight(sheet: Sheet, left: str, right: str, bundle: list[Arrow]) -> dict[Arrow, Floats]:
-    """Draw up to two of the arrows between two boxes; return the outer side of each of a pair."""
+def _add_straight(sheet: Sheet, left: str, right: str, pair: list[Arrow]) -> dict[Arrow, Floats]:
+    """Draw one arrow or two, the first on top; return the outer side of each of a pair."""
     one, other = sheet.boxes[left], sheet.boxes[right]
     along = unit(other.centre - one.centre)
     normal = np.array([-along[1], along[0]])
-    pair = sorted(bundle, key=lambda arrow: arrow.source != left)[:2]
     sides = {}
     for arrow, side in zip(pair, (1, -1) if len(pair) == 2 else (0,), strict=True):
         shift = side * _LANE * normal
@@ -173,6 +185,7 @@ def _add_stub(sheet: Sheet, arrow: Arrow) -> None:
         path = np.array([start, start + _STUB * along])
         free = min(sheet.clearance(path, ink), sheet.clearance(path, solids) - 6)
         cost = 0.7 * rank + 0.8 * max(10 - free, 0) + 100 * (free < 3)
+        cost += 1.0 * (sheet.clearance(path[1] + np.outer([0, 4], along), ink) < 21)
         spot = arrow.label and sheet.best_spot(arrow, _stub_spots(path, arrow.label))
         cost += spot[1] if spot else 50 * bool(arrow.label)
         options.append((cost, rank, path, spot))
@@ -186,7 +199,7 @@ def _add_stub(sheet: Sheet, arrow: Arrow) -> None:
 
 def _stub_spots(path: Floats, size: Size) -> list[Spot]:
     along = unit(path[1] - path[0])
-    spots = [(beside(path[1], along, size, 3.5), 0.3 if size[0] < 25 and along[1] else 0.0)]
+    spots = [(beside(path[1], along, size, 3.5), 0.6 if size[0] < 25 and along[1] else 0.0)]
     if along[0] == 0:
         middle = path[0] + along * max(0.55 * _STUB, size[1] / 2 + 7)
         spots += [
@@ -198,19 +211,21 @@ def _stub_spots(path: Floats, size: Size) -> list[Spot]:
 
 def _add_label(sheet: Sheet, arrow: Arrow, side: Floats | None = None) -> None:
     if arrow.label:
-        spots = list(_spots(sheet.paths[arrow], arrow.label, side))
+        middle = float(np.median([box.y for box in sheet.boxes.values()]))
+        spots = list(_spots(sheet.paths[arrow], arrow.label, side, middle))
         if spot := sheet.best_spot(arrow, spots):
             sheet.labels[arrow] = spot[0]
 
 
-def _spots(path: Floats, size: Size, side: Floats | None) -> Iterator[Spot]:
-    """Best is above the middle of the longest stretch; under it, if it slopes down or dips."""
+def _spots(path: Floats, size: Size, side: Floats | None, middle: float) -> Iterator[Spot]:
+    """Best is halfway along the longest stretch: above it, or under a low slope or a dip."""
     longest = max(math.dist(*ends) for ends in pairwise(path))
     for start, end in pairwise(path):
         along = unit(end - start)
         normal = np.array([-along[1], along[0]])
         normal = normal if (normal[1], normal[0]) > (0, 0) else -normal
-        under = along[0] * along[1] < -1e-6 or start[1] < min(path[0, 1], path[-1, 1])
+        low_slope = abs(along[0] * along[1]) > 1e-6 and (start[1] + end[1]) / 2 < middle
+        under = low_slope or start[1] < min(path[0, 1], path[-1, 1])
         for facing, penalty in ((normal, 0.5 * under), (-normal, 0.5 * (not under))):
             if side is None or facing @ side > 0:
                 for share in np.linspace(0.15, 0.85, 15):

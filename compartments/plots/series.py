@@ -131,7 +131,7 @@ def draw_fan(
     for pair in range(pairs):
         # Solid tints, not transparency, so that the legend shows the colours of the figure.
         strength = 0.18 + 0.22 * pair / (pairs - 1) if pairs > 1 else 0.25
-        tint = tuple(1 - strength * (1 - part) for part in to_rgb(colour))
+        tint: Any = 1 - strength * (1 - np.array(to_rgb(colour)))
         lower, upper = values[pair], values[-1 - pair]
         label = f"{100 * (1 - 2 * levels[pair]):.4g}% interval"
         if len(times) == 1:

@@ -22,14 +22,11 @@ class Rectangle(NamedTuple):
 
     @property
     def centre(self) -> Floats:
-        return np.array(self[:2])
+        return np.array([self.x, self.y])
 
     @property
     def half(self) -> Floats:
-        return np.array(self[2:]) / 2
-
-    def distances(self, points: Floats) -> Floats:
-        return _gaps(np.array([self]), np.column_stack([points, np.zeros_like(points)]))[0]
+        return np.array([self.width / 2, self.height / 2])
 
     def leave(self, start: Floats, direction: Floats) -> Floats:
         """Where a ray from a point inside meets the border."""
@@ -49,11 +46,11 @@ def unit(vector: Floats) -> Floats:
     return np.asarray(vector / np.hypot(*vector))
 
 
-def dots(path: Floats) -> Floats:
-    """Points along a path, at most 2 apart."""
+def _dots(path: Floats) -> Floats:
+    """Rectangles of no size along a path, at most 2 apart."""
     along = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(path, axis=0).T))])
     at = np.union1d(np.linspace(0, along[-1], int(along[-1] / 2) + 2), along)
-    return np.column_stack([np.interp(at, along, coordinate) for coordinate in path.T])
+    return np.column_stack([*(np.interp(at, along, xy) for xy in path.T), np.zeros((len(at), 2))])
 
 
 def beside(point: Floats, normal: Floats, size: Size, gap: float = 4.0) -> Rectangle:
@@ -74,8 +71,7 @@ class Sheet:
     def add_line(self, key: Hashable, path: Floats) -> None:
         """Any label in its way is taken off the page."""
         self.paths[key] = path
-        points = dots(path)
-        ink = np.column_stack([points, np.zeros_like(points)])
+        ink = _dots(path)
         ink[-4:-2, 2:] = 3  # the arrowhead
         self._ink[key] = ink
         if self.labels:
@@ -94,8 +90,7 @@ class Sheet:
         return np.array([*boxes, *self.labels.values()]).reshape(-1, 4)
 
     def clearance(self, path: Floats, things: Floats) -> float:
-        points = dots(path)
-        return float(_nearest(np.column_stack([points, np.zeros_like(points)]), things).min())
+        return float(_nearest(_dots(path), things).min())
 
     def best_spot(self, key: Hashable, spots: list[Spot]) -> Spot | None:
         """The free spot that is best, once nearness to anything but its own line is counted."""
@@ -104,9 +99,15 @@ class Sheet:
         own = _nearest(places, self._ink.get(key, np.empty((0, 4))))
         costs = np.array([cost for _, cost in spots])
         costs += 0.6 * np.maximum(_APART - lines, 0) + 0.4 * np.maximum(7 - solids, 0)
+        costs += 0.03 * (2 * _APART - lines)
         costs[(np.minimum(own, solids) < _CLEAR) | (lines < 5)] = np.inf
         best = int(costs.argmin())
         return (spots[best][0], float(costs[best])) if np.isfinite(costs[best]) else None
+
+    def crowding(self) -> float:
+        """By how much, in all, labels are too near to lines that are not their own."""
+        gaps = (_nearest(np.array([at]), self.ink(without=key)) for key, at in self.labels.items())
+        return sum(max(_APART - float(gap[0]), 0) for gap in gaps)
 
     def bounds(self) -> tuple[Floats, Floats]:
         return _bounds(np.concatenate([self.solids(), self.ink()]))

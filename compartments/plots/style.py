@@ -31,8 +31,6 @@ PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 DASHES = ("-", "--", ":", "-.")
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "tif", "tiff", "webp", "eps")
-# A figure saved twice is the same file only if the clock is kept out of it.
-_UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _dates: Any = dates  # the one part of matplotlib without types
 
 
@@ -220,6 +218,5 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         )
     width, height = figure.get_size_inches()
     dpi = min(200.0, 6000 / math.sqrt(width * height))  # a poster must not exhaust the memory
-    options: dict[str, Any] = {"metadata": _UNDATED[kind]} if kind in _UNDATED else {}
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=dpi, **options)
+        figure.savefig(scratch, format=kind, dpi=dpi)

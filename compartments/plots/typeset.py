@@ -10,7 +10,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from compartments.language.expressions import as_expression, as_text
 from compartments.language.parser import NAME
@@ -27,6 +27,8 @@ _GREEK = {
 }
 _ATOM = re.compile(rf"(?P<number>[0-9.][0-9._]*(?:[eE][+-]?[0-9]+)?)|{NAME.pattern}|`[^`]+`")
 _OPERATORS = str.maketrans({"^": "**", "−": "-", "–": "-", "÷": "/"} | dict.fromkeys("×·⋅∗", "*"))
+_SLASH = r"\hspace{0.12}/\hspace{0.08}"  # set close, I/N reads as three strokes
+_DEEPEST = 6  # braces; mathtext runs out of stack on a tower of powers or roots
 _LONGEST = 400  # characters; mathtext is slow, and no line of a figure is that wide
 
 
@@ -63,27 +65,34 @@ class Typesetter:
         """With `stacked`, the outermost quotients are fractions with a bar."""
         if len(text) <= _LONGEST:
             with suppress(_NotMath, SyntaxError, RecursionError):
-                return f"${_Formula(self, text).set(stacked)}$"
+                formula = _Formula(self, text).set(stacked)
+                if max(accumulate((c == "{") - (c == "}") for c in formula)) <= _DEEPEST:
+                    return f"${formula}$"
         return plain(text)
 
 
 def _symbol(name: str) -> str | None:
     """A letter with subscripts where the name reads as one, and otherwise a word."""
     match = re.fullmatch(r"([^\W\d_]+)([0-9]*)((?:_[^\W_]+)*)", name)
-    if match is None or (len(match[1]) > 2 and match[1] not in _GREEK):
+    if match is None:
         return _upright(name)
-    stem, *scripts = [_letters(part) for part in (match[1], match[2], *match[3].split("_")) if part]
+    word = len(match[1]) > 2 or (len(match[1]) == 2 and name.islower() and len(match[3]) > 3)
+    if word and match[1] not in _GREEK:
+        return _upright(name)
+    stem = _letters(match[1], italic=1)
+    scripts = [_letters(part, italic=2) for part in (match[2], *match[3].split("_")) if part]
     if stem is None or None in scripts:
         return None
     return f"{stem}_{{{','.join(map(str, scripts))}}}" if scripts else stem
 
 
-def _letters(part: str) -> str | None:
-    return _GREEK.get(part) or (part if len(part) == 1 and part.isascii() else _upright(part))
+def _letters(part: str, *, italic: int) -> str | None:
+    """A Greek letter, or up to `italic` Latin ones, or else a word."""
+    return _GREEK.get(part) or (part if len(part) <= italic and part.isascii() else _upright(part))
 
 
 def _upright(word: str) -> str | None:
-    if not re.fullmatch(r"[A-Za-z0-9_ ]+", word):
+    if not re.fullmatch(r"\w[\w ]*", word, re.ASCII):
         return None
     return "\\mathrm{" + word.replace("_", r"\_").replace(" ", r"\ ") + "}"
 
@@ -169,7 +178,7 @@ class _Formula:
             return f"\\dfrac{{{top}}}{{{bottom}}}"
         bottom = self.product(below)
         single = len(below) == 1 and "\\times" not in bottom
-        return f"{self.product(above)}/{bottom if single else f'({bottom})'}"
+        return self.product(above) + _SLASH + (bottom if single else f"({bottom})")
 
     def product(self, factors: list[ast.expr]) -> str:
         if self.reorder:
