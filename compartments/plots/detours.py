@@ -64,7 +64,9 @@ def _doors(points: Floats, box: Rectangle) -> Any:
 def _tolls(sheet: Sheet, points: Floats, ends: tuple[Rectangle, ...]) -> tuple[Floats, Floats]:
     """The cost of passing each point with each heading, and of turning there."""
     inked = np.zeros(points.shape[:2], dtype=bool)
-    inked[*np.rint((sheet.ink()[:, :2] - points[0, 0]) / STEP).astype(int).T] = True
+    ink = sheet.ink()[:, :2] - points[0, 0]
+    for spread in (-2.5, 2.5):  # closes the lane between two parallel arrows
+        inked[*np.rint((ink + spread) / STEP).astype(int).T] = True
     toll = 1 + 12.0 * inked + 1.0 * ndimage.maximum_filter(inked, 3)
     toll += 0.3 * ndimage.maximum_filter(inked, 7)  # leave room for a label
     toll -= 1e-4 * np.arange(toll.shape[1]) / toll.shape[1]  # of two equal ways, take the upper

@@ -151,8 +151,8 @@ def _add_influence(sheet: Sheet, arrow: Arrow, *, last_chance: bool = False) -> 
         return
     box = sheet.boxes[arrow.source]
     start, end = max(pairwise(sheet.paths[arrow.target]), key=lambda ends: math.dist(*ends))
-    for share in (0.5, 0.7, 0.3):
-        aim = start + share * (end - start)
+    aims = [start + share * (end - start) for share in (0.5, 0.7, 0.3, 0.85, 0.15)]
+    for aim in aims:
         along = unit(aim - box.centre)
         path = np.array([box.leave(box.centre, along), aim - 2 * along])
         head = np.array([aim - 7 * along, path[1]])
@@ -164,7 +164,9 @@ def _add_influence(sheet: Sheet, arrow: Arrow, *, last_chance: bool = False) -> 
             sheet.add_line(arrow, path)
             return
     if last_chance:
-        x, y = STEP * np.rint((start + end) / 2 / STEP)
+        taken = np.concatenate([sheet.ink(without=arrow.target), sheet.solids()])
+        aim = max(aims, key=lambda aim: sheet.clearance(np.array([aim, aim + 1]), taken))
+        x, y = STEP * np.rint(aim / STEP)
         path = detour(sheet, box, Rectangle(x, y, 4, 4))
         # The lattice may miss the line by a little, so the last stretch is made to meet it.
         along, across = unit(path[-1] - path[-2]), unit(end - start) @ np.array([[0, 1], [-1, 0]])
@@ -183,8 +185,9 @@ def _add_stub(sheet: Sheet, arrow: Arrow) -> None:
         along = unit(np.array([dx, dy]) * box.half)
         start = box.leave(box.centre + np.array([slide * box.half[0], 0]), along)
         path = np.array([start, start + _STUB * along])
-        free = min(sheet.clearance(path, ink), sheet.clearance(path, solids) - 6)
-        cost = 0.7 * rank + 0.8 * max(10 - free, 0) + 100 * (free < 3)
+        apart = sheet.clearance(path, ink)
+        free = min(apart, sheet.clearance(path, solids) - 6)
+        cost = 0.7 * rank + 0.8 * max(10 - free, 0) + 100 * (free < 3) + 100 * (apart < 3)
         cost += 1.0 * (sheet.clearance(path[1] + np.outer([0, 4], along), ink) < 21)
         spot = arrow.label and sheet.best_spot(arrow, _stub_spots(path, arrow.label))
         cost += spot[1] if spot else 50 * bool(arrow.label)

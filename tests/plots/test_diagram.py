@@ -136,6 +136,12 @@ def test_nothing_overlaps_in_many_larger_tangles(seed):
     check_legible(tangle(seed, most=14))
 
 
+def test_dashed_lines_between_three_groups_go_round_the_boxes():
+    flows = (f"S{k}>I{k}: b*S{k}*(I1+I2+I3); I{k}>R{k}: g*I{k}" for k in "123")
+    page = check_legible(diagram_of("S1 I1 R1 S2 I2 R2 S3 I3 R3", ";".join(flows)))
+    assert len(page.of("influence")) == len(page.of("label")) == 6
+
+
 def test_a_label_with_no_room_goes_to_the_key():
     flows = [cm.Flow("A", None, rate=f"k_{number} * (1 - p)") for number in range(12)]
     page = check_legible(declare(["A"], flows))
