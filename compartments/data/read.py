@@ -1,31 +1,158 @@
 """Reads a surveillance table into counts by date."""
 
+import datetime
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from compartments.data.frames import checked_frame, reporting_period
+from compartments.data import grid
+from compartments.data.extract import Extraction
+from compartments.data.files import open_table
+from compartments.data.header import from_frame, with_header
+from compartments.data.options import as_list, checked_options
+from compartments.data.periods import label, spacing
+from compartments.data.repairs import Repair
+from compartments.data.rows import blanked
+from compartments.data.series import starts_period
+from compartments.data.table import Notes, Table
+from compartments.support.errors import CompartmentsError, located, shorten, warn
 from compartments.support.files import PathLike
+
+Time: TypeAlias = datetime.date | str | float
+Choice: TypeAlias = str | Mapping[str, str] | None
 
 
 def read_counts(
     source: PathLike | pd.DataFrame,
     *,
-    date: str | None = None,
-    columns: Sequence[str] | Mapping[str, str] | None = None,
+    date: str | Sequence[str] | None = None,
+    columns: Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     where: Mapping[str, Any] | None = None,
+    exclude: Mapping[str, Any] | None = None,
+    rows: Sequence[int] | None = None,
+    by: str | None = None,
+    values: str | None = None,
+    duplicates: Literal["sum", "count", "first", "last"] | None = None,
     cumulative: bool | Sequence[str] = False,
+    from_zero: bool = False,
+    since: Time | None = None,
+    until: Time | None = None,
+    negatives: Choice = None,
+    spikes: Choice = None,
+    spike_dates: Sequence[Time] | None = None,
+    gaps: Choice = None,
+    period: float | None = None,
+    dated: Literal["start", "end"] | None = None,
+    dayfirst: bool | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    season_start: int | None = None,
+    date_format: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Sequence[str | float] | None = None,
+    sheet: str | int | None = None,
+    header: int | Sequence[int] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
 ) -> pd.DataFrame:
-    """Counts by date, from a CSV file or a DataFrame."""
-    table = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, thousands=",")
-    for name, value in (where or {}).items():
-        table = table[table[name] == value]
-    table = table.set_index(date or table.columns[0])
-    columns = columns or list(table.select_dtypes("number"))
-    names = dict(columns) if isinstance(columns, Mapping) else {name: name for name in columns}
-    frame = checked_frame(table, names.values()).set_axis(list(names), axis=1)
-    for name in list(names) if cumulative is True else cumulative or []:
-        frame[name] = frame[name].diff()
-    frame.attrs = {"period": reporting_period(frame), "notes": []}
-    return frame
+    """Counts by date, from delimited text, a workbook or a DataFrame.
+
+    The result holds floats, with NaN for what is missing, and a row for each period, labelled by
+    its last day. `attrs["period"]` is the period and `attrs["notes"]` says what was done. What the
+    file leaves ambiguous is refused, with the option that settles it. docs/data.md has them all.
+
+    Choosing: `date` names the column of dates, or a year and a week; `columns` lists the columns
+    to read, or maps new names to them; `where` and `exclude` map columns to values; `by` makes a
+    series of `values` for each value of a column; `duplicates` says what several rows for one date
+    mean; `since` and `until` cut the result.
+
+    Repairing: `cumulative` differences running totals; `negatives`, `spikes` and `gaps` are each
+    "keep", "drop" or "redistribute". Negative counts and spikes give a warning until you choose.
+
+    >>> from pathlib import Path
+    >>> _ = Path("flu.csv").write_text("Datum;Summe\\n13.01.2020;1.190,0\\n14.01.2020;1.204,0\\n")
+    >>> read_counts("flu.csv", columns={"cases": "Summe"}, cumulative=True)["cases"].tolist()
+    [nan, 14.0]
+    """
+    given = dict(locals())
+    del given["source"]
+    counts, notes = read_with_notes(source, given)
+    if notes.doubts:
+        more = len(notes.doubts) - 5
+        rest = [f'{more} more such notes are in attrs["notes"].'] if more > 0 else []
+        warn("\n".join(notes.doubts[:5] + rest))
+    return counts
+
+
+def read_with_notes(source: object, given: Mapping[str, Any]) -> tuple[pd.DataFrame, Notes]:
+    """`read_counts`, for a caller that shows the doubts itself."""
+    options, notes = checked_options(given), Notes()
+    if not isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
+        raise CompartmentsError(f"the data must be a path or a DataFrame, not {shorten(source)}.")
+    with located(str(source)) if isinstance(source, str | os.PathLike) else nullcontext():
+        extraction = Extraction(_table(source, options, notes), options, notes)
+        frame = extraction.frame()
+        dates = extraction.dates
+        says_start = len(extraction.date_names) == 1 and starts_period(extraction.date_names[0])
+        full = grid.on_grid(
+            frame, notes, period=options["period"] or dates.period, monthly=dates.monthly,
+            dated=None if dates.period else options["dated"] or ("start" if says_start else None),
+        )  # fmt: skip
+        counts = _repaired(full, extraction)
+    counts.attrs = {**full.attrs, "notes": notes.sentences}
+    if "period" in full.attrs:
+        # These let reporting_period see that the user has since resampled or thinned the rows.
+        counts.attrs["period_as_read"] = full.attrs["period"]
+        counts.attrs["spacing_as_read"] = spacing(counts.index)
+    return counts, notes
+
+
+def _table(source: Any, options: Mapping[str, Any], notes: Notes) -> Table:
+    of_files = {name: options[name] for name in ("sheet", "encoding", "separator")}
+    if isinstance(source, pd.DataFrame | pd.Series):
+        for name in (*of_files, "header"):
+            if options[name] is not None:
+                raise CompartmentsError(f"{name} applies to a file, not a DataFrame. Leave it out.")
+        table = from_frame(pd.DataFrame(source))
+    else:
+        header = None if options["header"] is None else as_list(options["header"])
+        table = with_header(open_table(source, notes, **of_files), header, notes)
+    return table if options["missing"] is None else blanked(table, as_list(options["missing"]))
+
+
+def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
+    options, notes = extraction.options, extraction.notes
+    kept = grid.window(full.index, options["since"], options["until"])
+    index, absent = full.index[kept], full.isna().all(axis=1).to_numpy()[kept]
+    named = _spike_rows(index, options["spike_dates"])
+    result = {}
+    for name in full.columns:
+        values = full[name].to_numpy(dtype=float, copy=True)
+        cumulative, gaps = extraction.is_cumulative(name), extraction.choice("gaps", name)
+        if cumulative:
+            Repair(name, full.index, values, notes).difference(gaps, from_zero=options["from_zero"])
+        repair = Repair(name, index, values[kept], notes)
+        repair.gaps(gaps, absent=absent, cumulative=cumulative)
+        repair.negatives(extraction.choice("negatives", name))
+        repair.spikes(extraction.choice("spikes", name), named)
+        result[name] = repair.values
+    counts = pd.DataFrame(result, index=index)
+    if dropped := [name for name in counts if extraction.choice("gaps", name) == "drop"]:
+        counts = counts.dropna(subset=dropped)
+        notes.add(f"Dropped {len(index) - len(counts):,} rows that had a missing value.")
+    if not counts.notna().to_numpy().any():
+        raise CompartmentsError("every value is missing. Check columns, where and cumulative.")
+    return counts
+
+
+def _spike_rows(index: pd.Index, dates: Sequence[Time] | None) -> Any:
+    if dates is None:
+        return None
+    times = [grid.as_time(date, index, "each of spike_dates") for date in dates]
+    for time in times:
+        if time not in index:
+            raise CompartmentsError(f"spike_dates: there is no row for {label(time)}. Correct it.")
+    return np.unique(index.get_indexer(times))

@@ -32,7 +32,7 @@ def public_file(name: str) -> Path:
     source, folder = sources[name], os.environ.get("COMPARTMENTS_DATA")
     if folder and (own := Path(folder).expanduser() / name).is_file():
         return own
-    cached = _cache() / source["commit"][:12] / name
+    cached: Path = _cache() / source["commit"][:12] / name
     if cached.is_file():
         return cached
     url = f"{_HOST}/{source['repository']}/{source['commit']}/{quote(source['path'])}"
@@ -69,7 +69,7 @@ def public_file(name: str) -> Path:
 def _cache() -> Path:
     from platformdirs import user_cache_path
 
-    return user_cache_path("compartments") / "data"
+    return Path(user_cache_path("compartments"), "data")
 
 
 def _download(url: str, sha256: str | None, name: str) -> bytes:

@@ -1,0 +1,305 @@
+"""Reads whole columns as dates, or as plain numbers of time."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from compartments.data import words
+from compartments.data.numbers import NumberReader, is_numeric
+from compartments.data.stamps import Stamp, stamp
+from compartments.data.table import Cell, Column, Notes
+from compartments.support.errors import CompartmentsError, shorten
+
+# Days (datetime64) or floats, and NaT or NaN for a row that has neither.
+Times = NDArray[Any]
+_SERIAL_ZERO = datetime.date(1899, 12, 30)
+
+
+def week_end(year: int, week: int, system: str) -> datetime.date | None:
+    """The last day of an ISO week (a Sunday) or an MMWR week (a Saturday), if the year has it.
+
+    >>> week_end(2014, 53, "mmwr"), week_end(2014, 53, "iso")
+    (datetime.date(2015, 1, 3), None)
+    """
+    if not (1500 <= year <= 2200 and 1 <= week <= 53):
+        return None
+    # In both systems, a week belongs to the year that holds its fourth day.
+    fourth = datetime.date(year, 1, 4)
+    last_weekday = calendar.SUNDAY if system == "iso" else calendar.SATURDAY
+    end = fourth + datetime.timedelta((last_weekday - fourth.weekday()) % 7 + 7 * (week - 1))
+    return end if (end - datetime.timedelta(3)).year == year else None
+
+
+def _day(year: int, month: int, day: int | None) -> datetime.date | None:
+    """With no day, the last of the month."""
+    if not (1500 <= year <= 2200 and 1 <= month <= 12):
+        return None
+    last = calendar.monthrange(year, month)[1]
+    day = last if day is None else day
+    return datetime.date(year, month, day) if 1 <= day <= last else None
+
+
+def _mostly(column: Column, flags: Sequence[object]) -> bool:
+    """Whether the flag holds for half the rows, or more, in which there is a digit."""
+    digits = column.holds(re.search(r"\d", str(value)) for value in column.values)
+    return bool(column.holds(flags).sum() * 2 >= max(digits.sum(), 1))
+
+
+@dataclass
+class DateReader:
+    """Reads dates, settling from the whole column whatever the user has left open."""
+
+    notes: Notes
+    numbers: NumberReader
+    dayfirst: bool | None = None
+    weeks: str | None = None
+    season_start: int | None = None
+    date_format: str | None = None
+    period: float | None = None  # 7, once week numbers have been read
+    monthly: bool = False
+
+    def read(self, columns: Sequence[Column]) -> Times:
+        """Each row's time, from one column, or from a year with a week, a month or both."""
+        column, name = columns[0], " and ".join(column.name for column in columns)
+        if len(columns) > 1:
+            codes, stamps = self._combined(columns)
+        elif self.date_format:
+            codes, stamps = column.codes, [self._formatted(value) for value in column.values]
+        else:
+            codes, stamps = column.codes, self._stamps(column)
+            if not _mostly(column, stamps):
+                return self._plain(column)
+        present = [found for found in stamps if found]
+        resolve = self._resolver(present, name)
+        days = {found: resolve(found) for found in set(present)}
+        times: Times = np.array([found and days[found] for found in stamps], dtype="M8[D]")[codes]
+        return times
+
+    def _formatted(self, value: Cell) -> Stamp | None:
+        try:
+            moment = datetime.datetime.strptime(str(value), str(self.date_format))
+        except (ValueError, re.error):
+            return None
+        if not re.search("%[djwuaAxc]", str(self.date_format)):
+            return Stamp("month", moment.year, moment.month)
+        return Stamp("day", moment.year, moment.month, moment.day)
+
+    def _plain(self, column: Column) -> Times:
+        values = [value if is_numeric(value) else "" for value in column.values]
+        return self.numbers.read(column._replace(values=values), self.numbers.table)
+
+    def _stamps(self, column: Column) -> list[Stamp | None]:
+        said = words.words_in(column.name)
+        plain = bool(said) and said <= words.TIME and not said & words.DATE
+        numbers = [_number(value) for value in column.values]
+        stamps = [
+            stamp(value) if number is None else _coded(number, serials=not plain)
+            for value, number in zip(column.values, numbers, strict=True)
+        ]
+        coded = [
+            number is not None and bool(found)
+            for number, found in zip(numbers, stamps, strict=True)
+        ]
+        uncoded = sum(number is not None for number in numbers) - sum(coded)
+        if uncoded > sum(map(bool, stamps)) / 10 and sum(coded) == sum(map(bool, stamps)):
+            return [None] * len(stamps)  # a long count of steps passes through the dates' range
+        if any(
+            flag and number and number < 1e5 for flag, number in zip(coded, numbers, strict=True)
+        ):
+            self.notes.add(f"{column.name}: read numbers as spreadsheet dates, counted from 1900.")
+        return stamps
+
+    def _combined(self, columns: Sequence[Column]) -> tuple[Any, list[Stamp | None]]:
+        roles = {role_of(column.name): column for column in columns}
+        if len(roles) < len(columns) or "year" not in roles or None in roles:
+            order = ["year", "week"] if len(columns) == 2 else ["year", "month", "day"]
+            known = [role_of(column.name) for column in columns]
+            if len(columns) == 2 and known[1] != "week" and not self.weeks:
+                order = ["year", known[1] or "part"]
+            roles = dict(zip(order, columns, strict=True))
+        key = np.zeros(len(columns[0].codes), dtype=np.int64)
+        for column in columns:
+            key = pd.factorize(key * len(column.values) + column.codes)[0]
+        firsts = np.unique(key, return_index=True)[1]
+        stamps = [
+            self._from_parts({str(role): str(c.values[c.codes[row]]) for role, c in roles.items()})
+            for row in firsts
+        ]
+        if "week" in roles and any(_SEASON.fullmatch(str(v)) for v in roles["year"].values):
+            self._check_season(roles["year"], roles["week"])
+        return key, stamps
+
+    def _from_parts(self, parts: dict[str, str]) -> Stamp | None:
+        season = _SEASON.fullmatch(parts["year"])
+        found = {role: _whole(text) for role, text in parts.items()}
+        year = int(season[1]) if season else found["year"]
+        if "month" in parts:
+            name = words.fold(parts["month"]).rstrip(".")
+            found["month"] = words.MONTH_NUMBER.get(name, found["month"])
+        if not year or (season and "week" not in parts):
+            return None
+        if "week" in parts:
+            week = found["week"]
+            return Stamp("week", year + bool(season and week < (self.season_start or 40)), week)
+        if "day" in parts:
+            return Stamp("day", year, found.get("month", 0), found["day"])
+        if "month" in parts:
+            return Stamp("month", year, found["month"])
+        return Stamp("part", year, found["part"])
+
+    def _check_season(self, seasons: Column, weeks: Column) -> None:
+        if self.season_start:
+            return
+        week = np.array([_whole(str(value)) for value in weeks.values])[weeks.codes]
+        together = seasons.codes[1:] == seasons.codes[:-1]
+        wraps = together & (np.abs(np.diff(week)) >= 51)
+        crosses = together & (week[1:] + week[:-1] == 39 + 40) & (np.abs(np.diff(week)) == 1)
+        if (
+            wraps.any()
+            and crosses.sum() * 2 >= wraps.sum()
+            and np.median(np.abs(np.diff(week))) <= 1
+        ):
+            raise CompartmentsError(
+                f"the seasons in {shorten(seasons.name)} seem not to start in week 40. Give the "
+                "week in which they do as season_start."
+            )
+        self.notes.add("Took each season to start in week 40; season_start= names another.")
+
+    def _resolver(self, stamps: list[Stamp], name: str) -> Callable[[Stamp], datetime.date | None]:
+        kinds = {found.kind for found in stamps}
+        dayfirst = "either" in kinds and self._is_dayfirst(stamps, name)
+        weekly = bool(kinds & {"week", "iso_week"}) or (
+            "part" in kinds and self._parts_are_weeks(stamps, name)
+        )
+        system = self._week_system(stamps, name) if weekly else ""
+        self.period = 7.0 if weekly else None
+        self.monthly = not weekly and bool(kinds) and kinds <= {"month", "part"}
+
+        def resolve(found: Stamp) -> datetime.date | None:
+            kind, year, first, second = found
+            if kind == "either" and dayfirst:
+                return _day(year, second, first)
+            if kind in ("day", "either"):
+                return _day(year, first, second)
+            if weekly and kind != "month":
+                return week_end(year, first, system)
+            # Among days, "March 2020" heads a section or a subtotal.
+            return _day(year, first, None) if self.monthly else None
+
+        return resolve
+
+    def _is_dayfirst(self, stamps: list[Stamp], name: str) -> bool:
+        unclear = [found for found in set(stamps) if found.kind == "either"]
+        _check_not_year_first(unclear, name)
+        if self.dayfirst is not None:
+            return self.dayfirst
+        day_first = sorted(found for found in unclear if found.first > 12 >= found.second)
+        month_first = sorted(found for found in unclear if found.second > 12 >= found.first)
+        if bool(day_first) != bool(month_first):
+            self.notes.add(f"{name}: read dates with the {'day' if day_first else 'month'} first.")
+            return bool(day_first)
+        if day_first:
+            raise CompartmentsError(
+                f"column {shorten(name)} has dates with the day first ({_spelt(day_first[0])}) "
+                f"and with the month first ({_spelt(month_first[0])}). Correct one kind."
+            )
+        if example := min(
+            (found for found in unclear if found.first != found.second), default=None
+        ):
+            raise CompartmentsError(
+                f"column {shorten(name)}: dates such as {_spelt(example)} could have the day or "
+                "the month first. Give dayfirst as true or false."
+            )
+        return True
+
+    def _parts_are_weeks(self, stamps: list[Stamp], name: str) -> bool:
+        said = words.words_in(name)
+        parts = [found for found in stamps if found.kind == "part"]
+        if len(parts) * 2 < len(stamps):
+            return False
+        if self.weeks or said & words.WEEK:
+            return True
+        if said & words.MONTH or max(found.first for found in parts) <= 12:
+            self.notes.add(f"{name}: read as months; for weeks, give weeks=.")
+            return False
+        return True
+
+    def _week_system(self, stamps: list[Stamp], name: str) -> str:
+        said = words.words_in(name)
+        long_years = {found.year for found in stamps if found.first == 53}
+        systems = [s for s in ("iso", "mmwr") if all(week_end(y, 53, s) for y in long_years)]
+        if self.weeks:
+            systems = [self.weeks]
+        elif len(systems) != 1 and said & words.MMWR:
+            systems = ["mmwr"]
+        elif len(systems) != 1 and (said & words.ISO or any(s.kind == "iso_week" for s in stamps)):
+            systems = ["iso"]
+        if len(systems) != 1:
+            raise CompartmentsError(
+                f"the weeks in {shorten(name)} could be ISO weeks (Monday to Sunday, as in Europe) "
+                'or MMWR weeks (Sunday to Saturday, as in the Americas). Give weeks="iso" or '
+                'weeks="mmwr".'
+            )
+        last = "Sunday" if systems[0] == "iso" else "Saturday"
+        self.notes.add(f"Read {systems[0].upper()} weeks, each labelled by its last day, a {last}.")
+        return systems[0]
+
+
+_SEASON = re.compile(r"(\d{4}) ?[-–/_] ?(?:\d\d){1,2}")
+
+
+def _spelt(found: Stamp) -> str:
+    return f"{found.first:02}/{found.second:02}/{found.year}"
+
+
+def _check_not_year_first(stamps: list[Stamp], name: str) -> None:
+    """Read as day/month/year, 20/03/01 and 20/03/02 would be a year apart."""
+    years = {found.year for found in stamps}
+    if len(years) > 2 * len({found.first for found in stamps}) and len(years) > 2:
+        recent = all(2001 <= year <= 2031 for year in years)
+        if recent and not all(found.first in (1, 31) for found in stamps):
+            raise CompartmentsError(
+                f"column {shorten(name)} may have the year first, in two digits. Spell out the "
+                'order, as in date_format="%y-%m-%d".'
+            )
+
+
+def _whole(text: str) -> int:
+    """The number in 5, 5.0, W05 or "week 5"; 0 if there is none."""
+    found = re.fullmatch(r"[^\W\d]*[ .]*(\d{1,4})(?:[.,]0+)?[^\W\d]?\**", text)
+    return int(found[1]) if found else 0
+
+
+def _number(value: Cell) -> float | None:
+    if isinstance(value, float):
+        return value
+    return float(value.replace(",", ".")) if re.fullmatch(r"-?\d+([.,]\d+)?", value) else None
+
+
+def _coded(number: float, *, serials: bool) -> Stamp | None:
+    """The date in 20200314, 202011, a spreadsheet's serial or a count of (milli)seconds."""
+    if 1800_01_01 <= number <= 2200_12_31 and number.is_integer():
+        return Stamp("day", int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
+    if 1800_01 <= number <= 2200_53 and number.is_integer():
+        return Stamp("part", int(number) // 100, int(number) % 100)
+    if serials and 10_000 <= number < 70_000:
+        day = _SERIAL_ZERO + datetime.timedelta(int(number))
+    elif 2e8 <= number < 4e9 or 2e11 <= number < 4e12:
+        seconds = number if number < 4e9 else number / 1000
+        day = datetime.date(1970, 1, 1) + datetime.timedelta(int(seconds // 86_400))
+    else:
+        return None
+    return Stamp("day", day.year, day.month, day.day)
+
+
+def role_of(name: str) -> str | None:
+    said = words.words_in(name)
+    roles = {"week": words.WEEK, "month": words.MONTH, "day": words.DAY, "year": words.YEAR}
+    return next((role for role, known in roles.items() if said & known), None)

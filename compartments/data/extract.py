@@ -1,0 +1,253 @@
+"""Takes the series that the user asks for out of a table, in any of its three layouts."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.data import words
+from compartments.data.dates import DateReader, Times
+from compartments.data.header import UNNAMED, dated_names
+from compartments.data.numbers import NumberReader, holds_numbers
+from compartments.data.options import as_list
+from compartments.data.rows import check_shape, chosen_rows, dated_rows, matches
+from compartments.data.series import Collapse, as_index
+from compartments.data.table import Column, Notes, Table, some
+from compartments.data.timeline import INDEX, find_times
+from compartments.support.arrays import Floats, Integers
+from compartments.support.errors import CompartmentsError, listing, shorten, suggestion
+from compartments.support.limits import check_limit
+
+# What the values are called in a table with a column for each date, and a count of rows.
+COUNT = "count"
+_SERIES = 20_000
+# A series before rows for the same time are settled: times, values, and rows in the table.
+Readings = tuple[pd.Index, Floats, Integers]
+
+
+@dataclass
+class Extraction:
+    """`frame()` has one row for each time in the table. The fields after `notes` are findings."""
+
+    table: Table
+    options: Mapping[str, Any]
+    notes: Notes
+    date_names: list[str] = field(default_factory=list)
+    origins: dict[str, list[str]] = field(default_factory=dict)  # result's column: the source's
+
+    def __post_init__(self) -> None:
+        options = self.options
+        self.numbers = NumberReader(self.table, self.notes, options["decimal"])
+        self.dates = DateReader(
+            self.notes, self.numbers, options["dayfirst"], options["weeks"],
+            options["season_start"], options["date_format"],
+        )  # fmt: skip
+
+    def frame(self) -> pd.DataFrame:
+        options, table = self.options, self.table
+        if not len(table):
+            raise CompartmentsError("there are no rows below the header. Is it the right file?")
+        keep = chosen_rows(
+            table, self.notes, where=options["where"] or {}, exclude=options["exclude"] or {},
+            rows=options["rows"],
+        )  # fmt: skip
+        across = [] if options["date"] else dated_names(table.names)
+        rows, labels, read = self._across(across, keep) if across else self._down(keep)
+        check_shape(rows, self.notes)
+        asked_for = [table.find(name) for name in options["where"] or {}]
+        collapse = Collapse(rows, labels, asked_for, options["duplicates"], self.notes)
+        result = {}
+        for name, origins in self.origins.items():
+            cumulative, gaps = self.is_cumulative(name), self.choice("gaps", name)
+            skip = gaps == "zero" and not cumulative
+            parts = [
+                collapse(name, *read(origin), skip_missing=skip, cumulative=cumulative)
+                for origin in origins
+            ]
+            result[name] = parts[0]
+            if len(parts) > 1:
+                result[name] = pd.concat(parts, axis=1, sort=True).sum(axis=1, skipna=skip)
+                self.notes.add(f"{name}: added {some(origins)}.")
+        for option in ("cumulative", "negatives", "spikes", "gaps"):
+            self._check_names(option)
+        return pd.concat(result, axis=1, sort=True).rename_axis(parts[0].index.name)
+
+    def is_cumulative(self, name: str) -> bool:
+        given = self.options["cumulative"]
+        return given is True or bool(given and self._named(name, as_list(given)))
+
+    def choice(self, option: str, name: str) -> str | None:
+        """What the user chose for a column, under its new name or its old one."""
+        given = self.options[option]
+        if isinstance(given, Mapping):
+            return next((str(given[key]) for key in self._named(name, given)), None)
+        return given and str(given)
+
+    def _named(self, name: str, keys: Iterable[str]) -> list[str]:
+        old = set(map(words.fold, self.origins[name]))
+        return [
+            key
+            for key in keys
+            if key == name or (key not in self.origins and words.fold(key) in old)
+        ]
+
+    def _check_names(self, option: str) -> None:
+        given = self.options[option]
+        if isinstance(given, Mapping) or (option == "cumulative" and not isinstance(given, bool)):
+            keys = list(given) if isinstance(given, Mapping) else as_list(given)
+            used = {key for name in self.origins for key in self._named(name, keys)}
+            for key in set(keys) - used:
+                raise CompartmentsError(
+                    f"{option} names {shorten(key)}, which is not among the columns read. "
+                    + suggestion(key, self.origins)
+                )
+
+    def _want(self, default: Callable[[], Iterable[str]]) -> None:
+        columns = self.options["columns"] or list(default())
+        if not isinstance(columns, Mapping):
+            columns = {name: name for name in as_list(columns)}
+        check_limit("series", len(columns), _SERIES, "Choose some with columns or where.")
+        self.origins = {name: as_list(origins) for name, origins in columns.items()}
+
+    def _down(self, keep: Any) -> tuple[Table, list[str], Callable[[str], Readings]]:
+        """A table with a column of dates."""
+        table, options = self.table, self.options
+        if options["date"]:
+            self.date_names = [table.find(name) for name in as_list(options["date"])]
+            times = self.dates.read([table.column(name) for name in self.date_names])
+        else:
+            self.date_names, times = find_times(table, self.dates)
+            self.notes.add(f"Took the times from {listing(self.date_names)}.")
+        keep = dated_rows(table, times, keep, self.date_names, self.notes)
+        rows = table if keep.all() else table.take(keep)
+        index, every = as_index(times[keep]), np.arange(len(rows))
+        labels = [name for name in table.names if name not in (*self.date_names, INDEX)]
+        counting = options["duplicates"] == "count"
+
+        def values(name: str) -> Floats:
+            if counting:
+                if name != COUNT:
+                    raise CompartmentsError(f'duplicates="count" gives only the column {COUNT!r}.')
+                return np.ones(len(rows))
+            return self.numbers.read(rows.column(table.find(name)), rows)
+
+        def numeric() -> list[str]:
+            return [COUNT] if counting else self._numeric(rows, labels)
+
+        if options["by"] is None:
+            if options["values"]:
+                raise CompartmentsError("values goes with by. Without by, give columns.")
+            self._want(numeric)
+            if options["columns"] and not counting:
+                read = {table.find(own) for origins in self.origins.values() for own in origins}
+                labels = [name for name in labels if name not in read]
+            return rows, labels, lambda name: (index, values(name), every)
+        choices = as_list(options["values"]) or numeric()
+        if len(choices) > 1:
+            raise CompartmentsError(
+                f"by needs one column of numbers: give values as one of {listing(choices)}."
+            )
+        numbers, members = values(choices[0]), self._groups(rows, options["by"])
+
+        def group(name: str) -> Readings:
+            these = members(name)
+            return index[these], numbers[these], these
+
+        return rows, labels, group
+
+    def _numeric(self, rows: Table, names: list[str]) -> list[str]:
+        filters = [*(self.options["where"] or {}), *as_list(self.options["by"])]
+        skipped = {self.table.find(name) for name in filters}
+        found = []
+        for name in names:
+            if name in skipped or name.startswith(f"{UNNAMED} ("):
+                continue
+            filled = rows.codes[:, rows.names.index(name)]
+            filled = filled[filled != 0]
+            if holds_numbers(rows.gather(name, filled[:: 1 + len(filled) // 500])):
+                found.append(name)
+        if not found:
+            raise CompartmentsError(
+                f"none of {listing(names or rows.names)} holds counts. If each row is one case, "
+                'give duplicates="count".'
+            )
+        if others := [name for name in names if name not in found and name not in skipped]:
+            self.notes.add(f"Left out {listing(others)}, as not holding counts.")
+        return found
+
+    def _groups(self, rows: Table, by: str) -> Callable[[str], Integers]:
+        """Wants a series for each value of `by`, and returns what finds its rows."""
+        column = rows.column(rows.find(by))
+        self._want(lambda: sorted(map(str, column.values)))
+        order = pd.Series(column.codes).groupby(column.codes).indices
+        exact = {str(value): order[code] for code, value in enumerate(column.values)}
+
+        def members(name: str) -> Integers:
+            these: Integers = (
+                exact[name] if name in exact else np.flatnonzero(matches(column, name))
+            )
+            if not len(these):
+                raise CompartmentsError(
+                    f"no chosen row has {shorten(name)} in the column {shorten(column.name)}. "
+                    + suggestion(name, column.values[:5000])
+                )
+            return these
+
+        return members
+
+    def _across(
+        self, at: list[int], keep: Any
+    ) -> tuple[Table, list[str], Callable[[str], Readings]]:
+        """A table with a column for each date."""
+        table, options = self.table, self.options
+        if options["values"] or options["duplicates"] == "count":
+            raise CompartmentsError(
+                "there is a column for each date, so leave out values and any count of rows."
+            )
+        names = [table.names[position] for position in at]
+        times: Times = self.dates.read([Column("the header", np.arange(len(at)), list(names))])
+        for name in np.array(names)[pd.isna(times)]:
+            raise CompartmentsError(f"the header's {shorten(str(name))} is not a date. Correct it.")
+        for name in table.names[at[0] : at[-1]]:
+            if name not in names and name[:1].isdigit():
+                raise CompartmentsError(
+                    f"the header's {shorten(name)} is repeated or is not a date. Correct it."
+                )
+        labels = [name for name in table.names if name not in {*names, INDEX}]
+        # Footnotes have nothing under the dates, and fewer labels than the rows of data.
+        keep = keep & (table.codes[:, at].any(axis=1) | ((table.codes != 0).sum(axis=1) > 2))
+        if not keep.any():
+            raise CompartmentsError("the chosen rows hold no values. Check where.")
+        rows = table.take(keep)
+        self.notes.add(f"Read a column for each of {len(at):,} dates.")
+        numbers = self.numbers.read(rows.gather(COUNT, rows.codes[:, at].T.ravel()), rows)
+        numbers = numbers.reshape(len(at), len(rows))
+        by = options["by"] or self._implied_by(rows, labels)
+        if by:
+            members = self._groups(rows, by)
+        else:
+            self._want(lambda: [COUNT])
+        index = as_index(times)
+
+        def series(name: str) -> Readings:
+            if not by and name != COUNT:
+                raise CompartmentsError(
+                    f"there is a column for each date, so the values are called {COUNT!r}. To "
+                    f'rename them give columns={{{shorten(name)}: "{COUNT}"}}; to choose rows, '
+                    "give where= or by=."
+                )
+            these = members(name) if by else np.arange(len(rows))
+            return index.repeat(len(these)), numbers[:, these].ravel(), np.tile(these, len(at))
+
+        return rows, labels, series
+
+    def _implied_by(self, rows: Table, labels: list[str]) -> str | None:
+        """A table on its side has one column of labels, which name its series."""
+        columns = self.options["columns"]
+        lists = columns.values() if isinstance(columns, Mapping) else [columns]
+        wanted = [name for names in lists for name in as_list(names)]
+        if len(labels) != 1 or COUNT in wanted or (not wanted and self.options["duplicates"]):
+            return None
+        return labels[0]

@@ -1,0 +1,312 @@
+"""Opens delimited text and workbooks as tables of cells, with no meaning given to them yet."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.data.table import BLANK, Notes, Table, from_columns
+from compartments.support.errors import CompartmentsError, check_known, listing
+from compartments.support.files import PathLike
+from compartments.support.limits import check_limit
+from compartments.support.progress import progress_bar
+
+FILE_BYTES = 1_000_000_000
+CELLS = 200_000_000
+COLUMNS = 20_000
+
+_CUT = "Cut the file to the rows and columns that you need."
+_SEPARATORS = "\t;,| "
+_BLOCK_CELLS = 200_000
+_HEAD_LINES = 200
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp932", "gb18030", "cp949", "big5", "euc_jp", "cp1251", "cp1253", "cp1256"]
+_PADDING = " \t\r\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a"
+
+
+def open_table(
+    path: PathLike,
+    notes: Notes,
+    *,
+    sheet: str | int | None,
+    encoding: str | None,
+    separator: str | None,
+) -> Table:
+    content, is_workbook = _unpack(Path(path).expanduser())
+    if is_workbook:
+        return _workbook(content, sheet, notes)
+    if sheet is not None:
+        raise CompartmentsError("it is text, and has no sheets. Leave sheet out.")
+    encoding = encoding or _encoding(content, notes)
+    try:
+        return _delimited(content, encoding, separator)
+    except (UnicodeError, LookupError):
+        raise CompartmentsError(
+            f'it cannot be read as {encoding}. Name its encoding, as in encoding="cp1252".'
+        ) from None
+
+
+def _unpack(path: Path) -> tuple[bytes, bool]:
+    """The file's content, uncompressed, and whether it is a workbook."""
+    try:
+        check_limit("bytes in the file", path.stat().st_size, FILE_BYTES, _CUT)
+        with path.open("rb") as file:
+            content = _bounded(file)
+        if content.startswith(b"\x1f\x8b"):
+            content = _bounded(gzip.GzipFile(fileobj=io.BytesIO(content)))
+        if not content.startswith(b"PK\x03\x04"):
+            return content, content.startswith(b"\xd0\xcf\x11\xe0")
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            check_limit("bytes in the file, unpacked", size, FILE_BYTES, _CUT)
+            names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
+            if {"[Content_Types].xml", "content.xml"} & set(names):
+                return content, True
+            if len(names) != 1:
+                raise CompartmentsError(f"it holds {listing(names)}. Unpack the one to read.")
+            return archive.read(names[0]), names[0].endswith((".xlsx", ".xls", ".ods"))
+    except CompartmentsError:
+        raise
+    except (EOFError, RuntimeError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error):
+        raise CompartmentsError("it is damaged, locked or cut short. Fetch it again.") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        fix = "Download it first." if re.match("https?:", str(path)) else "Check the path."
+        raise CompartmentsError(f"cannot be read ({cause}). {fix}") from None
+
+
+def _bounded(file: io.BufferedIOBase) -> bytes:
+    content = io.BytesIO()
+    while block := file.read(1 << 22):
+        content.write(block)
+        check_limit("bytes in the file, unpacked", content.tell(), FILE_BYTES, _CUT)
+    return content.getvalue()
+
+
+def _encoding(content: bytes, notes: Notes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    if max(even, odd) > len(content[:2000]) / 5:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if content.isascii() or _decodes(content, "utf-8"):
+        return "utf-8-sig"
+    lines = (line for line in io.BytesIO(content) if not line.isascii())
+    sample = b"".join(islice(lines, 500))[:100_000]
+    encoding = "cp1252" if _decodes(content, "cp1252") else "latin-1"
+    # Western text has an accent here and there; other scripts have whole words of such bytes.
+    # Detectors are asked only about those, as they often take short Western text for another.
+    runs = re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?){2,}", sample)
+    if any(len(re.findall(rb"[\x80-\xff]", run)) >= 3 for run in runs):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample, cp_isolation=["cp1252", *_CODE_PAGES]).best()
+        encoding = best.encoding if best else encoding
+    notes.add(f"The file is not UTF-8, and was read as {encoding}; encoding= names another.")
+    return encoding
+
+
+def _decodes(content: bytes, encoding: str) -> bool:
+    text = io.TextIOWrapper(io.BytesIO(content), encoding)
+    try:
+        while text.read(1 << 20):
+            pass
+    except UnicodeError:
+        return False
+    return True
+
+
+def _records(lines: Any, separator: str, *, strict: bool = False) -> Any:
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _separator(head: list[str]) -> str:
+    """The one that cuts the most lines into the same number of cells."""
+    scores = {}
+    for separator in _SEPARATORS:
+        widths = Counter(len(cells) for cells in _records(head, separator) if len(cells) > 1)
+        scores[separator] = max(widths.values(), default=0)
+    # Commas and spaces also stand inside cells, so they must clearly beat tabs and semicolons.
+    weights = {",": 0.8, " ": 0.3}
+    best = max(scores, key=lambda separator: scores[separator] * weights.get(separator, 1))
+    return best if scores[best] else ","
+
+
+def _delimited(content: bytes, encoding: str, separator: str | None) -> Table:
+    text = io.TextIOWrapper(io.BytesIO(content), encoding, newline=None)
+    head = list(islice(text, _HEAD_LINES))
+    start = "".join(head)[:2000].lstrip(_PADDING)
+    if "\0" in start or re.match(r'<[!?a-zA-Z]|[\[{]\s*["\[{]|%PDF|version https:', start):
+        raise CompartmentsError(
+            "it is not a table, but a web page, JSON or the like. Fetch the raw CSV or xlsx file."
+        )
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)):
+        separator, head[0] = separator or declared[1].replace('"', ","), "\n"
+    # A stray quote in a comment would swallow the lines after it.
+    head = [line.replace('"', "") if line.startswith("# ") else line for line in head]
+    try:
+        separator = separator or _separator(head)
+        # One column more than the head needs, to catch cells that overflow later rows.
+        width = max(map(len, _records(head, separator)), default=0) + 1
+    except csv.Error:
+        raise CompartmentsError("a cell is far too long. Is it the right file?") from None
+    check_limit("columns", width - 1, COLUMNS, _CUT)
+    pools, parts = [np.array([""], dtype="T")], []
+    pooled, cells = 1, 0
+    with progress_bar("Reading", None, unit="row") as bar:
+        for rows, lines in _blocks(_records(chain(head, text), separator), width):
+            cells += len(rows) * width
+            check_limit("cells in the file", cells, CELLS, _CUT)
+            codes, pool, lengths = _encode(rows, width, pooled)
+            filled = codes.any(axis=1)
+            parts.append((codes[filled], np.array(lines)[filled], lengths[filled]))
+            pools.append(pool)
+            pooled += len(pool)
+            bar.update(len(rows))
+    if not parts:
+        raise CompartmentsError("it is empty. Check that it is the right file.")
+    codes, starts, lengths = map(np.concatenate, zip(*parts, strict=True))
+    return Table(codes, np.concatenate(pools), starts, lengths, separator)
+
+
+def _blocks(reader: Any, width: int) -> Iterator[tuple[list[list[str]], list[int]]]:
+    """Rows, with the line on which each starts, a block at a time."""
+    rows: list[list[str]] = []
+    lines: list[int] = []
+    size, line = max(1, _BLOCK_CELLS // width), 1
+    try:
+        for row in reader:
+            if reader.line_num > line and _swallows_rows(row, reader.dialect.delimiter, width):
+                raise csv.Error
+            if row:
+                rows.append(row)
+                lines.append(line)
+            line = reader.line_num + 1
+            if len(rows) == size:
+                yield rows, lines
+                rows, lines = [], []
+    except csv.Error:
+        raise CompartmentsError(
+            f'line {line} opens a quote (") and leaves it open. Close it.'
+        ) from None
+    if rows:
+        yield rows, lines
+
+
+def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
+    """Whether a cell of several lines holds what look like rows of the table."""
+    inner = [line for cell in row for line in cell.split("\n")[1:]]
+    return any(
+        line.count(separator) == width - 2 > 0 and re.search(r"\d{2}", line) for line in inner
+    )
+
+
+def _encode(rows: list[list[str]], width: int, first_code: int) -> tuple[Any, Any, Any]:
+    lengths = np.fromiter(map(len, rows), dtype=np.int32, count=len(rows))
+    for row in rows:
+        if len(row) > width:
+            row[width - 1 :] = ["".join(row[width - 1 :])]
+        row += [""] * (width - len(row))
+    cells = np.fromiter(chain.from_iterable(rows), dtype=object, count=len(rows) * width)
+    local, values = pd.factorize(cells)
+    pool = np.array([_bare(value) for value in values], dtype="T")
+    shared = np.where(pool == "", BLANK, first_code + np.arange(len(pool))).astype(np.int32)
+    return shared[local].reshape(-1, width), pool, lengths
+
+
+def _bare(cell: str) -> str:
+    cell = cell.strip(_PADDING)
+    # ="01" is how an export keeps a spreadsheet from dropping the zero.
+    return cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell
+
+
+def _workbook(content: bytes, sheet: str | int | None, notes: Notes) -> Table:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        _check_extent(content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        name = _sheet_name(book, sheet, notes)
+        page = book.get_sheet_by_name(name)
+        rows: list[list[Any]] = page.to_python(skip_empty_area=False)
+        merged = page.merged_cell_ranges or []
+    except (CalamineError, OverflowError, zipfile.BadZipFile, zlib.error) as error:
+        raise CompartmentsError(
+            f"it cannot be opened as a workbook ({error}). Save it again as xlsx or CSV."
+        ) from None
+    if not rows:
+        raise CompartmentsError(f"the sheet {name!r} is empty. Choose another with sheet=.")
+    cells = np.array(rows, dtype=object)
+    for (top, left), (bottom, _) in merged:
+        # A label or a year merged down several rows belongs to each. A count does not.
+        if top < len(cells) and left < cells.shape[1]:
+            value = cells[top, left]
+            if not isinstance(value, int | float) or 1900 <= value <= 2100:
+                cells[top : bottom + 1, left] = value
+    table = from_columns(list(cells.T), np.arange(1, len(cells) + 1))
+    return table.take(table.codes.any(axis=1))
+
+
+def _check_extent(content: bytes) -> None:
+    """A sheet is loaded as a full rectangle, so one stray far cell could exhaust the memory."""
+    if not content.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in archive.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                sheet = archive.read(name)
+                far = set(re.findall(rb' r="([A-Z]{2,3})\d+"[^>/]*>', sheet))
+                width = max((_column_number(letters) for letters in far), default=26)
+                height = max(map(int, re.findall(rb'row r="(\d{1,9})"[^>/]*>', sheet)), default=0)
+                check_limit("cells in a sheet", width * height, CELLS // 4, "Delete stray cells.")
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _sheet_name(book: Any, sheet: str | int | None, notes: Notes) -> str:
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    pages = [page for page in book.sheets_metadata if page.typ == SheetTypeEnum.WorkSheet]
+    names: list[str] = [page.name for page in pages]
+    if isinstance(sheet, int) and str(sheet) not in names and 1 <= sheet <= len(names):
+        return names[sheet - 1]
+    if sheet is not None:
+        wanted = next((name for name in names if name.strip() == str(sheet)), str(sheet))
+        check_known("sheet", [wanted], names)
+        return wanted
+    tables = [page.name for page in pages if page.visible == SheetVisibleEnum.Visible]
+    if len(tables) > 1:
+        tables = [name for name in tables if _holds_numbers(book.get_sheet_by_name(name))]
+    if len(tables) != 1:
+        raise CompartmentsError(
+            f"it has the sheets {listing(tables or names)}. Choose one with sheet=."
+        )
+    if len(names) > 1:
+        notes.add(f"Read the sheet {tables[0]!r}, the only one that shows a table of numbers.")
+    return str(tables[0])
+
+
+def _holds_numbers(page: Any) -> bool:
+    rows = page.to_python(nrows=_HEAD_LINES)
+    return sum(bool(re.fullmatch(r"[\d.,]+", str(cell))) for row in rows for cell in row) > 2

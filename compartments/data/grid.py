@@ -1,0 +1,108 @@
+"""Puts a series on its calendar: a row for every period, labelled by the period's end."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.data.periods import elapsed, is_monthly, label, reporting_period, spacing
+from compartments.data.table import Notes, as_cell
+from compartments.support import limits
+from compartments.support.errors import CompartmentsError, shorten
+
+
+def on_grid(
+    frame: pd.DataFrame, notes: Notes, *, period: float | None, monthly: bool, dated: str | None
+) -> pd.DataFrame:
+    """The frame with a row of NaN for each absent period, and its period in attrs if it has one."""
+    index = frame.index
+    is_dates = isinstance(index, pd.DatetimeIndex)
+    _check_strays(index, notes)
+    if period is None and (monthly or is_monthly(index)):
+        frame = frame.set_axis(index + pd.offsets.MonthEnd(0))
+        months = pd.date_range(frame.index[0], frame.index[-1], freq="ME", name=index.name)
+        frame = frame.reindex(pd.DatetimeIndex(months.to_numpy(), name=index.name))
+        notes.add("Each row covers a calendar month, and is labelled by its last day.")
+        frame.attrs = {"period": None}
+        return frame
+    if period is not None:
+        frame.attrs = {"period": period}
+        reporting_period(frame)  # refuses rows that would overlap
+        if is_dates and period != int(period):
+            raise CompartmentsError(f"period must be a whole number of days, but is {period:g}.")
+    step = period or (spacing(index) if len(index) > 1 else 1.0)
+    if step is None:
+        if dated == "start":
+            raise CompartmentsError(
+                "the rows are unevenly spaced, so their ends are unknown. Give period."
+            )
+        notes.add("The rows are unevenly spaced; to fit counts of events, give period=.")
+        return frame
+    if dated == "start":
+        shift = pd.Timedelta(days=step - 1) if is_dates else step
+        frame = frame.set_axis(index + shift)
+        if step > 1 or not is_dates:
+            notes.add("The file gives the start of each period; rows are labelled by its end.")
+    elif is_dates and step > 1:
+        notes.add(f"Each row covers the {step:g} days that end on its date.")
+    frame = _filled(frame, step)
+    frame.attrs = {"period": float(step)}
+    return frame
+
+
+def _filled(frame: pd.DataFrame, step: float) -> pd.DataFrame:
+    index, times = frame.index, elapsed(frame.index)
+    ratios = np.diff(times) / step
+    if np.abs(ratios - np.rint(ratios)).max(initial=0) > 0.1:
+        return frame
+    limits.check_limit(
+        f"rows from {label(index[0])} to {label(index[-1])}", ratios.sum() + 1, limits.STEPS,
+        "Check those two, and the period.",
+    )  # fmt: skip
+    places = np.r_[0, np.cumsum(np.rint(ratios))].astype(int)
+    if places[-1] + 1 == len(index):
+        return frame
+    every = np.arange(places[-1] + 1)
+    if isinstance(index, pd.DatetimeIndex):
+        full = index.to_numpy()[0] + np.rint(every * step).astype("timedelta64[D]")
+    else:
+        full = np.interp(every, places, index)
+        full = full.astype(index.dtype) if step == int(step) else full
+    return frame.set_axis(places).reindex(every).set_axis(pd.Index(full, name=index.name))
+
+
+def _check_strays(index: pd.Index, notes: Notes) -> None:
+    steps = np.diff(elapsed(index))
+    if len(steps) < 5 or not isinstance(index, pd.DatetimeIndex):
+        return
+    for row, step in ((0, steps[0]), (-1, steps[-1])):
+        if step > max(300, 30 * np.median(steps)):
+            notes.add(
+                f"{label(index[row])} is {step:,.0f} days from the nearest other date. Is it a "
+                "slip? Leave it out with since or until.",
+                doubt=True,
+            )
+
+
+def as_time(value: Any, index: pd.Index, option: str) -> Any:
+    """An option's date or number, of the same kind as the index."""
+    is_dates = isinstance(index, pd.DatetimeIndex)
+    try:
+        cell = as_cell(value)
+        return pd.to_datetime(str(cell), format="%Y-%m-%d") if is_dates else float(cell)
+    except ValueError:
+        kind = "a date such as 2020-03-14" if is_dates else "a number, as the times are"
+        raise CompartmentsError(f"{option} must be {kind}, but is {shorten(value)}.") from None
+
+
+def window(index: pd.Index, since: Any, until: Any) -> slice:
+    first = 0 if since is None else index.searchsorted(as_time(since, index, "since"))
+    end = (
+        len(index) if until is None else index.searchsorted(as_time(until, index, "until"), "right")
+    )
+    if first >= end:
+        raise CompartmentsError(
+            f"since and until leave no rows. The data run from {label(index[0])} to "
+            f"{label(index[-1])}."
+        )
+    return slice(first, end)

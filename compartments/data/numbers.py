@@ -1,0 +1,169 @@
+"""Reads cells as numbers, whatever their decimal and thousands marks."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from compartments.data.table import Cell, Column, Notes, Table, some
+from compartments.data.words import MISSING, fold
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, shorten
+
+
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    # Groups of two are the Indian lakh and crore.
+    mark = f"[{thousands} ']"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"
+    return re.compile(
+        rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
+    )
+
+
+_GRAMMAR = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("", "", ", '"),
+    ",": str.maketrans(",", ".", ". '"),
+}
+_SIMPLE = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_FOOTNOTE = re.compile(r"(?<=\d)\s*(?:[*†‡§%¹²³⁰⁴-⁹ᵃ-ᶻ⁽⁾]+|\([a-zA-Z]\)|\[[\w ]{1,8}\])$")
+_BOUND = re.compile(r"(?:[<≤>≥]=?)\s*\d+%?")
+_SIGNS = str.maketrans("−–‐‑’٫٬", "----'.,")
+
+
+def _tidy(text: str) -> str:
+    # Marks go first, or a superscript 1 would become a digit.
+    text = unicodedata.normalize("NFKC", _FOOTNOTE.sub("", text)).translate(_SIGNS).lstrip("'")
+    return text if text.isascii() else re.sub(r"\d", lambda digit: str(int(digit[0])), text)
+
+
+def is_numeric(cell: Cell) -> bool:
+    if isinstance(cell, float) or _SIMPLE.fullmatch(cell):
+        return True
+    text = _tidy(cell[:100])
+    return any(grammar.fullmatch(text) for grammar in _GRAMMAR.values())
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and (fold(cell) in MISSING or bool(_BOUND.fullmatch(cell)))
+
+
+def holds_numbers(column: Column) -> bool:
+    """Whether most of its cells are numbers, and not codes such as 01."""
+    numeric = column.holds(map(is_numeric, column.values))
+    other = ~numeric & ~column.holds(map(is_missing, column.values))
+    coded = any(re.fullmatch(r"0\d+", str(value)) for value in column.values)
+    return bool(numeric.sum() > other.sum()) and not coded
+
+
+def _proofs(values: Iterable[Cell]) -> dict[str, str]:
+    """For each decimal mark, a cell that can be read with that mark only."""
+    found: dict[str, str] = {}
+    for value in values:
+        if isinstance(value, str) and any(mark in value for mark in ".,"):
+            if "." in found and _SIMPLE.fullmatch(value):
+                continue
+            text = _tidy(value)
+            fits = [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(text)]
+            if len(fits) == 1:
+                found.setdefault(fits[0], value)
+    return found
+
+
+@dataclass
+class NumberReader:
+    """Reads columns of `table`, all of whose rows help to tell what 1,234 and 1.234 mean."""
+
+    table: Table
+    notes: Notes
+    decimal: str | None = None
+
+    def read(self, column: Column, rows: Table) -> Floats:
+        """The column, which comes from `rows`, as floats; NaN where a value is missing."""
+        mark = self.decimal or self._decimal_mark(column)
+        grammar = _GRAMMAR[mark]
+        numbers: list[float] = []
+        absent, marked = [], []
+        for value in column.values:
+            if isinstance(value, float) or (
+                _SIMPLE.fullmatch(value) and (mark == "." or "." not in value)
+            ):
+                number = float(value)
+            elif grammar.fullmatch(text := _tidy(value)):
+                number = float(text.translate(_PLAIN[mark]))
+                marked += [value] if _FOOTNOTE.search(value) else []
+            else:
+                number = math.nan if is_missing(value) else math.inf
+                absent += [value] if value else []
+            if math.isinf(number):
+                row = np.argmax(column.codes == len(numbers)) % len(rows)
+                raise CompartmentsError(
+                    f"{rows.place(row)}, column {shorten(column.name)}: {shorten(value)} is not a "
+                    f"{'finite ' if is_numeric(value) else ''}number with the decimal mark "
+                    f"{mark!r}. Correct it, or if it means that there is no value, give "
+                    f"missing=[{shorten(str(value))}]."
+                )
+            numbers.append(number)
+        self._report(column.name, absent, marked)
+        return np.array(numbers, dtype=float)[column.codes]
+
+    def _report(self, name: str, absent: list[str], marked: list[str]) -> None:
+        if marked:
+            self.notes.add(f"{name}: ignored the mark after {some(marked, 3)}.")
+        if absent:
+            self.notes.add(
+                f"{name}: read {some([repr(text) for text in sorted(absent)])} as missing."
+            )
+        if bounds := sorted(text for text in absent if _BOUND.fullmatch(text)):
+            self.notes.add(
+                f"{name}: leaving out counts given only as {some(bounds, 3)} biases a fit to the "
+                f"rest. To accept that, give missing={bounds[:3]}.",
+                doubt=True,
+            )
+
+    def _decimal_mark(self, column: Column) -> str:
+        if proofs := _proofs(column.values):
+            return self._only(proofs, column.name)
+        texts = (_tidy(v) for v in column.values if isinstance(v, str) and not v.isdigit())
+        unclear = next(filter(None, map(_EITHER.fullmatch, texts)), None)
+        if unclear is None:
+            return "."
+        whole = self.table.column(column.name) if column.name in self.table.names else column
+        if proofs := _proofs(whole.values):
+            return self._only(proofs, column.name)
+        example, mark = unclear[0], unclear[1]
+        choice = self._mark_elsewhere or ("." if self.table.separator == "," else None)
+        # 987 beside 1.234 looks like a count in thousands, whatever the other columns do.
+        in_thousands = any(re.fullmatch(r"[1-9]\d\d", str(value)) for value in whole.values)
+        if choice is None or (choice == mark and in_thousands):
+            other = "," if mark == "." else "."
+            raise CompartmentsError(
+                f"column {shorten(column.name)}: {example!r} could be {example.replace(mark, '')} "
+                f'or a fraction. Give decimal="{other}" for the first, or decimal="{mark}".'
+            )
+        meaning = "decimal" if choice == mark else "thousands"
+        self.notes.add(f"{column.name}: read {mark!r} as a {meaning} mark; decimal= changes that.")
+        return choice
+
+    @staticmethod
+    def _only(proofs: dict[str, str], name: str) -> str:
+        if len(proofs) > 1:
+            raise CompartmentsError(
+                f"column {shorten(name)} has both a decimal point ({shorten(proofs['.'])}) and a "
+                f"decimal comma ({shorten(proofs[','])}). Correct one of them."
+            )
+        return next(iter(proofs))
+
+    @cached_property
+    def _mark_elsewhere(self) -> str | None:
+        sample = self.table.sample()
+        columns = [sample.column(name) for name in sample.names[:200]]
+        marks = {
+            mark for column in columns if holds_numbers(column) for mark in _proofs(column.values)
+        }
+        return marks.pop() if len(marks) == 1 else None

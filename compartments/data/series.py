@@ -1,0 +1,119 @@
+"""Turns the chosen rows of a table into one row for each time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from compartments.data import words
+from compartments.data.dates import Times
+from compartments.data.periods import label
+from compartments.data.rows import is_total
+from compartments.data.table import Column, Notes, Table, some
+from compartments.support.arrays import Floats, Integers
+from compartments.support.errors import CompartmentsError, listing, shorten
+
+
+def as_index(times: Times) -> pd.Index:
+    if times.dtype.kind == "M":
+        return pd.DatetimeIndex(times.astype("datetime64[us]"), name="date")
+    whole = (times == np.rint(times)).all() and np.abs(times).max() < 1e15
+    return pd.Index(times.astype(np.int64) if whole else times, name="time")
+
+
+@dataclass
+class Collapse:
+    """Settles what several rows for one time mean."""
+
+    table: Table
+    labels: Sequence[str]  # the columns that may tell such rows apart
+    asked_for: Sequence[str]  # those in which the user has listed the values to keep
+    duplicates: str | None
+    notes: Notes
+
+    def __call__(
+        self, name: str, index: pd.Index, values: Floats, rows: Integers, *, skip_missing: bool,
+        cumulative: bool,
+    ) -> pd.Series:  # fmt: skip
+        """The values by sorted, unique time. `rows` are their rows in the table."""
+        series = pd.Series(values, index=index)
+        if index.is_unique:
+            return series.sort_index()
+        if self.duplicates is None:
+            self._refuse(index, rows)
+        if self.duplicates in ("first", "last"):
+            self.notes.add(f"Kept the {self.duplicates} of the rows for each date.")
+            return series[~index.duplicated(self.duplicates)].sort_index()
+        self._check_labels(rows)
+        groups = series.groupby(level=0)
+        total, sizes = groups.sum(), groups.size()
+        if self.duplicates == "count":
+            self.notes.add("Counted the rows for each date.")
+            return total
+        self._check_sums(name, total, groups.max(), sizes, cumulative)
+        return total if skip_missing else total.where(groups.count() == sizes)
+
+    def _differing(self, rows: Integers) -> list[Column]:
+        these = self.table.take(rows)
+        columns = [these.column(name) for name in self.labels]
+        return [column for column in columns if len(column.values) > 1]
+
+    def _refuse(self, index: pd.Index, rows: Integers) -> None:
+        time = index[index.duplicated()][0]
+        rows = rows[index == time]
+        differing = self._differing(rows[:1000])
+        # Labels that are words are the likelier filter, so they come first.
+        differing.sort(key=lambda column: not any(c.isalpha() for c in str(column.values[-1])))
+        shown = "; ".join(f"{c.name!r} ({listing(c.values, 3)})" for c in differing[:3])
+        choose = (
+            f"They differ in {shown}. Choose with where= or by=" if shown else "Choose with rows="
+        )
+        raise CompartmentsError(
+            f"there are {len(rows):,} rows for {label(time)} ({self.table.unit}s "
+            f"{some(self.table.lines[rows].tolist(), 4)}). {choose}, or give duplicates as "
+            '"first" or "last", or as "sum" if none of them is the total of the others.'
+        )
+
+    def _check_labels(self, rows: Integers) -> None:
+        # A total recurs at every date, so it is among the first rows or the last.
+        for column in self._differing(np.r_[rows[:5000], rows[-5000:]]):
+            totals = [
+                value
+                for value in column.values
+                if isinstance(value, str) and not value[:1].isdigit() and is_total(value)
+            ]
+            if totals and len(totals) < len(column.values) and column.name not in self.asked_for:
+                condition = f"{{{shorten(column.name)}: {shorten(totals[0])}}}"
+                raise CompartmentsError(
+                    f"the rows to be added include {shorten(totals[0])}, which looks like the "
+                    f"total of the others. Give where={condition} or exclude={condition}; if it "
+                    "is no total, list the values to add in where."
+                )
+
+    def _check_sums(
+        self, name: str, total: pd.Series, largest: pd.Series, sizes: pd.Series, cumulative: bool
+    ) -> None:
+        self.notes.add(f"Added up to {sizes.max():,} rows for each date.")
+        telling = (sizes > 2) & (total > 10)
+        halves = np.isclose(2 * largest[telling], total[telling], rtol=0.005)
+        if len(halves) > 1 and halves.mean() > 0.8:
+            self.notes.add(
+                f"{name}: at most dates one of the rows that were added equals the sum of the "
+                "others, so it is probably their total. Leave it out with exclude.",
+                doubt=True,
+            )
+        fewer = sizes.index[sizes < (sizes.cummax() if cumulative else sizes.max())]
+        if len(fewer):
+            self.notes.add(
+                f"There were fewer rows to add on {some([label(time) for time in fewer])}; an "
+                "absent row adds nothing"
+                + (", so the cumulative sum is too low there." if cumulative else "."),
+                doubt=cumulative,
+            )
+
+
+def starts_period(name: str) -> bool:
+    """Whether a column's name, such as "Week commencing", says that it holds first days."""
+    said = words.words_in(name)
+    return bool(said & words.START) or words.fold(name) in ("week of", "w/c")
