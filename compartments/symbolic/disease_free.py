@@ -33,8 +33,8 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
 
     # As in beta * S / N, the state may cancel. Then it need not even have an equilibrium.
     probes = _probes(len(names))
-    first, second, doubled = (slopes(probe[None]) for probe in (*probes[:2], 2 * probes[0]))
-    if _same(first, second, 1e-12):
+    first = slopes(probes[0][None])
+    if all(_same(first, slopes(probe[None]), 1e-12) for probe in probes[1:]):
         return empty | dict(zip(names, probes[0][:, None], strict=True))
 
     arrows = background_of(roles)
@@ -42,9 +42,9 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     needed = {name: values[name] for name in roles.names_in(arrows) if name in values}
     system = System(names, arrows, needed | empty)
     starts = probes if initial is None else [_stack(before_infection(roles, initial), names)]
-    length = batch_shape(needed, {"": np.zeros(1), "start": np.atleast_2d(starts[0])[:, 0]})
+    length = np.broadcast_shapes(batch_shape(needed), starts[0].shape[:-1], 1)
     starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
-    if _same(first, doubled, 1e-12) and _grows_in_proportion(system, length):
+    if _grows_in_proportion(system, length) and _same(first, slopes(2 * probes[0][None]), 1e-12):
         system = System(names, arrows, system.point, shares=True)
     ends = [settle(system, start) for start in starts]
     if any(np.isnan(end).any() for end in ends):
@@ -123,7 +123,7 @@ def _grows_in_proportion(system: System, length: tuple[int, ...]) -> bool:
 def _probes(count: int) -> list[Floats]:
     """Populations of very different sizes and make-up."""
     rng = np.random.default_rng(0)
-    return [size * rng.uniform(0.5, 1.5, count) for size in (1e3, 1e-2, 1e9)]
+    return [size * rng.uniform(0.5, 1.5, count) for size in (1e3, 1e-2, 1, 30, 1e6, 1e9)]
 
 
 def _same(first: Floats, second: Floats, tolerance: float) -> bool:

@@ -20,14 +20,35 @@ _NUMBERS_AT_ONCE = 2_000_000
 
 def plain(diagram: Diagram, *given: Given | None) -> tuple[Any, ...]:
     """The diagram without strata, and each of `given` by the names that it then has."""
-    for mapping in given:
-        if mapping is not None and not isinstance(mapping, Mapping):
-            raise CompartmentsError(f"expected names with values, but got {shorten(mapping)}.")
     return diagram, *given
 
 
 def is_formula(value: object) -> bool:
     return isinstance(value, str) or hasattr(value, "free_symbols")
+
+
+def parameter_names(diagram: Diagram, *given: Given | None) -> list[str]:
+    """The diagram's parameters, and the names that its defaults and the given formulas use."""
+    names = dict.fromkeys([*diagram.parameters, *diagram.defaults])
+    for mapping in (diagram.defaults, *given):
+        for name, value in (mapping or {}).items():
+            if is_formula(value):
+                with located(f"the value of {name!r}"):
+                    names |= dict.fromkeys(names_in(as_expression(value)))
+    return [name for name in names if name not in diagram.compartments]
+
+
+def check_parameters(diagram: Diagram, values: Given | None, *states: Given | None) -> None:
+    """A mistyped name would otherwise leave a default in force."""
+    _check_mappings(values, *states)
+    known = dict.fromkeys([*parameter_names(diagram, values, *states), "t"])
+    check_known("parameter", [name for name in values or {} if name not in known], known)
+
+
+def _check_mappings(*given: object) -> None:
+    for mapping in given:
+        if mapping is not None and not isinstance(mapping, Mapping):
+            raise CompartmentsError(f"expected names with values, but got {shorten(mapping)}.")
 
 
 def parameter_values(diagram: Diagram, values: Given | None) -> Point:

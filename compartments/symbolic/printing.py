@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy
@@ -43,6 +43,14 @@ def latex_name(name: str) -> str:
     return _word(stem, upright=len(stem) > 1) + subscript + suffix
 
 
+def signed_terms(terms: Sequence[Expr], show: Callable[[Expr], str]) -> list[str]:
+    """The terms of a sum as text, each after the first with its sign."""
+    return [show(terms[0])] + [
+        f"- {show(-term)}" if term.could_extract_minus_sign() else f"+ {show(term)}"
+        for term in terms[1:]
+    ]
+
+
 def aligned(rows: Iterable[str]) -> str:
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
@@ -74,17 +82,13 @@ class Equations(dict[str, Expr]):
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(repr(self))  # IPython would otherwise lay it out as a dict
 
-    def _side(self, name: str, show: Any) -> str:
+    def _side(self, name: str, show: Callable[[Expr], str]) -> str:
         """The level first, then gains, then losses."""
         terms = sorted(
             self[name].as_ordered_terms(),
             key=lambda term: (term != sympy.Symbol(name), term.could_extract_minus_sign()),
         )
-        signed = (
-            f"- {show(-term)}" if term.could_extract_minus_sign() else f"+ {show(term)}"
-            for term in terms
-        )
-        return re.sub(r"^- ", "-", " ".join(signed).removeprefix("+ "))
+        return " ".join(signed_terms(terms, show))
 
 
 def equations(diagram: Diagram, kind: str) -> Equations:
@@ -133,7 +137,12 @@ def _escaped(text: str) -> str:
     return "".join(_ESCAPES.get(c) or (rf"\{c}" if c in "#$%&_{}" else c) for c in shown)
 
 
-class _Text(StrPrinter):  # type: ignore[misc]
+class _GainsFirst:
+    def _as_ordered_terms(self, total: Expr, order: str | None = None) -> list[Expr]:
+        return sorted(total.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+
+
+class _Text(_GainsFirst, StrPrinter):  # type: ignore[misc]
     def _print_Float(self, number: Expr) -> str:
         return f"{float(number):.15g}"
 
@@ -142,6 +151,6 @@ class _Text(StrPrinter):  # type: ignore[misc]
         return f"{call.func.__name__.lower()}({', '.join(arguments)})"
 
 
-class _Latex(LatexPrinter):  # type: ignore[misc]
+class _Latex(_GainsFirst, LatexPrinter):  # type: ignore[misc]
     def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
         return latex_name(symbol.name)

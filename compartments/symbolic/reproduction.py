@@ -40,11 +40,7 @@ class Matrices:
         except np.linalg.LinAlgError:
             ends = False
         if not ends:
-            raise CompartmentsError(
-                f"infection in {listing(self.roles.infected)} never ends at these values, even "
-                "with no new infections, so R0 is not finite. Give each a way out at a rate "
-                "above 0, and mark infected births with infection=True."
-            )
+            raise never_ends(self.roles.infected)
         return [self.roles.infected[row] for row in rows], self.F[:, rows] @ stays
 
     def radius(self) -> Floats:
@@ -106,6 +102,13 @@ def linearise(roles: Roles, values: Point, state: Point, *, chosen: bool) -> Mat
             if np.any(tangent(arrow.total)[0] > 0):
                 raise imported(roles, arrow)
     return _assemble(roles, state, lambda arrow: tangent(arrow.total)[1])
+
+
+def never_ends(names: Iterable[str]) -> CompartmentsError:
+    return CompartmentsError(
+        f"infection in {listing(names)} never ends, even with no new infections, so R0 is not "
+        "finite. Give it a way out at a rate above 0, and mark infected births with infection=True."
+    )
 
 
 def not_disease_free(roles: Roles) -> CompartmentsError:

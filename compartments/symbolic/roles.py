@@ -137,17 +137,22 @@ class Roles:
             if groups.in_degree(group) == 0:
                 recurrent = members & self.infected_set
                 found |= members & {*self.susceptible} if recurrent else members - products
+        return self._in_order(self.filled_from(found, barred=self.infected_set))
+
+    def filled_from(self, seeds: Iterable[str], *, barred: Names = frozenset()) -> Names:
+        """The compartments that come to have members, if `seeds` have some."""
+        found = frozenset(seeds)
         while True:
             empty = frozenset(self.diagram.compartments) - found
             fed = {
                 arrow.flow.target
                 for arrow in self.arrows
                 if arrow.flow.target in empty
-                and arrow.flow.target not in self.infected_set
+                and arrow.flow.target not in barred
                 and not self.reader.vanishes(arrow.total, empty)
             }
             if not fed:
-                return self._in_order(found)
+                return found
             found |= fed
 
     @cached_property

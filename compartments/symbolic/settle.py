@@ -52,37 +52,34 @@ class System:
         return change, jacobian, gross
 
 
-def settle(system: System, start: Floats, *, stable: bool = True) -> Floats:
-    """The equilibrium reached from each row of `start`, or NaN where none is.
-
-    Without `stable`, steps grow regardless of unstable directions, and so may end on a saddle.
-    """
+def settle(system: System, start: Floats) -> Floats:
+    """The equilibrium reached from each row of `start`, or NaN where none is."""
     state, peak = start.copy(), np.abs(start)
     change, jacobian, gross = system(state)
     step = 0.1 / np.maximum(np.abs(np.nan_to_num(jacobian)).max((1, 2)), 1e-6)
     for _ in range(_MOST_STEPS):
         lost = ~np.isfinite(change).all(1) | ~np.isfinite(jacobian).all((1, 2))
-        lost |= state.max(1) > 1e40
+        lost |= (state.max(1) > 1e40) | ((state == 0) & (change < -1e-9 * gross)).any(1)
         jacobian[lost] = 0
         rising, slowest = _time_scales(jacobian)
         resting = (np.abs(change) <= _ROUNDING * gross).all(1)
         # A population that is absent but would grow is no place to rest.
-        absent = (resting & (rising > 0) & stable)[:, None] & (state == 0)
+        absent = (resting & (rising > 0))[:, None] & (state == 0)
         done = lost | (resting & ~absent.any(1))
         if done.all():
             break
-        step = np.minimum(step, np.minimum(1e3 / slowest, 0.5 / rising if stable else np.inf))
+        step = np.minimum(step, np.minimum(1e3 / slowest, 0.5 / rising))
         inverse = np.linalg.inv(np.eye(state.shape[1]) / step[:, None, None] - jacobian)
         move = _times(inverse, change)
         trial = np.where(absent, 1e-6, state + move)
-        trial[np.abs(trial) < _ROUNDING * peak] = 0
+        trial[(np.abs(trial) < _ROUNDING * peak) & (move < 0)] = 0
         after = system(np.maximum(trial, 0))
         error = _times(inverse, after[0] - change - _times(jacobian, move))
         room = 0.05 * (state + np.abs(move)) + 1e-9 * peak.max(1, keepdims=True)
         sound = ((trial >= -_ROUNDING * room) & (np.abs(error) <= room)).all(1) | absent.any(1)
         for old, new in zip((state, change, jacobian, gross), (trial, *after), strict=True):
             old[sound & ~done] = new[sound & ~done]
-        peak = np.maximum(peak, state)
+        peak = np.where(state > 0, np.maximum(peak, state), 0)
         step = np.where(done, step, np.where(sound, 4 * step, step / 8))
     state[lost | ~done] = np.nan
     return np.maximum(state, 0)

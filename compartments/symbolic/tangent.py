@@ -73,7 +73,14 @@ def _on_placeholders(function: Any, count: int) -> Expr:
 
 
 def _product(left: Pair, right: Pair) -> Pair:
-    return left[0] * right[0], add([scale(left[1], right[0]), scale(right[1], left[0])])
+    return left[0] * right[0], add([_weighted(left[1], right[0]), _weighted(right[1], left[0])])
+
+
+def _weighted(slope: Any, factor: Any) -> Any:
+    """In I / (1 + sqrt(I)) at I = 0, the infinite slope of one factor does not count."""
+    if slope is None or factor.all():
+        return scale(slope, factor)
+    return np.where(factor[:, None] == 0, 0.0, scale(slope, factor))
 
 
 def _power(base: Pair, exponent: Pair) -> Pair:

@@ -1,0 +1,193 @@
+"""The disease-free state, as formulas."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import networkx as nx
+import numpy as np
+import sympy
+
+from compartments.language.evaluate import evaluate
+from compartments.language.functions import TIME, Expr
+from compartments.support.errors import CompartmentsError
+from compartments.symbolic import algebra, inputs
+from compartments.symbolic.algebra import TooHard, tidy
+from compartments.symbolic.balance import Balance, Group, State, fresh_symbol, name_for_total
+from compartments.symbolic.disease_free import CHOOSE_STATE, disease_free_state
+from compartments.symbolic.printing import as_plain_text
+from compartments.symbolic.roles import Roles
+from compartments.symbolic.slopes import Slopes
+
+
+@dataclass
+class DiseaseFree:
+    state: State
+    # What to tell the user if one of these symbols, which are not parameters, is left in R0.
+    unknowns: dict[Expr, str] = field(default_factory=dict)
+    unsolved: set[Expr] = field(default_factory=set)  # those of them that hide parameters
+    notes: list[str] = field(default_factory=list)
+
+
+def disease_free_formula(roles: Roles, initial: State | None) -> DiseaseFree:
+    """Compartments that only fill, such as the dead, have no equilibrium and are left out."""
+    found = DiseaseFree(dict.fromkeys(roles.empty, sympy.S.Zero))
+    read = roles.names_in(roles.background) | {*roles.relevant}
+    fed = {arrow.flow.target for arrow in roles.background}
+    names = [name for name in roles.occupied if name in read or name not in fed]
+    links = nx.Graph()
+    links.add_nodes_from(names)
+    for arrow in roles.background:
+        involved = roles.reader.names(arrow.total) | {arrow.flow.source, arrow.flow.target}
+        nx.add_path(links, involved.intersection(names))
+    for component in nx.connected_components(links):
+        whole = tuple(name for name in names if name in component)
+        needed = tuple(name for name in whole if name in roles.relevant)
+        for group in dict.fromkeys(filter(None, [whole, needed])):
+            try:
+                found.state |= _Solver(roles, group, initial, found).solve()
+                break
+            except TooHard as reason:
+                if group == needed:
+                    _leave_unknown(roles, group, found, str(reason))
+    order = roles.diagram.compartments
+    found.state = {name: found.state[name] for name in order if name in found.state}
+    return found
+
+
+def _leave_unknown(roles: Roles, group: Group, found: DiseaseFree, reason: str) -> None:
+    for name in group:
+        found.state[name] = symbol = fresh_symbol(roles, f"{name}_0")
+        found.unsolved.add(symbol)
+        found.unknowns[symbol] = (
+            f"{symbol} stands for {name} at the disease-free state, which has no formula here: "
+            f"{reason}. r0_value works it out as a number, or give it with disease_free=."
+        )
+
+
+class _Solver:
+    def __init__(
+        self, roles: Roles, names: Group, initial: State | None, found: DiseaseFree
+    ) -> None:
+        self._roles, self._initial, self._found = roles, initial, found
+        arrows = [a for a in roles.background if {a.flow.source, a.flow.target} & {*names}]
+        self._balance = Balance(names, arrows, roles.empty)
+
+    def solve(self) -> State:
+        balance = self._balance
+        if TIME.name in self._roles.names_in(balance.arrows):
+            raise TooHard("its rates change with time")
+        totals = {group: self._total(group) for group in balance.conserved}
+        slopes = Slopes({}, balance.names)
+        rows = {name: slopes(-change)[1] for name, change in balance.changes.items()}
+        used = (self._roles.reader.names(entry) for row in rows.values() for entry in row.values())
+        if any(names.intersection(balance.names) for names in used):
+            return self._solve_nonlinear(totals)
+        at_zero = Slopes(dict.fromkeys(balance.names, sympy.S.Zero))
+        births = {name: at_zero(change)[0] for name, change in balance.changes.items()}
+        rows = {i: _nonzero(row) for i, row in rows.items()}
+        if not totals and not any(birth != 0 for birth in births.values()):
+            return self._solve_growing(rows)
+        if totals and len(balance.populations) > 1:
+            return self._solve_nonlinear(totals)
+        if totals:
+            return self._share_out(rows, *totals.values(), births)
+        solved = algebra.solve_linear(rows, births)
+        return {name: tidy(sympy.Add(*terms)) for name, terms in solved.items()}
+
+    def _total(self, group: Group) -> Expr:
+        roles, initial = self._roles, self._initial
+        if initial is None:
+            symbol, is_named = name_for_total(roles, group, roles.empty)
+            if not is_named:
+                self._found.unknowns[symbol] = (
+                    f"{symbol} stands for {' + '.join(group)} without infection, which the "
+                    "diagram does not fix. Give the initial state with initial=, or choose with "
+                    "disease_free=."
+                )
+            return symbol
+        total = sympy.Add(*(initial[name] for name in group))
+        for name in (name for name in roles.empty if initial[name] != 0):
+            origins = roles.origins(name)
+            inside = [origin for origin in origins if origin in group]
+            if inside:
+                part, whole = (sum(initial[x] for x in some) for some in (inside, origins))
+                share = part / whole if whole != 0 else sympy.Rational(len(inside), len(origins))
+                total += share * initial[name]
+        return tidy(total)
+
+    def _share_out(self, rows: algebra.Rows, total: Expr, births: State | None = None) -> State:
+        """Take one lasting compartment as the unit, solve for the others, and scale."""
+        ends = list(nx.attracting_components(self._balance.moves))
+        if len(ends) > 1 or any(birth != 0 for birth in (births or {}).values()):
+            raise TooHard("where its members end up depends on the way there")
+        unit = next(name for name in rows if name in ends[0])
+        others = {name: row for name, row in rows.items() if name != unit}
+        solved = algebra.solve_linear(others, {i: -row.get(unit, 0) for i, row in others.items()})
+        sizes = {name: sympy.Add(*terms) for name, terms in solved.items()} | {unit: sympy.S.One}
+        whole = sympy.Add(*sizes.values())
+        return {name: total * tidy(algebra.bounded(size / whole)) for name, size in sizes.items()}
+
+    def _solve_growing(self, rows: algebra.Rows) -> State:
+        """Births and deaths in proportion fix the shares, but not the total."""
+        names = self._balance.names
+        decline = [sympy.Add(*(row.get(name, 0) for row in rows.values())) for name in names]
+        if not all(algebra.is_zero([decline[0], -other]) for other in decline):
+            raise TooHard("the population grows or shrinks without end")
+        shifted = {i: _nonzero({**row, i: row.get(i, 0) - decline[0]}) for i, row in rows.items()}
+        total = fresh_symbol(self._roles, f"{names[0]}_0")
+        self._found.unknowns[total] = (
+            f"{total} stands for {' + '.join(names)}, which has no equilibrium without "
+            f"infection: it changes at the rate {as_plain_text(tidy(-decline[0]))}. {CHOOSE_STATE}"
+        )
+        self._found.notes.append(
+            f"{' + '.join(names)} grows or shrinks without infection, so its lasting shares are "
+            "used. R0 above 1 means that cases grow in number, though perhaps not as a share."
+        )
+        return self._share_out(shifted, total)
+
+    def _solve_nonlinear(self, totals: dict[Group, Expr]) -> State:
+        stable = [state for state, can_be in self._balance.solve(totals) if can_be]
+        present = [{name for name, size in state.items() if size != 0} for state in stable]
+        fullest = [
+            state
+            for state, names in zip(stable, present, strict=True)
+            if not any(names < other for other in present)
+        ]
+        if not fullest:
+            raise TooHard("no stable equilibrium was found")
+        if len(fullest) > 1:
+            return self._choose(fullest)
+        if len(stable) > 1:
+            self._found.notes.append(
+                f"The formula holds where the disease-free size of {', '.join(fullest[0])} is "
+                "positive. At other values the population dies out, even without infection."
+            )
+        return fullest[0]
+
+    def _choose(self, states: list[State]) -> State:
+        """The one that the defaults and the initial state lead to, if they are all known."""
+        roles = self._roles
+        with suppress(CompartmentsError), np.errstate(all="ignore"):
+            values = inputs.parameter_values(roles.diagram, None)
+            start = self._initial and inputs.state_values(roles.diagram, self._initial, values, "")
+            reached = disease_free_state(roles, *next(inputs.chunks(1, values, start or {})))
+            for state in states:
+                shared = state.keys() & reached.keys()
+                if all(np.allclose(evaluate(state[x], values), reached[x], atol=0) for x in shared):
+                    self._found.notes.append(
+                        f"Of {len(states)} disease-free states that can be stable, this is the "
+                        "one that is reached at the given values."
+                    )
+                    return state
+        choices = (
+            "(" + ", ".join(f"{name} = {as_plain_text(size)}" for name, size in state.items()) + ")"
+            for state in states
+        )
+        raise CompartmentsError(
+            f"several disease-free states can be stable: {' or '.join(choices)}. Choose one with "
+            "disease_free=, or give the parameters and the initial state."
+        )
+
+
+def _nonzero(row: State) -> State:
+    return {j: tidy(x) for j, x in row.items() if not algebra.is_zero(sympy.Add.make_args(x))}

@@ -1,0 +1,220 @@
+"""Equilibria at which infection persists, and their stability."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import sympy
+
+from compartments.diagram.diagram import Diagram
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, listing, warn
+from compartments.symbolic import algebra, inputs
+from compartments.symbolic.algebra import readable, tidy
+from compartments.symbolic.balance import Balance, Group, name_for_total
+from compartments.symbolic.disease_free import refuse_time
+from compartments.symbolic.inputs import Given
+from compartments.symbolic.next_generation import state_formulas, with_values
+from compartments.symbolic.roles import Roles, roles_of
+from compartments.symbolic.settle import System, settle
+from compartments.symbolic.slopes import Slopes
+
+_STARTS = 48
+_NEWTON_STEPS = 80
+_MOST_STRAINS = 4
+_MOST_COMPARTMENTS = 300
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A `state` at rest, without the compartments that only fill, such as the dead.
+
+    With numbers, `stable` is true or false, and `eigenvalues` are those of the `jacobian`. With
+    formulas, `stable` is a condition on the parameters, or None where that is too long.
+    The Jacobian leaves out the last member of each group whose total is conserved.
+    """
+
+    state: dict[str, Any]
+    stable: Any
+    jacobian: Any
+    eigenvalues: Any = None
+
+    def __repr__(self) -> str:
+        return f"Equilibrium(state={self.state}, stable={self.stable})"
+
+
+def endemic_formulas(
+    diagram: Diagram, initial: Given | None, infected: Any = None
+) -> list[Equilibrium]:
+    """Each one exists for the parameters at which none of its sizes is below zero."""
+    diagram, initial = inputs.plain(diagram, initial)
+    roles = roles_of(diagram, infected)
+    refuse_time(roles, roles.arrows, ())
+    balance = _balance(roles)
+    start = state_formulas(diagram, initial, "initial") if initial else None
+    totals = {}
+    for group in balance.conserved:
+        if start:
+            totals[group] = sympy.Add(*(start[name] for name in group))
+            continue
+        totals[group], is_named = name_for_total(roles, group, ())
+        if not is_named:
+            warn(
+                f"{totals[group]} stands for {' + '.join(group)}, which the diagram does not fix. "
+                "Give the initial state with initial=."
+            )
+    found = []
+    for state, _ in balance.solve(totals):
+        if any(state[name] != 0 for name in roles.infected):
+            slopes = Slopes(state, balance.names)
+            rows = {name: slopes(change)[1] for name, change in balance.changes.items()}
+            full = algebra.as_matrix(rows, balance.names).tolist()
+            jacobian = sympy.ImmutableMatrix(balance.within_totals(full, totals)).applyfunc(tidy)
+            sizes = {name: readable(size) for name, size in state.items()}
+            found.append(Equilibrium(sizes, _routh_hurwitz(jacobian), jacobian.applyfunc(readable)))
+    return found
+
+
+def _routh_hurwitz(jacobian: Any) -> Any:
+    """When every eigenvalue has a negative real part."""
+    rows = {
+        str(i): {str(j): -entry for j, entry in enumerate(row) if entry != 0}
+        for i, row in enumerate(jacobian.tolist())
+    }
+    conditions = []
+    for block in algebra.blocks(rows):
+        if len(block) > 3:
+            return None
+        coefficients = [
+            tidy(sympy.Add(*(algebra.determinant(rows, s, s) for s in combinations(block, count))))
+            for count in range(1, len(block) + 1)
+        ]
+        if len(block) == 3:
+            coefficients[1] = tidy(coefficients[0] * coefficients[1] - coefficients[2])
+        for value in coefficients:
+            doubtful = [x for x in sympy.Mul.make_args(value) if not algebra.is_positive(x)]
+            conditions.append(readable(sympy.Mul(*doubtful)) > 0)
+    return sympy.And(*conditions)
+
+
+def endemic_states(
+    diagram: Diagram, values: Given, initial: Given | None, infected: Any = None
+) -> list[Equilibrium]:
+    """By Newton's method from many starts, for each set of strains. Most infected first."""
+    diagram, values, initial = inputs.plain(diagram, values, initial)
+    point = inputs.parameter_values(diagram, values)
+    start = inputs.state_values(diagram, initial or {}, point, "initial")
+    if inputs.batch_shape(point, start):
+        raise CompartmentsError("equilibria are found for one set of values. Give single numbers.")
+    infected = roles_of(diagram, infected).infected
+    # With the numbers in, a rate of 0 is no flow, and equal births and deaths conserve a total.
+    roles = roles_of(with_values(diagram, {k: float(v) for k, v in point.items()}), infected)
+    refuse_time(roles, roles.arrows, ())
+    balance = _balance(roles)
+    names = balance.names
+    if len(names) > _MOST_COMPARTMENTS:
+        raise CompartmentsError(
+            f"the search for equilibria is limited to {_MOST_COMPARTMENTS} compartments, and there "
+            f"are {len(names)}. Simulate for a long time to find a stable one."
+        )
+    totals = {group: float(sum(start[name] for name in group)) for group in balance.conserved}
+    if totals and not initial:
+        raise CompartmentsError(
+            f"the total of {listing(next(iter(totals)))} never changes, so the equilibria depend "
+            "on it. Give the initial state with initial=."
+        )
+    system = System(names, balance.arrows, {})
+    sick = np.isin(names, infected)
+    found: list[Floats] = []
+    with np.errstate(all="ignore"):
+        for state in _search(roles, system, totals):
+            if state[sick].any() and not any(np.allclose(state, x, 1e-5, 0) for x in found):
+                found.append(state)
+        found.sort(key=lambda state: -state[sick].sum())
+        jacobians = [balance.within_totals(system(state[None])[1][0], totals) for state in found]
+    return [
+        Equilibrium(
+            dict(zip(names, state.tolist(), strict=True)),
+            bool(np.all((rates := np.linalg.eigvals(jacobian)).real < -1e-12 * abs(rates).max())),
+            jacobian,
+            rates,
+        )
+        for state, jacobian in zip(found, jacobians, strict=True)
+    ]
+
+
+def _balance(roles: Roles) -> Balance:
+    arrows = [arrow for arrow in roles.arrows if arrow.total != 0]
+    read = roles.names_in(arrows) | roles.infected_set
+    return Balance(tuple(name for name in roles.diagram.compartments if name in read), arrows)
+
+
+def _search(roles: Roles, system: System, totals: dict[Group, float]) -> Iterator[Floats]:
+    names = system.names
+    rng = np.random.default_rng(0)
+    count = _STARTS if len(names) <= 40 else 8
+    for present in _supports(roles, names):
+        starts = 10 ** rng.uniform(-2, 0, (count, len(names))) * present
+        starts[:, np.isin(names, roles.infected)] *= 10 ** rng.uniform(-3, 0, (count, 1))
+        starts *= np.logspace(-1, 9, count)[:, None]
+        for group, total in totals.items():
+            members = np.isin(names, group)
+            shares = starts[:, members] / starts[:, members].sum(1, keepdims=True)
+            starts[:, members] = total * np.nan_to_num(shares)
+        # Where the dynamics lead gives the stable ones, and the scale at which to look for others.
+        rested = settle(system, starts[:: count // 4])
+        rested = rested[np.isfinite(rested).all(1)]
+        if len(rested):
+            scales = starts[::2].sum(1, keepdims=True) / rested.sum(1).max()
+            starts[::2] /= scales
+        rested[rested < 1e-13 * rested.max(1, keepdims=True, initial=0)] = 0
+        yield from _newton(system, np.vstack([rested, starts]), totals)
+
+
+def _supports(roles: Roles, names: Any) -> list[Any]:
+    """Which compartments have members, for each set of strains that might persist."""
+    causes = nx.DiGraph()
+    for arrow in roles.touching:
+        stoppers = [s for s in roles.reader.stoppers(arrow.total) if s <= roles.infected_set]
+        if arrow.flow.target in roles.infected_set and len(stoppers) == 1:
+            causes.add_edges_from((name, arrow.flow.target) for name in stoppers[0])
+    groups = sorted(nx.strongly_connected_components(causes), key=sorted)
+    strains = [group for group in groups if causes.subgraph(group).number_of_edges()]
+    counts = range(1, len(strains) + 1) if len(strains) <= _MOST_STRAINS else (1, len(strains))
+    mixes = (set().union(*mix) for count in counts for mix in combinations(strains, count))
+    supports = [roles.filled_from(mix | {*roles.occupied}) for mix in mixes]
+    distinct = dict.fromkeys([*supports, frozenset(names)])
+    return [np.isin(names, list(support)) for support in distinct]
+
+
+def _newton(system: System, states: Floats, totals: dict[Group, float]) -> Floats:
+    """On rates per member and in logarithms, where the disease-free state is no solution."""
+    sums = np.array(
+        [np.isin(system.names, group) / total for group, total in totals.items() if total]
+    )
+    sums = sums.reshape(-1, len(system.names))
+    done = [states[:0]]
+    for _ in range(_NEWTON_STEPS):
+        change, jacobian, gross = system(states)
+        gap = states @ sums.T - 1
+        at_rest = (np.abs(change) <= 1e-13 * gross).all(1) & (np.abs(gap) < 1e-10).all(1)
+        # Something that dwindles without end only seems to be at rest.
+        traces = ((states > 0) & (states < 1e-14 * states.max(1, keepdims=True))).any(1)
+        done.append(states[at_rest & ~traces])
+        going = ~at_rest & np.isfinite(jacobian).all((1, 2)) & (states.max(1) < 1e20)
+        going &= np.isfinite(change).all(1) & ((states == 0) | (states > 1e-30)).all(1)
+        if not going.any():
+            break
+        states, change, jacobian, gross, gap = (
+            array[going] for array in (states, change, jacobian, gross, gap)
+        )
+        weights = np.where((states > 0) & (gross > 0), 1 / gross, 0)
+        slopes = jacobian * states[:, None, :] - change[:, :, None] * np.eye(states.shape[1])
+        matrix = np.hstack([weights[:, :, None] * slopes, sums * states[:, None, :]])
+        residual = np.hstack([weights * change, gap])
+        step = -(np.linalg.pinv(matrix, rcond=1e-14) @ residual[:, :, None])[:, :, 0]
+        states = states * np.exp(np.clip(step, -1.5, 1.5))
+    return np.vstack(done)

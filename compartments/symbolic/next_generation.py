@@ -1,0 +1,242 @@
+"""R0 as a formula, by the next-generation method, with every choice on the way."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import sympy
+
+from compartments.diagram.diagram import Diagram
+from compartments.language.expressions import as_expression, as_text
+from compartments.language.functions import Expr
+from compartments.support.errors import CompartmentsError, check_known, listing, located
+from compartments.symbolic import algebra, inputs, steps
+from compartments.symbolic.algebra import Rows, TooHard, readable, tidy
+from compartments.symbolic.balance import State
+from compartments.symbolic.disease_free import no_susceptibles, refuse_time
+from compartments.symbolic.disease_free_formula import DiseaseFree, disease_free_formula
+from compartments.symbolic.inputs import Given
+from compartments.symbolic.radius import radius_formula, spectral_radius
+from compartments.symbolic.reproduction import imported, never_ends, not_disease_free
+from compartments.symbolic.roles import Roles, roles_of
+from compartments.symbolic.slopes import Slopes
+
+MOST_INFECTED = 100
+_LONG_SIZE = 16
+
+
+class NextGeneration:
+    """The derivation of R0. Print it, or call `latex`; a notebook typesets it.
+
+    `infected` orders the rows and columns of `F` (new infections), `V` (transitions) and `matrix`
+    (F V^-1). `infections` are the flows counted in F, `disease_free` is the state at which they
+    were taken, and `notes` say what else a reader should know.
+    """
+
+    def __init__(self, roles: Roles, rest: DiseaseFree) -> None:
+        self._roles, self._state = roles, rest.state
+        self.infected = roles.infected
+        self.infections = tuple(arrow.flow for arrow in roles.infections)
+        self.disease_free = {name: readable(size) for name, size in rest.state.items()}
+        self._new, self._moves = _linearise(roles, rest.state)
+        self._entries = tuple(name for name in self.infected if self._new[name])
+        if not self._entries and all(rest.state.get(name) == 0 for name in roles.susceptible):
+            raise no_susceptibles(roles)
+        self._reduced: Rows | None = None
+        try:
+            self._reduced = self._product(self._entries)
+            self.r0: Expr = readable(radius_formula(self._reduced))
+            reason = "its matrix has too many independent rows"
+        except TooHard as obstacle:
+            self.r0, reason = spectral_radius(self.F, self.V), str(obstacle)
+        self.unsolved = rest.unsolved
+        left = self.r0.free_symbols
+        self.doubts = [text for symbol, text in rest.unknowns.items() if symbol in left]
+        if self.r0.has(spectral_radius):
+            self.doubts.append(
+                f"R0 has no useful closed form, as {reason}. It is given as the spectral radius "
+                "of a matrix; r0_value gives the number."
+            )
+        self.notes = (*self.doubts, *rest.notes, *_conventions(roles))
+
+    @cached_property
+    def F(self) -> Any:
+        return algebra.as_matrix(self._new, self.infected).applyfunc(readable)
+
+    @cached_property
+    def V(self) -> Any:
+        return algebra.as_matrix(self._moves, self.infected).applyfunc(readable)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """F V^-1; left as that product where V has no inverse of a useful size."""
+        try:
+            rows = self._product(self.infected)
+        except TooHard:
+            return sympy.MatMul(self.F, sympy.Inverse(self.V))
+        return algebra.as_matrix(rows, self.infected).applyfunc(readable)
+
+    def among_entries(self) -> Rows:
+        """F V^-1 among the compartments where infections begin, which has the same R0."""
+        return self._reduced or self._product(self._entries)
+
+    def _product(self, names: tuple[str, ...]) -> Rows:
+        """F V^-1 among `names`: each entry a sum over the routes by which j infects i."""
+        rows: dict[str, State] = {name: {} for name in names}
+        room = 20 * algebra.LARGEST_FORMULA
+        for j in names:
+            stays = algebra.solve_linear(self._moves, {j: sympy.S.One})
+            for i in names:
+                routes = [rate * stay for k, rate in self._new[i].items() for stay in stays[k]]
+                if routes:
+                    rows[i][j] = sympy.Add(*(map(tidy, routes) if len(names) <= 4 else routes))
+                    room -= algebra.size(rows[i][j])
+                if room < 0:
+                    raise TooHard("the formula would fill many pages")
+        return rows
+
+    def _steps(self) -> list[steps.Step]:
+        # A size with a long formula is stated once, and from then on goes by its compartment's name.
+        long = [name for name, size in self._state.items() if algebra.size(size) > _LONG_SIZE]
+        brief = self._state | {name: sympy.Symbol(name) for name in long}
+        return [
+            ("Infected compartments", self.infected),
+            ("New infections", [(flow, flow.expression) for flow in self.infections]),
+            ("Disease-free state", self.disease_free),
+            *(NextGeneration(self._roles, DiseaseFree(brief)) if long else self)._matrix_steps(),
+        ]
+
+    def _matrix_steps(self) -> Iterator[steps.Step]:
+        def shown(rows: Rows) -> steps.Matrix:
+            names = list(rows)
+            return steps.Matrix(names, algebra.as_matrix(rows, names).applyfunc(readable))
+
+        yield f"New infections per case ({', '.join(self.infected)})", {"F": shown(self._new)}
+        yield "Transitions per case", {"V": shown(self._moves)}
+        if self._reduced:
+            title = f"Next-generation matrix, where infections begin ({', '.join(self._entries)})"
+            yield title, {"K": shown(self._reduced)}
+        unsolved = steps.radius_of(["K"] if self._reduced else ["F", "V"])
+        yield (
+            "Basic reproduction number",
+            {"R0": unsolved if self.r0.has(spectral_radius) else self.r0},
+        )
+
+    def __repr__(self) -> str:
+        return steps.as_plain_text(self._steps(), self.notes)
+
+    def latex(self) -> str:
+        """Paragraphs for a paper's appendix. They need amsmath."""
+        return steps.as_latex(self._steps(), self.notes)
+
+    def _repr_markdown_(self) -> str:
+        return steps.as_markdown(self._steps(), self.notes)
+
+
+def next_generation(
+    diagram: Diagram,
+    values: Given | None = None,
+    initial: Given | None = None,
+    infected: Iterable[str] | None = None,
+    disease_free: Given | None = None,
+) -> NextGeneration:
+    """`values` are put in before anything else, so a rate of 0 removes its flow."""
+    diagram, values, initial, disease_free = inputs.plain(diagram, values, initial, disease_free)
+    diagram = with_values(diagram, values)
+    roles = roles_of(diagram, infected)
+    if len(roles.infected) > MOST_INFECTED:
+        raise CompartmentsError(
+            f"with {len(roles.infected)} infected compartments the formulas are too large to be "
+            f"of use (the limit is {MOST_INFECTED}). r0_value gives the number."
+        )
+    refuse_time(roles, roles.touching, ())
+    if disease_free is not None:
+        state = state_formulas(diagram, disease_free, "disease_free")
+        if not disease_free or any(state[name] != 0 for name in roles.infected):
+            raise not_disease_free(roles)
+        return NextGeneration(roles, DiseaseFree(state))
+    if roles.imports and not roles.chosen_by_user:
+        raise imported(roles, roles.imports[0])
+    start = state_formulas(diagram, initial, "initial") if initial else None
+    return NextGeneration(roles, disease_free_formula(roles, start))
+
+
+def with_values(diagram: Diagram, values: Mapping[str, Any] | None) -> Diagram:
+    """The diagram with these parameters turned into definitions."""
+    if not values:
+        return diagram
+    texts = {}
+    for name in sorted(values, key=lambda name: name != "t"):  # nothing else orders time first
+        with located(f"parameter {name!r}"):
+            texts[name] = as_text(values[name])
+    defaults = {**diagram.defaults, **values}
+    return replace(diagram, definitions={**texts, **diagram.definitions}, defaults=defaults)
+
+
+def state_formulas(diagram: Diagram, state: Given, what: str) -> State:
+    with located(what):
+        check_known("compartment", state, diagram.compartments)
+    sizes = dict.fromkeys(diagram.compartments, sympy.S.Zero)
+    # A name such as N may stand for a size here, though the diagram defines it by compartments.
+    given = {sympy.Symbol(name) for name in diagram.defined.keys() & diagram.defaults.keys()}
+    for name, value in state.items():
+        with located(f"{what} of {name!r}"):
+            size = as_expression(value)
+            sizes[name] = algebra.exact(size.xreplace({x: diagram.expand(x) for x in given}))
+            if sizes[name].is_number and sizes[name] < 0:
+                raise CompartmentsError("it is below 0. Give a size of 0 or more.")
+            if {symbol.name for symbol in size.free_symbols} & sizes.keys():
+                raise CompartmentsError("it uses a compartment. Give a number, or a new name.")
+    return sizes
+
+
+def _linearise(roles: Roles, state: State) -> tuple[Rows, Rows]:
+    slopes = Slopes(state, roles.infected)
+    new: dict[str, dict[str, list[Expr]]] = {name: {} for name in roles.infected}
+    moves: dict[str, dict[str, list[Expr]]] = {name: {} for name in roles.infected}
+    for arrow in roles.touching:
+        source, target = arrow.flow.source, arrow.flow.target
+        arrives = (new, 1) if arrow in roles.infections else (moves, -1)
+        for name, slope in slopes(arrow.total)[1].items():
+            if slope.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
+                raise CompartmentsError(
+                    f"{arrow.flow.label} has no finite rate per case at the disease-free state. "
+                    "Look for a division by an empty population, or for a power of the infected, "
+                    "whose exponent needs a value of 1 or more."
+                )
+            for end, (rows, sign) in ((source, (moves, 1)), (target, arrives)):
+                if end in rows:
+                    rows[end].setdefault(name, []).append(sign * slope)
+    F, V = _sum_up(new), _sum_up(moves)
+    for block in algebra.blocks(V):
+        columns = ([row[j] for i, row in V.items() if i in block and j in row] for j in block)
+        if all(map(algebra.is_zero, columns)):
+            raise never_ends(block)
+    return F, V
+
+
+def _sum_up(rows: dict[str, dict[str, list[Expr]]]) -> Rows:
+    # Tidying takes about a millisecond an entry, and nobody reads a thousand of them.
+    short = sum(map(len, rows.values())) <= 300
+    sums = {i: {j: sympy.Add(*terms) for j, terms in row.items()} for i, row in rows.items()}
+    if short:
+        sums = {i: {j: tidy(x) for j, x in row.items()} for i, row in sums.items()}
+    return {i: {j: x for j, x in row.items() if x != 0} for i, row in sums.items()}
+
+
+def _conventions(roles: Roles) -> list[str]:
+    notes = []
+    made = [
+        arrow.flow.label
+        for arrow in roles.touching
+        if arrow.donor is None and arrow.flow.infection is None and arrow not in roles.imports
+    ]
+    if made:
+        notes.append(
+            f"Counted as transitions, as shedding is: {listing(made)}. Mark infected births with "
+            "infection=True."
+        )
+    if roles.imports:
+        notes.append(f"Imports are left out of {listing(a.flow.label for a in roles.imports)}.")
+    return notes

@@ -1,0 +1,96 @@
+"""Values and first derivatives of expressions at a point, as formulas.
+
+Zeros go in before anything is multiplied, so this stays small where `diff` and `subs` would not.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import sympy
+
+from compartments.language import functions
+from compartments.language.evaluate import evaluate
+from compartments.language.functions import Expr
+from compartments.symbolic.algebra import exact, probes, rebuild
+
+Gradient = dict[str, Expr]
+Pair = tuple[Expr, Gradient]
+
+
+class Slopes:
+    """Names missing from `point` stay symbols. A derivative that does not exist is NaN."""
+
+    def __init__(self, point: Mapping[str, Expr], variables: Iterable[str] = ()) -> None:
+        self._point = point
+        self._variables = frozenset(variables)
+        self._known: dict[Expr, Pair] = {}
+
+    def __call__(self, node: Expr) -> Pair:
+        if node not in self._known:
+            self._known[node] = self._compute(node)
+        return self._known[node]
+
+    def _compute(self, node: Expr) -> Pair:
+        if node.is_Symbol:
+            unit = {node.name: sympy.S.One} if node.name in self._variables else {}
+            return self._point.get(node.name, node), unit
+        if node.is_Atom:
+            return exact(node), {}
+        if node.func is functions.logistic:  # which sympy could not turn into a number
+            return self(1 / (1 + sympy.exp(-node.args[0])))
+        values, gradients = zip(*map(self, node.args), strict=True)
+        if node.func is sympy.Abs and any(gradients):
+            return self(sympy.Max(node.args[0], -node.args[0], evaluate=False))
+        if node.func in (sympy.Min, sympy.Max):
+            return _extreme(node, values, gradients)
+        if node.is_Pow and values[0] == 0 and not values[1].is_number:
+            return sympy.S.Zero, dict.fromkeys(gradients[0], sympy.nan)
+        return node.func(*values), _combine(
+            (_partial(node, values, place), gradient)
+            for place, gradient in enumerate(gradients)
+            if gradient
+        )
+
+
+def _partial(node: Expr, values: tuple[Expr, ...], place: int) -> Expr:
+    if node.is_Add:
+        return sympy.S.One
+    if node.is_Mul:
+        return sympy.Mul(*values[:place], *values[place + 1 :])
+    if node.is_Pow:
+        base, exponent = values
+        return base**exponent * sympy.log(base) if place else exponent * base ** (exponent - 1)
+    blanks = [sympy.Dummy() for _ in values]
+    return node.func(*blanks).fdiff(place + 1).xreplace(dict(zip(blanks, values, strict=True)))
+
+
+def _combine(weighted: Iterable[tuple[Expr, Gradient]]) -> Gradient:
+    terms: dict[str, list[Expr]] = {}
+    for weight, gradient in weighted:
+        if weight != 0:
+            for name, slope in gradient.items():
+                terms.setdefault(name, []).append(weight * slope)
+    return {name: total for name, parts in terms.items() if (total := sympy.Add(*parts)) != 0}
+
+
+def _extreme(node: Expr, values: tuple[Expr, ...], gradients: tuple[Gradient, ...]) -> Pair:
+    """A minimum or maximum. Parameters are positive, so min(0, cap) is 0."""
+    sign = 1 if node.func is sympy.Max else -1
+    distinct = list(dict.fromkeys(values))
+    if 0 in distinct:
+        point = probes(distinct, 200, wide=True)
+        losing = {value for value in distinct if np.all(sign * evaluate(value, point) < 0)}
+        distinct = [value for value in distinct if value not in losing]
+    weighted = []
+    for value in distinct:
+        tied = [g for other, g in zip(values, gradients, strict=True) if other == value]
+        gradient = {
+            name: _extreme(node, tuple(g.get(name, sympy.S.Zero) for g in tied), ({},) * len(tied))[
+                0
+            ]
+            for name in set().union(*tied)
+        }
+        if gradient:
+            leads = (sympy.Heaviside(sign * (value - x)) for x in distinct if x != value)
+            weighted.append((sympy.Mul(*leads), gradient))
+    return rebuild(node, distinct), _combine(weighted)

@@ -1,0 +1,281 @@
+"""What follows from F and V: growth, type reproduction numbers, elasticities, critical values."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.diagram.diagram import Diagram
+from compartments.language.evaluate import evaluate
+from compartments.language.functions import Expr, Symbol
+from compartments.support.arrays import Floats, finite_number
+from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
+from compartments.symbolic import algebra, inputs
+from compartments.symbolic.algebra import TooHard, readable, tidy
+from compartments.symbolic.inputs import Given
+from compartments.symbolic.next_generation import NextGeneration, next_generation
+from compartments.symbolic.radius import larger_root, largest, radius_formula
+from compartments.symbolic.radius import spectral_radius as unsolved
+from compartments.symbolic.reproduction import Matrices, at_disease_free, spectral_radius
+from compartments.symbolic.roles import roles_of
+from compartments.symbolic.roots import candidate_roots
+from compartments.symbolic.settle import eigenvalues
+
+# Differences over this step in the logarithm are good to about eight digits.
+_LOG_STEP = 1e-4
+_DECADES = np.logspace(-12, 12, 49)
+
+
+@dataclass(frozen=True)
+class Question:
+    """A diagram, and the user's choices for its next-generation matrix."""
+
+    diagram: Diagram
+    initial: Given | None = None
+    infected: Iterable[str] | None = None
+    disease_free: Given | None = None
+
+    def derive(self, values: Given | None = None) -> NextGeneration:
+        return next_generation(self.diagram, values, self.initial, self.infected, self.disease_free)
+
+    def measure(self, values: Given, of: Callable[[Matrices], Floats] = Matrices.radius) -> Floats:
+        choices = self.initial, self.infected, self.disease_free
+        return at_disease_free(of, self.diagram, values, *choices)
+
+    def flat(self, values: Given) -> tuple["Question", dict[str, Any]]:
+        """Without strata, and with the defaults among the values."""
+        diagram, values, initial, state = inputs.plain(
+            self.diagram, values, self.initial, self.disease_free
+        )
+        for name, value in values.items():
+            if not inputs.is_formula(value):
+                finite_number(value, f"parameter {name!r}")
+        question = replace(self, diagram=diagram, initial=initial, disease_free=state)
+        return question, {**diagram.defaults, **values}
+
+
+def growth_rate(matrices: Matrices) -> Floats:
+    rate: Floats = eigenvalues(matrices.F - matrices.V).real.max(-1)
+    return rate
+
+
+def growth_rate_formula(derived: NextGeneration) -> Expr:
+    names = derived.infected
+    rows = {
+        i: {j: entry for j, entry in zip(names, row, strict=True) if entry != 0}
+        for i, row in zip(names, (derived.F - derived.V).tolist(), strict=True)
+    }
+    blocks = algebra.blocks(rows)
+    if (degree := max(map(len, blocks))) > 2:
+        raise TooHard(f"it is the root of a polynomial of degree {degree}")
+    return largest(
+        [larger_root(rows, b) if len(b) == 2 else sympy.S(rows[b[0]].get(b[0], 0)) for b in blocks]
+    )
+
+
+def type_number(types: Sequence[str], matrices: Matrices) -> Floats:
+    names, matrix = matrices.next_generation()
+    inside = np.isin(names, _check_types(types, names))
+    own, others = matrix[:, inside], matrix[:, ~inside]
+    if inside.all():
+        return spectral_radius(matrix)
+    if np.any(spectral_radius(others[:, :, ~inside]) >= 1):
+        raise CompartmentsError(
+            f"the other types keep the infection going without {shorten(types)}, so no control "
+            "of these alone can end it, and their number is not finite. Add more types."
+        )
+    detours = np.linalg.solve(np.eye(others.shape[1]) - others[:, :, ~inside], others[:, :, inside])
+    return spectral_radius(own[:, :, inside] + own[:, :, ~inside] @ detours)
+
+
+def type_number_formula(types: Sequence[str], derived: NextGeneration) -> Expr:
+    matrix = derived.among_entries()
+    types = _check_types(types, list(matrix))
+    others = [name for name in matrix if name not in types]
+    detour = _identity_less(matrix, others)
+    rows: dict[str, dict[str, Expr]] = {name: {} for name in types}
+    for j in types:
+        cases = algebra.solve_linear(detour, {i: matrix[i].get(j, 0) for i in others})
+        for i in types:
+            routes = [matrix[i].get(k, 0) * case for k in others for case in cases[k]]
+            if (total := sympy.Add(matrix[i].get(j, 0), *routes)) != 0:
+                rows[i][j] = total
+    return readable(radius_formula(rows))
+
+
+def _identity_less(matrix: algebra.Rows, names: Sequence[str]) -> algebra.Rows:
+    return {
+        i: {j: -k for j, k in matrix[i].items() if j in names}
+        | {i: sympy.S.One - matrix[i].get(i, 0)}
+        for i in names
+    }
+
+
+def _check_types(types: Sequence[str], entries: Sequence[str]) -> list[str]:
+    if not isinstance(types, Iterable) or not types:
+        raise CompartmentsError(f"types must name compartments, but is {shorten(types)}.")
+    names = [types] if isinstance(types, str) else list(dict.fromkeys(types))
+    for name in names:
+        if name not in entries:
+            raise CompartmentsError(
+                f"no infection begins in {shorten(name)}. A type is named by the compartment "
+                f"where its infections begin: choose from {listing(entries)}."
+            )
+    return names
+
+
+def elasticities(question: Question, values: Given) -> dict[str, float]:
+    """By differences, since the disease-free state moves with the parameters. Largest first."""
+    question, given = question.flat(values)
+    if question.measure(given) == 0:
+        raise CompartmentsError("R0 is 0 at these values, so it has no elasticities.")
+    free = [name for name, value in given.items() if name != "t" and not inputs.is_formula(value)]
+
+    def slopes(names: Sequence[str]) -> Floats:
+        factors = np.exp(_LOG_STEP * np.eye(len(names))[:, :, None] * [1, -1])
+        moved = {name: given[name] * factor for name, factor in zip(names, factors, strict=True)}
+        above, below = np.log(question.measure(given | moved)).T
+        return np.asarray((above - below) / (2 * _LOG_STEP))
+
+    found = dict(zip(free, _where_possible(slopes, free, most=64).round(8) + 0.0, strict=True))
+    if lost := [name for name, value in found.items() if np.isnan(value)]:
+        warn(
+            f"R0 does not exist once {listing(lost)} changes a little, as when births must equal "
+            "deaths, so the elasticity is NaN. Give the state with disease_free= to hold it still."
+        )
+    order = sorted(found, key=lambda name: -abs(np.nan_to_num(found[name])))
+    return {name: float(found[name]) for name in order}
+
+
+def elasticity_formulas(derived: NextGeneration) -> dict[str, Expr]:
+    r0 = _closed_form(derived)
+    if algebra.size(r0) * len(r0.free_symbols) > 5 * algebra.LARGEST_FORMULA:
+        raise TooHard("the formulas would fill many pages")
+    return {x.name: readable(tidy(_elasticity(r0, x))) for x in sorted(r0.free_symbols, key=str)}
+
+
+def _elasticity(node: Expr, x: Symbol) -> Expr:
+    if not node.has(x):
+        return sympy.S.Zero
+    if node.is_Mul:
+        return sympy.Add(*(_elasticity(factor, x) for factor in node.args))
+    if node.is_Pow and not node.exp.has(x):
+        return node.exp * _elasticity(node.base, x)
+    if node.is_Add:
+        return sympy.Add(*(term * _elasticity(term, x) for term in node.args)) / node
+    if node.func in (sympy.Max, sympy.Min):
+        sign = 1 if node.func is sympy.Max else -1
+        return sympy.Add(
+            *(
+                _elasticity(part, x)
+                * sympy.Mul(*(sympy.Heaviside(sign * (part - y)) for y in node.args if y != part))
+                for part in node.args
+            )
+        )
+    return x * node.diff(x) / node
+
+
+def critical_value(
+    question: Question, name: str, values: Given, between: tuple[float, float] | None
+) -> float:
+    from scipy.optimize import brentq
+
+    question, given = question.flat(values)
+    check_known("parameter", [name], inputs.parameter_names(question.diagram, given))
+    roles_of(question.diagram, question.infected)  # a diagram with no R0 is refused as such
+
+    def excess(candidates: Any) -> Floats:
+        return question.measure(given | {name: np.asarray(candidates)}) - 1
+
+    grid = _grid(between)
+    excesses = _where_possible(excess, list(grid), most=len(grid))
+    if np.isnan(excesses).all():
+        excess(grid[len(grid) // 2])  # raises, with the reason
+    roots = [x for x, y in zip(grid, excesses, strict=True) if y == 0] + [
+        brentq(excess, low, high, xtol=1e-300, rtol=1e-13, disp=False)
+        for (low, below), (high, above) in pairwise(zip(grid, excesses, strict=True))
+        if below * above < 0
+    ]
+    if len(roots) == 1:
+        return float(roots[0])
+    if roots:
+        raise CompartmentsError(
+            f"R0 is 1 at several values of {name}: {listing(float(f'{x:.6g}') for x in roots)}. "
+            "Choose one with between=(low, high)."
+        )
+    valid = grid[~np.isnan(excesses)]
+    raise CompartmentsError(
+        f"no value of {name} from {valid[0]:g} to {valid[-1]:g} makes R0 equal 1: it stays "
+        f"between {np.nanmin(excesses) + 1:.4g} and {np.nanmax(excesses) + 1:.4g}. Change another "
+        "parameter as well, or search elsewhere with between=(low, high)."
+    )
+
+
+def _grid(between: tuple[float, float] | None) -> Floats:
+    if between is None:
+        return np.union1d(_DECADES.round(14), np.arange(11) / 10)
+    if not isinstance(between, tuple | list) or len(between) != 2:
+        raise CompartmentsError(f"between must be (low, high), but is {shorten(between)}.")
+    low, high = sorted(finite_number(end, "each end of between") for end in between)
+    inner = _DECADES[(low < _DECADES) & (high > _DECADES)]
+    return np.union1d(inner, np.linspace(low, high, 33))
+
+
+def critical_formula(derived: NextGeneration, name: str) -> Expr:
+    r0, x = _closed_form(derived), sympy.Symbol(name)
+    if not r0.has(x):
+        raise CompartmentsError(
+            f"R0 does not depend on {shorten(name)}. Choose from "
+            f"{listing(sorted(map(str, r0.free_symbols)))}."
+        )
+    if r0.func is sympy.Max:
+        raise TooHard("it depends on which strain leads")
+    if r0.is_Pow and r0.exp.is_Rational:
+        equation = r0.base - 1
+    elif any(power.has(x) and not power.exp.is_Integer for power in r0.atoms(sympy.Pow)):
+        # R0 = 1 makes I - K singular, and that equation has no square roots.
+        matrix = derived.among_entries()
+        names = list(matrix)
+        equation = algebra.determinant(_identity_less(matrix, names), names, names)
+    else:
+        equation = r0 - 1
+    frozen: dict[Expr, Symbol] = {}
+    plain = algebra.freeze(algebra.exact(equation), frozen, lambda node: not node.has(x))
+    roots = [algebra.thaw(root[x], frozen) for root in candidate_roots([plain], [x], signed=True)]
+    point = algebra.probes([r0], 400, wide=True)
+    sound = [
+        root
+        for root in roots
+        if np.any(
+            ((value := evaluate(root, point)) > 0)
+            & (np.abs(evaluate(r0, point | {name: value}) - 1) < 1e-9)
+        )
+    ]
+    if len(sound) != 1:
+        raise TooHard(f"{len(sound)} positive values of {name} can make R0 equal 1")
+    return readable(tidy(sound[0]))
+
+
+def _closed_form(derived: NextGeneration) -> Expr:
+    if derived.r0.has(unsolved):
+        raise TooHard("R0 itself has none")
+    if derived.r0.free_symbols & derived.unsolved:
+        raise TooHard("the disease-free state has none")
+    return derived.r0
+
+
+def _where_possible(measure: Callable[[Any], Floats], items: Sequence[Any], *, most: int) -> Floats:
+    """The measure of each item, in batches, with NaN for the items at which it is refused."""
+    if not items:
+        return np.zeros(0)
+    if len(items) <= most:
+        try:
+            return measure(items)
+        except CompartmentsError:
+            if len(items) == 1:
+                return np.full(1, np.nan)
+    halves = items[: len(items) // 2], items[len(items) // 2 :]
+    return np.concatenate([_where_possible(measure, half, most=most) for half in halves])
