@@ -48,6 +48,8 @@ def _day(year: int, month: int, day: int | None) -> datetime.date | None:
 
 def _mostly(column: Column, flags: Sequence[object]) -> bool:
     """Whether the flag holds for half the rows, or more, in which there is a digit."""
+    if not any(flags):
+        return False
     digits = column.holds(re.search(r"\d", str(value)) for value in column.values)
     return bool(column.holds(flags).sum() * 2 >= max(digits.sum(), 1))
 
@@ -93,28 +95,34 @@ class DateReader:
 
     def _plain(self, column: Column) -> Times:
         values = [value if is_numeric(value) else "" for value in column.values]
-        return self.numbers.read(column._replace(values=values), self.numbers.table)
+        times = self.numbers.read(column._replace(values=values), self.numbers.table)
+        steps = np.abs(np.diff(times))
+        if role_of(column.name) == "week" and np.isin(steps, (51, 52)).sum() == 1 == np.median(
+            steps
+        ):
+            raise CompartmentsError(
+                f"the weeks in {shorten(column.name)} run into a new year. Add a column for the "
+                'year or the season, and give both, as in date=["year", "week"].'
+            )
+        return times
 
     def _stamps(self, column: Column) -> list[Stamp | None]:
         said = words.words_in(column.name)
-        plain = bool(said) and said <= words.TIME and not said & words.DATE
-        numbers = [_number(value) for value in column.values]
-        stamps = [
-            stamp(value) if number is None else _coded(number, serials=not plain)
-            for value, number in zip(column.values, numbers, strict=True)
-        ]
-        coded = [
-            number is not None and bool(found)
-            for number, found in zip(numbers, stamps, strict=True)
-        ]
-        uncoded = sum(number is not None for number in numbers) - sum(coded)
-        if uncoded > sum(map(bool, stamps)) / 10 and sum(coded) == sum(map(bool, stamps)):
-            return [None] * len(stamps)  # a long count of steps passes through the dates' range
-        if any(
-            flag and number and number < 1e5 for flag, number in zip(coded, numbers, strict=True)
-        ):
+        serials = not said or not said <= words.TIME or bool(said & words.DATE)
+
+        def read(value: Cell) -> Stamp | None:
+            number = _number(value)
+            return stamp(value) if number is None else _coded(number, serials=serials)
+
+        # A long count of steps passes through the range of the serials, and is not taken for them.
+        sample = column.values[:: 1 + len(column.values) // 1000]
+        numbers = [value for value in sample if _number(value) is not None]
+        others = sum(not read(value) for value in numbers)
+        if others > len(sample) / 10 and not any(map(stamp, sample)):
+            return [None] * len(column.values)
+        if any(read(value) and float(_number(value) or 0) < 1e5 for value in numbers):
             self.notes.add(f"{column.name}: read numbers as spreadsheet dates, counted from 1900.")
-        return stamps
+        return [read(value) for value in column.values]
 
     def _combined(self, columns: Sequence[Column]) -> tuple[Any, list[Stamp | None]]:
         roles = {role_of(column.name): column for column in columns}
@@ -287,11 +295,11 @@ def _coded(number: float, *, serials: bool) -> Stamp | None:
     """The date in 20200314, 202011, a spreadsheet's serial or a count of (milli)seconds."""
     if 1800_01_01 <= number <= 2200_12_31 and number.is_integer():
         return Stamp("day", int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
-    if 1800_01 <= number <= 2200_53 and number.is_integer():
+    if 1800_01 <= number <= 2200_53 and number % 100 in range(1, 54):
         return Stamp("part", int(number) // 100, int(number) % 100)
     if serials and 10_000 <= number < 70_000:
         day = _SERIAL_ZERO + datetime.timedelta(int(number))
-    elif 2e8 <= number < 4e9 or 2e11 <= number < 4e12:
+    elif serials and (2e8 <= number < 4e9 or 2e11 <= number < 4e12):
         seconds = number if number < 4e9 else number / 1000
         day = datetime.date(1970, 1, 1) + datetime.timedelta(int(seconds // 86_400))
     else:

@@ -1,5 +1,6 @@
 """Takes the series that the user asks for out of a table, in any of its three layouts."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -206,25 +207,33 @@ class Extraction:
             raise CompartmentsError(
                 "there is a column for each date, so leave out values and any count of rows."
             )
-        names = [table.names[position] for position in at]
+        names, dated = [table.names[position] for position in at], set(at)
         times: Times = self.dates.read([Column("the header", np.arange(len(at)), list(names))])
         for name in np.array(names)[pd.isna(times)]:
             raise CompartmentsError(f"the header's {shorten(str(name))} is not a date. Correct it.")
-        for name in table.names[at[0] : at[-1]]:
-            if name not in names and name[:1].isdigit():
+        for position, name in enumerate(table.names):
+            if position not in dated and re.match(r"\d+([-/.])\d+\1\d", name):
                 raise CompartmentsError(
                     f"the header's {shorten(name)} is repeated or is not a date. Correct it."
                 )
-        labels = [name for name in table.names if name not in {*names, INDEX}]
+        labels = [
+            name
+            for position, name in enumerate(table.names)
+            if position not in dated and table.codes[:, position].any()
+        ]
         # Footnotes have nothing under the dates, and fewer labels than the rows of data.
-        keep = keep & (table.codes[:, at].any(axis=1) | ((table.codes != 0).sum(axis=1) > 2))
+        bare = keep & ~table.codes[:, at].any(axis=1) & ((table.codes != 0).sum(axis=1) <= 2)
+        if bare.any():
+            lines = some(table.lines[bare].tolist())
+            self.notes.add(f"Skipped rows with nothing under the dates: {table.unit} {lines}.")
+        keep = keep & ~bare
         if not keep.any():
             raise CompartmentsError("the chosen rows hold no values. Check where.")
         rows = table.take(keep)
         self.notes.add(f"Read a column for each of {len(at):,} dates.")
         numbers = self.numbers.read(rows.gather(COUNT, rows.codes[:, at].T.ravel()), rows)
         numbers = numbers.reshape(len(at), len(rows))
-        by = options["by"] or self._implied_by(rows, labels)
+        by = options["by"] or self._implied_by(labels)
         if by:
             members = self._groups(rows, by)
         else:
@@ -243,11 +252,13 @@ class Extraction:
 
         return rows, labels, series
 
-    def _implied_by(self, rows: Table, labels: list[str]) -> str | None:
+    def _implied_by(self, labels: list[str]) -> str | None:
         """A table on its side has one column of labels, which name its series."""
         columns = self.options["columns"]
         lists = columns.values() if isinstance(columns, Mapping) else [columns]
         wanted = [name for names in lists for name in as_list(names)]
+        sample = self.table.sample()
+        labels = [name for name in labels if not holds_numbers(sample.column(name))]
         if len(labels) != 1 or COUNT in wanted or (not wanted and self.options["duplicates"]):
             return None
         return labels[0]

@@ -1,10 +1,10 @@
 """Opens delimited text and workbooks as tables of cells, with no meaning given to them yet."""
 
-import codecs
 import csv
 import gzip
 import io
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections import Counter
@@ -16,8 +16,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from compartments.data.table import BLANK, Notes, Table, from_columns
-from compartments.support.errors import CompartmentsError, check_known, listing
+from compartments.data.encodings import decodable
+from compartments.data.table import BLANK, Notes, Table
+from compartments.data.workbooks import open_sheet
+from compartments.support.errors import CompartmentsError, listing
 from compartments.support.files import PathLike
 from compartments.support.limits import check_limit
 from compartments.support.progress import progress_bar
@@ -30,13 +32,6 @@ _CUT = "Cut the file to the rows and columns that you need."
 _SEPARATORS = "\t;,| "
 _BLOCK_CELLS = 200_000
 _HEAD_LINES = 200
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp932", "gb18030", "cp949", "big5", "euc_jp", "cp1251", "cp1253", "cp1256"]
 _PADDING = " \t\r\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a"
 
 
@@ -47,16 +42,21 @@ def open_table(
     sheet: str | int | None,
     encoding: str | None,
     separator: str | None,
+    expected: str,
 ) -> Table:
+    """The file's rows that are not blank. `expected` is text that helps to tell its encoding."""
     content, is_workbook = _unpack(Path(path).expanduser())
     if is_workbook:
-        return _workbook(content, sheet, notes)
+        return open_sheet(content, sheet, notes)
     if sheet is not None:
         raise CompartmentsError("it is text, and has no sheets. Leave sheet out.")
-    encoding = encoding or _encoding(content, notes)
+    if encoding is None:
+        content, encoding = decodable(content, expected, notes)
     try:
         return _delimited(content, encoding, separator)
-    except (UnicodeError, LookupError):
+    except CompartmentsError:
+        raise
+    except (ValueError, LookupError):
         raise CompartmentsError(
             f'it cannot be read as {encoding}. Name its encoding, as in encoding="cp1252".'
         ) from None
@@ -99,40 +99,6 @@ def _bounded(file: io.BufferedIOBase) -> bytes:
     return content.getvalue()
 
 
-def _encoding(content: bytes, notes: Notes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
-    if max(even, odd) > len(content[:2000]) / 5:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if content.isascii() or _decodes(content, "utf-8"):
-        return "utf-8-sig"
-    lines = (line for line in io.BytesIO(content) if not line.isascii())
-    sample = b"".join(islice(lines, 500))[:100_000]
-    encoding = "cp1252" if _decodes(content, "cp1252") else "latin-1"
-    # Western text has an accent here and there; other scripts have whole words of such bytes.
-    # Detectors are asked only about those, as they often take short Western text for another.
-    runs = re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?){2,}", sample)
-    if any(len(re.findall(rb"[\x80-\xff]", run)) >= 3 for run in runs):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(sample, cp_isolation=["cp1252", *_CODE_PAGES]).best()
-        encoding = best.encoding if best else encoding
-    notes.add(f"The file is not UTF-8, and was read as {encoding}; encoding= names another.")
-    return encoding
-
-
-def _decodes(content: bytes, encoding: str) -> bool:
-    text = io.TextIOWrapper(io.BytesIO(content), encoding)
-    try:
-        while text.read(1 << 20):
-            pass
-    except UnicodeError:
-        return False
-    return True
-
-
 def _records(lines: Any, separator: str, *, strict: bool = False) -> Any:
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
@@ -152,10 +118,13 @@ def _separator(head: list[str]) -> str:
 
 
 def _delimited(content: bytes, encoding: str, separator: str | None) -> Table:
-    text = io.TextIOWrapper(io.BytesIO(content), encoding, newline=None)
+    text: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), encoding, newline=None)
+    binary = re.search(rb"[\x01-\x08]", content[:2000]) and not encoding.startswith("utf-")
+    if b"\0" in content:  # padding, left by fixed-width exports
+        text = (line.replace("\0", "") for line in text)
     head = list(islice(text, _HEAD_LINES))
     start = "".join(head)[:2000].lstrip(_PADDING)
-    if "\0" in start or re.match(r'<[!?a-zA-Z]|[\[{]\s*["\[{]|%PDF|version https:', start):
+    if binary or re.match(r'(?i)<(!|\?xml|html|table)|[\[{]\s*["\[{]|%PDF|version https:', start):
         raise CompartmentsError(
             "it is not a table, but a web page, JSON or the like. Fetch the raw CSV or xlsx file."
         )
@@ -235,78 +204,6 @@ def _encode(rows: list[list[str]], width: int, first_code: int) -> tuple[Any, An
 
 def _bare(cell: str) -> str:
     cell = cell.strip(_PADDING)
+    cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
     # ="01" is how an export keeps a spreadsheet from dropping the zero.
     return cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell
-
-
-def _workbook(content: bytes, sheet: str | int | None, notes: Notes) -> Table:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        _check_extent(content)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        name = _sheet_name(book, sheet, notes)
-        page = book.get_sheet_by_name(name)
-        rows: list[list[Any]] = page.to_python(skip_empty_area=False)
-        merged = page.merged_cell_ranges or []
-    except (CalamineError, OverflowError, zipfile.BadZipFile, zlib.error) as error:
-        raise CompartmentsError(
-            f"it cannot be opened as a workbook ({error}). Save it again as xlsx or CSV."
-        ) from None
-    if not rows:
-        raise CompartmentsError(f"the sheet {name!r} is empty. Choose another with sheet=.")
-    cells = np.array(rows, dtype=object)
-    for (top, left), (bottom, _) in merged:
-        # A label or a year merged down several rows belongs to each. A count does not.
-        if top < len(cells) and left < cells.shape[1]:
-            value = cells[top, left]
-            if not isinstance(value, int | float) or 1900 <= value <= 2100:
-                cells[top : bottom + 1, left] = value
-    table = from_columns(list(cells.T), np.arange(1, len(cells) + 1))
-    return table.take(table.codes.any(axis=1))
-
-
-def _check_extent(content: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one stray far cell could exhaust the memory."""
-    if not content.startswith(b"PK"):
-        return
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        for name in archive.namelist():
-            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                sheet = archive.read(name)
-                far = set(re.findall(rb' r="([A-Z]{2,3})\d+"[^>/]*>', sheet))
-                width = max((_column_number(letters) for letters in far), default=26)
-                height = max(map(int, re.findall(rb'row r="(\d{1,9})"[^>/]*>', sheet)), default=0)
-                check_limit("cells in a sheet", width * height, CELLS // 4, "Delete stray cells.")
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-
-
-def _sheet_name(book: Any, sheet: str | int | None, notes: Notes) -> str:
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
-    pages = [page for page in book.sheets_metadata if page.typ == SheetTypeEnum.WorkSheet]
-    names: list[str] = [page.name for page in pages]
-    if isinstance(sheet, int) and str(sheet) not in names and 1 <= sheet <= len(names):
-        return names[sheet - 1]
-    if sheet is not None:
-        wanted = next((name for name in names if name.strip() == str(sheet)), str(sheet))
-        check_known("sheet", [wanted], names)
-        return wanted
-    tables = [page.name for page in pages if page.visible == SheetVisibleEnum.Visible]
-    if len(tables) > 1:
-        tables = [name for name in tables if _holds_numbers(book.get_sheet_by_name(name))]
-    if len(tables) != 1:
-        raise CompartmentsError(
-            f"it has the sheets {listing(tables or names)}. Choose one with sheet=."
-        )
-    if len(names) > 1:
-        notes.add(f"Read the sheet {tables[0]!r}, the only one that shows a table of numbers.")
-    return str(tables[0])
-
-
-def _holds_numbers(page: Any) -> bool:
-    rows = page.to_python(nrows=_HEAD_LINES)
-    return sum(bool(re.fullmatch(r"[\d.,]+", str(cell))) for row in rows for cell in row) > 2

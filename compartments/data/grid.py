@@ -44,7 +44,7 @@ def on_grid(
         if step > 1 or not is_dates:
             notes.add("The file gives the start of each period; rows are labelled by its end.")
     elif is_dates and step > 1:
-        notes.add(f"Each row covers the {step:g} days that end on its date.")
+        notes.add(f"Each row covers the {step:g} days that end on its date; see dated=.")
     frame = _filled(frame, step)
     frame.attrs = {"period": float(step)}
     return frame

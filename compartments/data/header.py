@@ -79,35 +79,42 @@ def _kind(cell: Cell) -> str:
     return "date" if stamp(cell) else "text"
 
 
+def _row_of_dates(head: list[list[Cell]], kinds: Any) -> int | None:
+    """The header of a table that has a column for each date."""
+    for row in range(len(head) - 1):
+        at = dated_names(head[row])
+        above, below = kinds[:row, at], kinds[row + 1 : row + 6, at]
+        if (
+            (below == "number").any()
+            and not (below == "date").any()
+            and not (len(at) < 4 and (above == "text").all(axis=1).any())
+        ):
+            return row
+    return None
+
+
 def _find(table: Table) -> tuple[list[int], int]:
     """The header's rows, and the fullest of them."""
-    head = [
-        table.row(row)
-        for row in range(min(len(table), 200, 20 + _HEAD_CELLS // table.codes.shape[1]))
-    ]
+    size = min(len(table), 200, 20 + _HEAD_CELLS // table.codes.shape[1])
+    head = [table.row(row) for row in range(size)]
     kinds = np.array([[_kind(cell) for cell in row] for row in head])
     text, dates, numbers = kinds == "text", kinds == "date", kinds == "number"
     filled = (kinds != "blank").sum(axis=1)
-    for row in range(len(head) - 1):
-        at = dated_names(head[row])
-        below = slice(row + 1, row + 6)
-        across = at and numbers[below, at].any() and not (dates | text)[row + 1, at].any()
-        if across and not dated_names(head[row + 1]) and not text[:row, at].all(axis=1).any():
-            return [row], row
+    if (row := _row_of_dates(head, kinds)) is not None:
+        return [row], row
     typed = dates | numbers
     data = (typed.any(axis=1)) & (filled >= min(2, filled.max()))
     if not data.any():
         raise CompartmentsError(
-            "no rows of dates and numbers were found. If there are some, give separator= or header=."
+            "it has no rows of dates and numbers. If it should, give separator= or header=."
         )
     # A label row has words where the rows of data have dates and numbers.
     columns = typed[data].sum(axis=0) > text[data].sum(axis=0)
     when = dates[data].sum(axis=0) * 2 > data.sum()
     wordy = text[:, columns].sum(axis=1) > typed[:, columns].sum(axis=1)
     label = wordy & ~dates[:, when].any(axis=1)
-    label[
-        int(np.median(np.flatnonzero(data & ~label))) if (data & ~label).any() else len(head) :
-    ] = False
+    if (data & ~label).any():
+        label[int(np.median(np.flatnonzero(data & ~label))) :] = False  # footnotes
     wide_enough = filled * 2 > np.median(filled[data])
     if not (label & (wide_enough | (filled > 1))).any():
         # The names may be numbers, such as ages.

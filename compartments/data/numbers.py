@@ -75,6 +75,14 @@ def _proofs(values: Iterable[Cell]) -> dict[str, str]:
     return found
 
 
+def _passes_a_thousand(values: list[Cell]) -> bool:
+    """Whether whole numbers give way to marked ones at 1000, as in 870, 987, 1.104, 1.290."""
+    texts = [_tidy(value) for value in values if isinstance(value, str)]
+    bare = [int(text) for text in texts if text.isdecimal() and len(text) < 19]
+    marked = [abs(int(re.sub("[.,]", "", text))) for text in texts if _EITHER.fullmatch(text)]
+    return 100 <= max(bare, default=0) < 1000 and min(marked, default=10_000) < 10 * max(bare)
+
+
 @dataclass
 class NumberReader:
     """Reads columns of `table`, all of whose rows help to tell what 1,234 and 1.234 mean."""
@@ -137,11 +145,11 @@ class NumberReader:
         if proofs := _proofs(whole.values):
             return self._only(proofs, column.name)
         example, mark = unclear[0], unclear[1]
+        other = "," if mark == "." else "."
         choice = self._mark_elsewhere or ("." if self.table.separator == "," else None)
-        # 987 beside 1.234 looks like a count in thousands, whatever the other columns do.
-        in_thousands = any(re.fullmatch(r"[1-9]\d\d", str(value)) for value in whole.values)
-        if choice is None or (choice == mark and in_thousands):
-            other = "," if mark == "." else "."
+        if _passes_a_thousand(whole.values):
+            choice = None if choice == mark else other
+        if choice is None:
             raise CompartmentsError(
                 f"column {shorten(column.name)}: {example!r} could be {example.replace(mark, '')} "
                 f'or a fraction. Give decimal="{other}" for the first, or decimal="{mark}".'

@@ -2,14 +2,15 @@
 
 import datetime
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from compartments.data import grid
+from compartments.data.encodings import GUESSED
 from compartments.data.extract import Extraction
 from compartments.data.files import open_table
 from compartments.data.header import from_frame, with_header
@@ -19,7 +20,7 @@ from compartments.data.repairs import Repair
 from compartments.data.rows import blanked
 from compartments.data.series import starts_period
 from compartments.data.table import Notes, Table
-from compartments.support.errors import CompartmentsError, located, shorten, warn
+from compartments.support.errors import CompartmentsError, shorten, warn
 from compartments.support.files import PathLike
 
 Time: TypeAlias = datetime.date | str | float
@@ -92,7 +93,7 @@ def read_with_notes(source: object, given: Mapping[str, Any]) -> tuple[pd.DataFr
     options, notes = checked_options(given), Notes()
     if not isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
         raise CompartmentsError(f"the data must be a path or a DataFrame, not {shorten(source)}.")
-    with located(str(source)) if isinstance(source, str | os.PathLike) else nullcontext():
+    with _explained(source, notes):
         extraction = Extraction(_table(source, options, notes), options, notes)
         frame = extraction.frame()
         dates = extraction.dates
@@ -110,6 +111,17 @@ def read_with_notes(source: object, given: Mapping[str, Any]) -> tuple[pd.DataFr
     return counts, notes
 
 
+@contextmanager
+def _explained(source: object, notes: Notes) -> Iterator[None]:
+    """Adds to an error the file's name, and any guess at its encoding, which may be the cause."""
+    try:
+        yield
+    except CompartmentsError as error:
+        place = f"{source}: " if isinstance(source, str | os.PathLike) else ""
+        guesses = [sentence for sentence in notes.sentences if sentence.startswith(GUESSED)]
+        raise CompartmentsError(" ".join([f"{place}{error}", *guesses])) from None
+
+
 def _table(source: Any, options: Mapping[str, Any], notes: Notes) -> Table:
     of_files = {name: options[name] for name in ("sheet", "encoding", "separator")}
     if isinstance(source, pd.DataFrame | pd.Series):
@@ -119,7 +131,8 @@ def _table(source: Any, options: Mapping[str, Any], notes: Notes) -> Table:
         table = from_frame(pd.DataFrame(source))
     else:
         header = None if options["header"] is None else as_list(options["header"])
-        table = with_header(open_table(source, notes, **of_files), header, notes)
+        table = open_table(source, notes, expected=str(options), **of_files)
+        table = with_header(table, header, notes)
     return table if options["missing"] is None else blanked(table, as_list(options["missing"]))
 
 
@@ -135,6 +148,8 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
         if cumulative:
             Repair(name, full.index, values, notes).difference(gaps, from_zero=options["from_zero"])
         repair = Repair(name, index, values[kept], notes)
+        if not cumulative:
+            repair.notice_running_total()
         repair.gaps(gaps, absent=absent, cumulative=cumulative)
         repair.negatives(extraction.choice("negatives", name))
         repair.spikes(extraction.choice("spikes", name), named)

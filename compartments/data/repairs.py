@@ -115,6 +115,11 @@ class Repair:
                 f"{self._stretches(runs)}, which {fate.get(str(gaps), 'is left out')}."
             )
 
+    def notice_running_total(self) -> None:
+        known = self.values[np.isfinite(self.values)]
+        if len(known) >= 10 and (np.diff(known) >= 0).all() and known[-1] > 2 * known[0]:
+            self._note("it never falls. If it is a running total, give cumulative=.")
+
     def gaps(self, choice: str | None, *, absent: Mask, cumulative: bool) -> None:
         """`absent` marks the times for which the source had no row at all."""
         missing, whole = np.isnan(self.values), self.whole

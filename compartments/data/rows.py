@@ -190,8 +190,15 @@ def check_shape(table: Table, notes: Notes) -> None:
             f"{table.place(beyond.argmax())} has more cells than the header's {width}. Put quotes "
             f"round any value that holds {table.separator!r}, or name every column."
         )
-    usual = min(width, int(table.lengths.max()))
-    short = table.lines[table.lengths < usual]
+    usual = int(np.median(table.lengths))
+    long = table.lines[table.lengths > max(width, usual)]
+    if len(long):
+        notes.add(
+            f"Some rows have a cell too many (line {some(long.tolist())}). Check that no value "
+            f"there holds {table.separator!r} without quotes.",
+            doubt=True,
+        )
+    short = table.lines[table.lengths < min(width, int(table.lengths.max()))]
     if len(short):
         notes.add(
             f"Some rows have too few cells (line {some(short.tolist())}), and their last columns "

@@ -45,7 +45,7 @@ class Collapse:
         if self.duplicates in ("first", "last"):
             self.notes.add(f"Kept the {self.duplicates} of the rows for each date.")
             return series[~index.duplicated(self.duplicates)].sort_index()
-        self._check_labels(rows)
+        self._check_labels(values, rows)
         groups = series.groupby(level=0)
         total, sizes = groups.sum(), groups.size()
         if self.duplicates == "count":
@@ -75,15 +75,15 @@ class Collapse:
             '"first" or "last", or as "sum" if none of them is the total of the others.'
         )
 
-    def _check_labels(self, rows: Integers) -> None:
+    def _check_labels(self, values: Floats, rows: Integers) -> None:
         # A total recurs at every date, so it is among the first rows or the last.
-        for column in self._differing(np.r_[rows[:5000], rows[-5000:]]):
-            totals = [
-                value
-                for value in column.values
-                if isinstance(value, str) and not value[:1].isdigit() and is_total(value)
-            ]
-            if totals and len(totals) < len(column.values) and column.name not in self.asked_for:
+        for column in self._differing(np.r_[rows[:2000], rows[-2000:]]):
+            sizes = np.nan_to_num(np.r_[values[:2000], values[-2000:]])
+            shares = np.bincount(column.codes, np.abs(sizes)) / max(np.abs(sizes).sum(), 1)
+            # A total is about half of the sum, which a place called Todos Santos is not.
+            totals = [column.values[code] for code in np.flatnonzero(shares > 0.2)]
+            totals = [value for value in totals if is_total(value)]
+            if totals and column.name not in self.asked_for:
                 condition = f"{{{shorten(column.name)}: {shorten(totals[0])}}}"
                 raise CompartmentsError(
                     f"the rows to be added include {shorten(totals[0])}, which looks like the "
