@@ -1,15 +1,19 @@
 """`Model`: a thin, immutable front over the stages that do the work."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from compartments.diagram import file, graphs
 from compartments.diagram.checks import declare
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.language.expressions import ExpressionLike
-from compartments.support.files import PathLike
+from compartments.support.files import PathLike, write_text
 from compartments.symbolic.derivations import Derivations
+
+if TYPE_CHECKING:
+    from compartments.language.calendar import When
+    from compartments.simulation.trajectory import Trajectory
 
 
 class Model(Derivations):
@@ -69,6 +73,59 @@ class Model(Derivations):
     def parameter_names(self) -> tuple[str, ...]:
         """Every parameter that the flows and definitions use, with or without a default."""
         return self._diagram.parameters
+
+    def simulate(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        initial: Mapping[str, Any],
+        end: "When",
+        start: "When" = 0,
+        method: str = "ode",
+        step: float | None = None,
+        unit: str = "day",
+        substeps: int = 1,
+        tolerance: float = 1e-8,
+        backend: str = "numba",
+    ) -> "Trajectory":
+        """Run the model from `start` to `end`, with a row every `step`.
+
+        `method` is "ode" (adaptive, to the relative `tolerance`), or "rk4" or "difference", which
+        take `substeps` fixed steps to a row. Arrays of values run side by side as one batch. A
+        compartment that `initial` leaves out starts empty.
+
+        >>> from compartments.models import sir
+        >>> values = {"beta": [0.4, 0.5], "gamma": 0.25}
+        >>> run = sir.simulate(values, initial={"S": 99, "I": 1}, end=9)
+        >>> run.to_frame().index.names
+        FrozenList(['replicate', 'time'])
+        """
+        from compartments.language.calendar import Timeline
+        from compartments.simulation.run import Solving, simulate
+
+        timeline = Timeline.starting(start, step, unit).until(end)
+        solving = Solving(method, substeps, tolerance, backend)
+        return simulate(self._diagram, parameters, initial, timeline, solving)
+
+    def plot(self, *, labels: Literal["rates", "names", "none"] = "rates") -> Any:
+        """The diagram as a matplotlib figure. Arrows are labelled by "rates", "names" or "none".
+
+        >>> from compartments.models import seir
+        >>> seir.plot().savefig("seir.pdf")
+        """
+        from compartments.plots.diagram import draw_diagram
+
+        return draw_diagram(self._diagram, labels=labels)
+
+    def export(self, path: PathLike) -> None:
+        """Write the generated code as a stand-alone numpy module, with `rates` and `simulate`.
+
+        >>> from compartments.models import sir
+        >>> sir.export("sir_numpy.py")
+        """
+        from compartments.simulation.export import module_source
+
+        write_text(path, module_source(self._diagram))
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:

@@ -63,7 +63,7 @@ if HAS_NUMBA:
 
         return numba.types.none(address, work, layout), generate
 
-    _call_address = _call_pointer  # noqa: F811
+    _call_address = _call_pointer
 
 
 @compiled

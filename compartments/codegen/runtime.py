@@ -4,6 +4,7 @@ They are written out because the C library's cannot be vectorised. `language.num
 functions by scipy, and the two are tested against each other.
 """
 
+from collections.abc import Callable
 from math import inf, nan, pi
 from math import log as _float_log
 from typing import Any
@@ -32,7 +33,7 @@ from compartments.language.functions import LOG_OF_ZERO
 __all__ = ["cos", "exp", "inf", "load", "nan", "power", "sin", "splat", "sqrt", "store", "where"]
 
 # Reordering sums, which kernels allow, would undo the care taken with rounding here.
-_inline: Any = numba.njit(
+_inline: Callable[[Any], Callable[..., Any]] = numba.njit(
     forceinline=True, fastmath={"contract"}, error_model="numpy", no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
 )  # fmt: skip

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -17,10 +18,12 @@ from compartments.support.errors import CompartmentsError, shorten
 
 ExpressionLike: TypeAlias = "str | float | Expr"
 
+_parsed = lru_cache(maxsize=4096)(parse_expression)
+
 
 def as_expression(value: ExpressionLike) -> Expr:
     """A sympy object goes through its text too, so it meets the same allow-list."""
-    return parse_expression(as_text(value))
+    return _parsed(as_text(value))
 
 
 def as_text(value: ExpressionLike) -> str:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import sympy
 
@@ -12,7 +12,8 @@ from compartments.language.functions import Expr
 from compartments.support import limits
 from compartments.support.errors import CompartmentsError, suggestion
 
-NAME = re.compile(r"[^\W\d]\w*")
+# To Python a superscript is a letter, which would make I² a name of its own.
+NAME = re.compile(r"[^\W\d¹²³⁰⁴-⁹][^\W¹²³⁰⁴-⁹]*")
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})|(?P<quoted>`[^`]+`)|(?P<sign>\*\*|[-+*/^(),=])"
@@ -21,20 +22,56 @@ _TOKEN = re.compile(
 )
 _TYPESET_SIGNS = str.maketrans("−–×·⋅∗÷", "--****/")
 _MANY = 1_000
+_EXACT_BITS = 50_000
+_TOO_LARGE = (
+    "this gives a number that is too large, undefined or not real. Check for a division by zero "
+    "or a slip in a constant."
+)
+
+
+class tanh(sympy.tanh):  # type: ignore[misc]
+    """sympy's own expands its argument to learn whether it is real, which can take hours."""
+
+    def _eval_is_real(self) -> bool | None:
+        return self.args[0].is_real or None
+
+    _eval_is_finite = _eval_is_real
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 - self**2
+
+
+def _settled(value: Expr) -> Expr:
+    """A compound constant as a float: sympy's time doubles with each layer of an exact one."""
+    simple = not value.is_number or (value / sympy.pi).is_Rational or value.is_Number
+    return value if simple else sympy.Float(float(value))
+
+
+def _exp(x: Expr) -> Expr:
+    # sympy turns exp(n * log(3)) into the whole number 3^n, however large n is.
+    if x.has(sympy.log):
+        large = (n for n in x.atoms(sympy.Rational) if abs(n.p) > limits.EXPONENT)
+        x = x.xreplace({n: sympy.Float(n) for n in large})
+    return sympy.exp(x)
+
+
+def _logistic(x: Expr) -> Expr:
+    return 1 / (1 + sympy.exp(-sympy.Float(float(x)))) if x.is_number else functions.logistic(x)
+
 
 # name: (what builds it, fewest arguments, most arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], int, int]] = {
-    "exp": (sympy.exp, 1, 1),
+    "exp": (_exp, 1, 1),
     "log": (sympy.log, 1, 1),
     "sqrt": (sympy.sqrt, 1, 1),
     "sin": (sympy.sin, 1, 1),
     "cos": (sympy.cos, 1, 1),
-    "tanh": (sympy.tanh, 1, 1),
+    "tanh": (tanh, 1, 1),
     "abs": (lambda x: sympy.Abs(x, evaluate=x.is_number), 1, 1),
     # sympy compares every pair of arguments unless told not to, which can take minutes.
     "min": (lambda *xs: sympy.Min(*xs, evaluate=all(x.is_number for x in xs)), 2, _MANY),
     "max": (lambda *xs: sympy.Max(*xs, evaluate=all(x.is_number for x in xs)), 2, _MANY),
-    "logistic": (functions.logistic, 1, 1),
+    "logistic": (_logistic, 1, 1),
     "delayed": (functions.delayed, 2, 2),
     "sum": (functions.sum_over, 1, _MANY),
     "mix": (functions.mix, 2, 2),
@@ -107,6 +144,8 @@ class _Parser:
         kind, text, _ = self.token
         if kind == "end":
             self.fail("the expression ends too early. Complete it, and close every bracket.")
+        if kind == "other" and text.isdigit():
+            self.fail(f"{text!r} is not allowed. Write a power as in I^2, and digits as 0 to 9.")
         if kind == "other":
             self.fail(
                 f"{text!r} is not allowed in an expression. Use numbers, names, + - * / ^, round "
@@ -133,19 +172,30 @@ class _Parser:
             except (TypeError, OverflowError):
                 fine = False
             if not fine or (constant.is_Rational and max(abs(constant.p), constant.q) > 10**308):
-                self.fail(
-                    "this gives a number that is too large, undefined or not real. Check for a "
-                    "division by zero or a slip in a constant.",
-                    token,
-                )
+                self.fail(_TOO_LARGE, token)
+        for factor in sympy.Mul.make_args(value):
+            if factor.is_Pow:
+                self.check_exponent(factor.exp, token)
         return value
+
+    def check_exponent(self, exponent: Expr, token: _Token) -> None:
+        if exponent.is_number and abs(float(exponent)) > limits.EXPONENT:
+            self.fail(f"an exponent may be at most {limits.EXPONENT}. Check this one.", token)
+
+    def combined(self, operation: Any, parts: list[Expr], token: _Token) -> Expr:
+        if len(parts) == 1:
+            return parts[0]
+        exact = [c for part in parts if (c := part.as_coeff_Mul()[0]).is_Rational]
+        if sum(max(abs(c.p), c.q).bit_length() - 1 for c in exact) > _EXACT_BITS:
+            self.fail(_TOO_LARGE, token)
+        return self.checked(operation(*parts), token)
 
     def sum(self) -> Expr:
         first = self.token
         terms = [self.product()]
         while sign := self.take("+", "-"):
             terms.append(self.product() if sign == "+" else -self.product())
-        return self.checked(sympy.Add(*terms), first)
+        return self.combined(sympy.Add, terms, first)
 
     def product(self) -> Expr:
         first = self.token
@@ -153,8 +203,11 @@ class _Parser:
         while sign := self.take("*", "/"):
             token = self.token
             factor = self.signed()
-            factors.append(factor if sign == "*" else self.checked(sympy.Pow(factor, -1), token))
-        return self.checked(sympy.Mul(*factors), first)
+            if sign == "/":
+                divisor = _settled(factor) if factor.is_Add else factor
+                factor = self.checked(sympy.Pow(divisor, -1), token)
+            factors.append(factor)
+        return self.combined(sympy.Mul, factors, first)
 
     def signed(self) -> Expr:
         self.depth += 1
@@ -173,9 +226,8 @@ class _Parser:
         token = self.token
         if not self.take("**", "^"):
             return base
-        exponent = self.signed()
-        if exponent.is_number and abs(float(exponent)) > limits.EXPONENT:
-            self.fail(f"an exponent may be at most {limits.EXPONENT}. Check this one.", token)
+        base, exponent = _settled(base), _settled(self.signed())
+        self.check_exponent(exponent, token)
         if base.is_number and exponent.is_number and not exponent.is_Integer:
             base = sympy.Float(float(base))  # an exact root would factorise the base
         return self.checked(base**exponent, token)
@@ -228,9 +280,11 @@ class _Parser:
                 "mix(matrix, expression), with a plain name for the delay, axis or matrix.",
                 token,
             )
-        return self.checked(build(*arguments), token)
+        return self.checked(build(*map(_settled, arguments)), token)
 
     def declaration(self) -> Call:
+        if self.token.kind != "name":
+            self.unexpected()
         call = Call(self.token.text, [], {})
         self.at += 1
         self.expect("(")

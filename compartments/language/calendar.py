@@ -1,0 +1,117 @@
+"""The one rule for time: `start` is row 0, and row k stands for the interval that ends at k."""
+
+import datetime
+import math
+import re
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from compartments.support import limits
+from compartments.support.arrays import Floats, finite_number, is_number
+from compartments.support.errors import CompartmentsError, check_known, shorten
+
+When: TypeAlias = "str | float | datetime.date"
+DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+DAY = pd.Timedelta(days=1)
+_ROUNDING = 1e-6  # of a row
+
+
+def as_moment(when: Any, what: str = "a time") -> Any:
+    """A float or a Timestamp. Text must be ISO, since 01/02/2020 is two different days."""
+    if is_number(when):
+        return finite_number(when, what)
+    iso = isinstance(when, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", when.strip())
+    if iso or isinstance(when, datetime.date | np.datetime64):
+        try:
+            moment = pd.Timestamp(when)
+            if moment is not pd.NaT:
+                return moment.tz_localize(None)
+        except ValueError:
+            pass
+    raise CompartmentsError(
+        f"{what} must be a number or a real date written as 2020-04-15, but is {shorten(when)}."
+    )
+
+
+def moment_text(moment: Any) -> str:
+    return f"t = {moment:g}" if is_number(moment) else str(moment).removesuffix(" 00:00:00")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    start: Any  # a float or a Timestamp
+    step: float  # between rows, in the model's unit of time
+    unit: str = "day"
+    rows: int = 0  # after row 0
+
+    @classmethod
+    def starting(cls, start: When, step: float | None, unit: str) -> "Timeline":
+        """Rows are one unit apart by default, but a day apart for dates in months or years."""
+        check_known("unit", [unit], DAYS_IN)
+        moment = as_moment(start, "start")
+        if step is None:
+            step = 1.0 if is_number(moment) or DAYS_IN[unit] <= 7 else 1 / DAYS_IN[unit]
+        return cls(moment, finite_number(step, "step", positive=True), unit)
+
+    def until(self, end: When) -> "Timeline":
+        position = self.position(end)
+        limits.check_limit("rows", position, limits.STEPS, "Check end, or use a larger step.")
+        if position < 1 - _ROUNDING:
+            raise CompartmentsError(
+                f"the end ({moment_text(as_moment(end))}) must be at least one step after the "
+                f"start ({moment_text(self.start)})."
+            )
+        return replace(self, rows=math.floor(position + _ROUNDING))
+
+    @property
+    def dated(self) -> bool:
+        return not is_number(self.start)
+
+    @property
+    def spacing(self) -> float:
+        """Between rows, in the terms of an index: days for dates."""
+        return self.step * DAYS_IN[self.unit] if self.dated else self.step
+
+    def position(self, when: When) -> float:
+        """In rows since the start. Among dates, a number is a time since the start."""
+        moment = as_moment(when)
+        if is_number(moment):
+            return float((moment if self.dated else moment - self.start) / self.step)
+        if not self.dated:
+            raise CompartmentsError(
+                f"{moment_text(moment)} is a date, but time here is in plain numbers. "
+                "Give start as a date, or give this time as a number."
+            )
+        return float((moment - self.start) / DAY / self.spacing)
+
+    def positions(self, index: pd.Index) -> Floats:
+        if isinstance(index, pd.DatetimeIndex) != self.dated:
+            raise CompartmentsError(
+                f"start is {moment_text(self.start)}, but the data are indexed by "
+                f"{'numbers' if self.dated else 'dates'}. Give start in the same way as the data."
+            )
+        elapsed = (index - self.start) / DAY if self.dated else index - self.start
+        return np.asarray(elapsed / self.spacing, dtype=float)
+
+    def first_row_governed(self, when: When) -> int:
+        """What starts at a row governs that row, and so takes effect one row earlier."""
+        return math.ceil(min(max(self.position(when), -1e15), 1e15) - _ROUNDING)
+
+    def later(self, rows: Any) -> Any:
+        """The label of a row, which need not lie within the timeline."""
+        offset = float(rows * self.spacing)
+        return self.start + (pd.Timedelta(seconds=round(offset * 86400)) if self.dated else offset)
+
+    @property
+    def index(self) -> pd.Index:
+        """The label of each row, from row 0."""
+        offsets = np.arange(self.rows + 1) * self.spacing
+        if self.dated:
+            seconds = np.round(offsets * 86400).astype("timedelta64[s]")
+            return pd.DatetimeIndex(self.start + pd.TimedeltaIndex(seconds), name="time")
+        times = self.start + offsets
+        whole = np.all(times == np.round(times))
+        return pd.Index(times.astype(np.int64) if whole else np.round(times, 12), name="time")

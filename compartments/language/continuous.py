@@ -1,0 +1,231 @@
+"""Distributions of real numbers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sympy import exp, log
+
+from compartments.language.distribution import Bounds, Distribution
+from compartments.language.expressions import ExpressionLike
+from compartments.language.functions import Expr, log_gamma, require
+from compartments.support.arrays import finite_number, is_number
+from compartments.support.errors import CompartmentsError
+
+_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def _check_order(name: str, lower: Any, upper: Any) -> None:
+    if is_number(lower) and is_number(upper) and lower >= upper:
+        raise CompartmentsError(f"{name}: lower ({lower}) must be below upper ({upper}).")
+
+
+def _check_moments(mean: float, variance: float) -> None:
+    finite_number(mean, "the mean", positive=True)
+    finite_number(variance, "the variance", positive=True)
+
+
+@dataclass(frozen=True)
+class Flat(Distribution):
+    """An improper prior, equal everywhere within its bounds.
+
+    >>> print(Flat(lower=0))
+    Flat(lower=0)
+    """
+
+    lower: "ExpressionLike | None" = None
+    upper: "ExpressionLike | None" = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_order("Flat", self.lower, self.upper)
+
+    def support(self, *bounds: Any) -> Bounds:
+        return (None if self.lower is None else bounds[0]), (
+            None if self.upper is None else bounds[-1]
+        )
+
+    def log_density(self, x: Expr, *bounds: Expr) -> Expr:
+        lower, upper = self.support(*bounds)
+        return (0 if lower is None else require(x - lower)) + (
+            0 if upper is None else require(upper - x)
+        )
+
+
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    """Equal density between two bounds.
+
+    >>> print(Uniform(0, 1))
+    Uniform(lower=0, upper=1)
+    """
+
+    lower: ExpressionLike
+    upper: ExpressionLike
+    takes_bounds = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_order("Uniform", self.lower, self.upper)
+
+    def support(self, lower: Any, upper: Any) -> Bounds:
+        return lower, upper
+
+    def log_density(self, x: Expr, lower: Expr, upper: Expr) -> Expr:
+        return require(x - lower) + require(upper - x) - log(upper - lower)
+
+    def capacities(self, x: Expr, lower: Expr, upper: Expr) -> list[tuple[Expr, Expr]]:
+        return [((2 * x - lower - upper) ** 2, (upper - lower) ** 2)]
+
+    def moments(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        return (lower + upper) / 2, (upper - lower) ** 2 / 12
+
+    def draw(self, rng: Any, lower: Any, upper: Any) -> Any:
+        return rng.uniform(lower, upper)
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """The normal distribution.
+
+    >>> print(Normal("R / N", 0.004))
+    Normal(mean=R / N, sd=0.004)
+    """
+
+    mean: ExpressionLike
+    sd: ExpressionLike
+    positive = ("sd",)
+
+    def log_density(self, x: Expr, mean: Expr, sd: Expr) -> Expr:
+        return -(((x - mean) / sd) ** 2) / 2 - log(sd) - _HALF_LOG_2PI
+
+    def moments(self, mean: Any, sd: Any) -> tuple[Any, Any]:
+        return mean, sd**2
+
+    def draw(self, rng: Any, mean: Any, sd: Any) -> Any:
+        return rng.normal(mean, sd)
+
+
+@dataclass(frozen=True)
+class HalfNormal(Distribution):
+    """The absolute value of a normal with mean 0 and this `sd`.
+
+    >>> print(HalfNormal(0.5))
+    HalfNormal(sd=0.5)
+    """
+
+    sd: ExpressionLike
+    positive = ("sd",)
+    takes_bounds = True
+
+    def support(self, sd: Any) -> Bounds:
+        return 0, None
+
+    def log_density(self, x: Expr, sd: Expr) -> Expr:
+        return require(x) - (x / sd) ** 2 / 2 - log(sd) + math.log(2) - _HALF_LOG_2PI
+
+    def moments(self, sd: Any) -> tuple[Any, Any]:
+        return sd * math.sqrt(2 / math.pi), sd**2 * (1 - 2 / math.pi)
+
+    def draw(self, rng: Any, sd: Any) -> Any:
+        return np.abs(rng.normal(0, sd))
+
+
+@dataclass(frozen=True)
+class LogNormal(Distribution):
+    """The logarithm is normal with mean `mu` and standard deviation `sigma`.
+
+    >>> round(LogNormal.from_moments(mean=4.47, variance=1).mu, 3)
+    1.473
+    """
+
+    mu: ExpressionLike
+    sigma: ExpressionLike
+    positive = ("sigma",)
+
+    @classmethod
+    def from_moments(cls, *, mean: float, variance: float) -> Self:
+        _check_moments(mean, variance)
+        spread = math.log1p(variance / mean**2)
+        return cls(math.log(mean) - spread / 2, math.sqrt(spread))
+
+    def support(self, mu: Any, sigma: Any) -> Bounds:
+        return 0, None
+
+    def log_density(self, x: Expr, mu: Expr, sigma: Expr) -> Expr:
+        return -(((log(x) - mu) / sigma) ** 2) / 2 - log(x) - log(sigma) - _HALF_LOG_2PI
+
+    def moments(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
+        mean = exp(mu + sigma**2 / 2)
+        return mean, mean**2 * (exp(sigma**2) - 1)
+
+    def draw(self, rng: Any, mu: Any, sigma: Any) -> Any:
+        return rng.lognormal(mu, sigma)
+
+
+@dataclass(frozen=True)
+class Gamma(Distribution):
+    """The gamma distribution, with mean `shape / rate`.
+
+    >>> Gamma.from_moments(mean=20, variance=200)
+    Gamma(shape=2.0, rate=0.1)
+    """
+
+    shape: ExpressionLike
+    rate: ExpressionLike
+    positive = ("shape", "rate")
+
+    @classmethod
+    def from_moments(cls, *, mean: float, variance: float) -> Self:
+        _check_moments(mean, variance)
+        return cls(mean**2 / variance, mean / variance)
+
+    def support(self, shape: Any, rate: Any) -> Bounds:
+        return 0, None
+
+    def log_density(self, x: Expr, shape: Expr, rate: Expr) -> Expr:
+        return shape * log(rate) - log_gamma(shape) + (shape - 1) * log(x) - rate * x
+
+    def moments(self, shape: Any, rate: Any) -> tuple[Any, Any]:
+        return shape / rate, shape / rate**2
+
+    def draw(self, rng: Any, shape: Any, rate: Any) -> Any:
+        return rng.gamma(shape, 1 / rate)
+
+
+@dataclass(frozen=True)
+class Beta(Distribution):
+    """The beta distribution of a proportion, with mean `a / (a + b)`.
+
+    >>> Beta.from_moments(mean=0.5, variance=0.05)
+    Beta(a=2.0, b=2.0)
+    """
+
+    a: ExpressionLike
+    b: ExpressionLike
+    positive = ("a", "b")
+
+    @classmethod
+    def from_moments(cls, *, mean: float, variance: float) -> Self:
+        _check_moments(mean, variance)
+        if variance >= mean * (1 - mean):
+            raise CompartmentsError(
+                f"no beta distribution has mean {mean} and variance {variance}. The variance "
+                "must be below mean * (1 - mean)."
+            )
+        concentration = mean * (1 - mean) / variance - 1
+        return cls(mean * concentration, (1 - mean) * concentration)
+
+    def support(self, a: Any, b: Any) -> Bounds:
+        return 0, 1
+
+    def log_density(self, x: Expr, a: Expr, b: Expr) -> Expr:
+        constant = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
+        return constant + (a - 1) * log(x) + (b - 1) * log(1 - x)
+
+    def moments(self, a: Any, b: Any) -> tuple[Any, Any]:
+        return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))
+
+    def draw(self, rng: Any, a: Any, b: Any) -> Any:
+        return rng.beta(a, b)

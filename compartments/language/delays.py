@@ -1,0 +1,46 @@
+"""Reporting delays, as the share of events that is reported at each lag."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from compartments.language.continuous import Gamma, LogNormal
+from compartments.support.arrays import Floats, finite_number
+from compartments.support.errors import CompartmentsError, shorten
+
+_NEGLIGIBLE = 1e-12
+
+
+def delay_weights(delay: Any, step: float, lags: int) -> Floats:
+    """For lags of 0, 1, ... rows. A distribution F gives lag k the weight F(k + 1) - F(k)."""
+    if isinstance(delay, LogNormal | Gamma):
+        if delay.names:
+            raise CompartmentsError(f"a delay's arguments must be numbers, but it is {delay}.")
+        first, second = map(float, delay.arguments)
+        edges = np.arange(1, lags + 1) * step
+        if isinstance(delay, Gamma):
+            reported = special.gammainc(first, second * edges)
+        else:
+            reported = special.ndtr((np.log(edges) - first) / second)
+        needed = np.searchsorted(reported, 1 - _NEGLIGIBLE) + 1
+        return np.asarray(np.diff(reported[:needed], prepend=0.0), dtype=float)
+    if isinstance(delay, str | dict) or not isinstance(delay, Iterable):
+        raise CompartmentsError(
+            f"a delay is a LogNormal, a Gamma or a list of weights, but is {shorten(delay)}."
+        )
+    weights = np.array([finite_number(weight, "a delay's weight") for weight in delay])
+    if np.any(weights < 0) or abs(weights.sum() - 1) > 0.01:
+        raise CompartmentsError(
+            f"the weights must be shares that add up to 1, but add up to {weights.sum():g}. "
+            "Divide them by their sum, and put any fraction reported in the observation."
+        )
+    return weights[:lags]
+
+
+def delay_matrix(weights: Floats, rows: int) -> Any:
+    lags = np.flatnonzero(weights[:rows])
+    if not len(lags):
+        return sparse.coo_array((rows, rows))
+    return sparse.diags_array(list(weights[lags]), offsets=list(-lags), shape=(rows, rows))

@@ -1,0 +1,69 @@
+"""What every distribution provides, whether it serves as a prior or as an observation."""
+
+from dataclasses import fields
+from functools import cached_property
+from typing import Any, ClassVar
+
+from compartments.language.declarations import Declaration
+from compartments.language.expressions import as_expression, as_text, names_in
+from compartments.language.functions import Expr
+from compartments.support.arrays import is_number
+from compartments.support.errors import CompartmentsError, located
+
+Bounds = tuple[Any, Any]  # None stands for no bound
+
+
+class Distribution(Declaration):
+    """Each argument is a number or an expression.
+
+    The methods take the arguments in the order of the fields: as sympy expressions, or as arrays
+    in `draw`. So they hold only mathematics, and know nothing of how arguments get their values.
+    """
+
+    counts: ClassVar[bool] = False
+    takes_bounds: ClassVar[bool] = False  # whether a value may equal a bound of the support
+    positive: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name, value in self._given().items():
+            with located(f"{type(self).__name__}, argument {name}"):
+                as_expression(value)
+                if name in self.positive and is_number(value) and value <= 0:
+                    raise CompartmentsError(f"it must be above 0, but is {value}.")
+                if not is_number(value):
+                    self._set(**{name: as_text(value)})
+
+    def _given(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        return {name: value for name, value in values.items() if value is not None}
+
+    @cached_property
+    def arguments(self) -> tuple[Expr, ...]:
+        return tuple(as_expression(value) for value in self._given().values())
+
+    @property
+    def names(self) -> list[str]:
+        return [name for argument in self.arguments for name in names_in(argument)]
+
+    def support(self, *arguments: Any) -> Bounds:
+        return (0, None) if self.counts else (None, None)
+
+    def log_density(self, x: Expr, *arguments: Expr) -> Expr:
+        """With all constants. Outside the support it is NaN or hugely negative."""
+        raise NotImplementedError
+
+    def moments(self, *arguments: Any) -> tuple[Any, Any]:
+        """The mean and the variance."""
+        raise NotImplementedError
+
+    def draw(self, rng: Any, *arguments: Any) -> Any:
+        """One draw for each element of the arguments, which have one shape."""
+        raise NotImplementedError
+
+    def capacities(self, x: Expr, *arguments: Expr) -> list[tuple[Expr, Expr]]:
+        """Pairs of positive quantities, where x is impossible if the first exceeds the second."""
+        return []
+
+    def __str__(self) -> str:
+        given = ", ".join(f"{name}={value}" for name, value in self._given().items())
+        return f"{type(self).__name__}({given})"

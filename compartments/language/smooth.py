@@ -1,0 +1,127 @@
+"""Parameters that wander about a level: link(value) = link(level) + scale * basis @ normals."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from compartments.language.calendar import Timeline
+from compartments.language.functions import Expr, logistic
+from compartments.language.varying import Positions, Varying
+from compartments.support.arrays import whole_number
+from compartments.support.errors import CompartmentsError, check_known
+
+_LINKS: dict[str, Any] = {
+    "log": lambda level, shift: level * sympy.exp(shift),
+    "logit": lambda level, shift: logistic(sympy.log(level) - sympy.log(1 - level) + shift),
+    "identity": lambda level, shift: level + shift,
+}
+
+
+@dataclass(frozen=True, init=False)
+class Smooth(Varying):
+    level: Any
+    scale: Any
+    _: KW_ONLY
+    link: str = "log"
+    cumulative: ClassVar[bool] = False  # whether basis @ normals is summed along the positions
+
+    def __post_init__(self) -> None:
+        check_known("link", [self.link], _LINKS)
+
+    @property
+    def parts(self) -> list[Any]:
+        return [self.level, self.scale]
+
+    def shifted(self, level: Expr, shift: Expr) -> Expr:
+        return _LINKS[self.link](level, shift)
+
+    def basis(self, count: int) -> Any:
+        """A matrix with a row for each of `count` positions and a column for each normal."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class RandomWalk(Smooth):
+    """Starts at `level`, and takes a normal step with sd `scale` after `every` rows.
+
+    It goes on walking in a forecast. `link` is "log", "logit" or "identity".
+
+    >>> import compartments as cm
+    >>> beta = RandomWalk(cm.LogNormal(-1, 1), cm.HalfNormal(0.2), every=7)
+    """
+
+    _: KW_ONLY
+    every: int = 1
+    cumulative = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.every, "RandomWalk's every")
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        of_row = np.arange(timeline.rows) // self.every
+        return Positions("time", timeline.index[1 :: self.every], of_row)
+
+    def basis(self, count: int) -> Any:
+        from scipy import sparse
+
+        if count < 2:
+            raise CompartmentsError("the walk takes no step within the data. Lower every.")
+        return sparse.eye_array(count, count - 1, k=-1)
+
+
+@dataclass(frozen=True)
+class Spline(Smooth):
+    """A penalised cubic spline about `level`, its average on the scale of the link.
+
+    `scale` is the typical distance from that level. A forecast holds the last value.
+
+    >>> import compartments as cm
+    >>> reported = Spline(cm.Beta(2, 2), cm.HalfNormal(1), knots=12, link="logit")
+    """
+
+    _: KW_ONLY
+    knots: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.knots, "Spline's knots", least=2)
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        of_row = np.minimum(np.arange(timeline.rows), fitted - 1)
+        return Positions("time", timeline.index[1 : fitted + 1], of_row)
+
+    def basis(self, count: int) -> Any:
+        from scipy.interpolate import BSpline
+
+        if count < 2:
+            raise CompartmentsError("a spline needs at least two rows of data.")
+        times = np.linspace(0, self.knots - 1, count)
+        splines = BSpline.design_matrix(times, np.arange(-3.0, self.knots + 3), 3).toarray()
+        # The coefficients walk, so each normal lifts all the B-splines after it.
+        basis = np.cumsum(splines[:, :0:-1], axis=1)[:, ::-1]
+        basis -= basis.mean(axis=0)
+        return basis / np.sqrt(np.mean(np.sum(basis**2, axis=1)))
+
+
+@dataclass(frozen=True)
+class Weekday(Smooth):
+    """`level` with an effect for each day of the week. The effects have sd `scale`, and cancel.
+
+    >>> import compartments as cm
+    >>> reporting = Weekday(1, cm.HalfNormal(0.3))
+    """
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        if not timeline.dated or timeline.spacing > 1:
+            raise CompartmentsError("a weekday effect needs daily dates. Use Periodic instead.")
+        days = pd.Index(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
+        return Positions("weekday", days, np.asarray(timeline.index[1:].dayofweek))
+
+    def basis(self, count: int) -> Any:
+        from scipy.linalg import helmert
+
+        return helmert(count).T * np.sqrt(count / (count - 1))

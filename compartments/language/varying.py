@@ -1,0 +1,162 @@
+"""Parameters that take one of a list of values at each row: given, or each with a prior."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from compartments.language.calendar import DAY, DAYS_IN, Timeline, When, as_moment, moment_text
+from compartments.language.declarations import Declaration
+from compartments.language.distribution import Distribution
+from compartments.support.arrays import Integers, finite_number, is_number, whole_number
+from compartments.support.errors import CompartmentsError, shorten
+
+_NEW_YEAR_MONDAY = pd.Timestamp("2001-01-01")
+
+
+class Positions(NamedTuple):
+    """Where a parameter that varies in time takes its values."""
+
+    dimension: str
+    labels: pd.Index
+    of_row: Integers  # the position that governs each row, from row 1
+
+
+class Varying(Declaration):
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        """Rows after the first `fitted` are a forecast."""
+        raise NotImplementedError
+
+    @property
+    def parts(self) -> list[Any]:
+        """The numbers, expressions and priors that it is made of."""
+        raise NotImplementedError
+
+
+class Listed(Varying):
+    """`values` is one prior, which each position has separately, or a list with one for each."""
+
+    values: Any
+
+    def _check_values(self, count: int | None) -> None:
+        if isinstance(self.values, Distribution):
+            return
+        kind = type(self).__name__
+        self._set(values=_as_list(self.values, f"{kind}'s values", "a prior or a list"))
+        if count is not None and len(self.values) != count:
+            raise CompartmentsError(
+                f"{kind} needs {count} values, one for each part, but has {len(self.values)}."
+            )
+
+    @property
+    def parts(self) -> list[Any]:
+        return [self.values] if isinstance(self.values, Distribution) else list(self.values)
+
+
+def _as_list(items: Any, what: str, expected: str) -> tuple[Any, ...]:
+    if (
+        isinstance(items, str | dict)
+        or not isinstance(items, Iterable)
+        or not len(items := [*items])
+    ):
+        raise CompartmentsError(f"{what} must be {expected}, but is {shorten(items)}.")
+    return tuple(items)
+
+
+@dataclass(frozen=True)
+class Piecewise(Listed):
+    """Constant within each phase. A phase governs the row at which it starts.
+
+    >>> lockdown = Piecewise(["2020-03-01", "2020-03-25"], [0.5, 0.2])
+    >>> import compartments as cm
+    >>> estimated = Piecewise([0, 30, 60], cm.LogNormal(-1, 1))
+    """
+
+    starts: Sequence[When]
+    values: Any
+
+    def __post_init__(self) -> None:
+        given = _as_list(self.starts, "Piecewise's starts", "a list of dates or times")
+        starts = tuple(as_moment(start, "the start of a phase") for start in given)
+        for earlier, later in pairwise(starts):
+            if is_number(earlier) != is_number(later) or later <= earlier:
+                raise CompartmentsError(
+                    f"Piecewise: {moment_text(later)} does not follow {moment_text(earlier)}. "
+                    "List the starts in order, all as dates or all as numbers."
+                )
+        self._set(starts=starts)
+        self._check_values(len(starts))
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        first_rows = [timeline.first_row_governed(start) for start in self.starts]
+        if first_rows[0] > 1:
+            raise CompartmentsError(
+                f"the first phase starts at {moment_text(self.starts[0])}, so nothing governs the "
+                f"rows before it. Add a phase that starts at {moment_text(timeline.start)}."
+            )
+        rows = np.arange(1, timeline.rows + 1)
+        starts = pd.Index(self.starts)
+        if not isinstance(self.values, Distribution):
+            return Positions("phase", starts, np.searchsorted(first_rows, rows, "right") - 1)
+        # No data bear on a phase outside the fitted rows, so it is not estimated.
+        of_row = np.searchsorted(first_rows, np.minimum(rows, fitted), "right") - 1
+        used, of_row = np.unique(of_row, return_inverse=True)
+        return Positions("phase", starts[used], of_row)
+
+
+@dataclass(frozen=True)
+class Periodic(Listed):
+    """Repeats every `period`, in equal parts. Among dates, weeks begin on Monday, years in January.
+
+    >>> weekends = Periodic(7, [1, 1, 1, 1, 1, 0.6, 0.6])
+    >>> import compartments as cm
+    >>> fortnights = Periodic(365.25, cm.LogNormal(3, 1), seasons=26)
+    """
+
+    period: float
+    values: Any
+    _: KW_ONLY
+    seasons: int | None = None
+
+    def __post_init__(self) -> None:
+        finite_number(self.period, "Periodic's period", positive=True)
+        self._check_values(self.seasons)
+        listed = None if isinstance(self.values, Distribution) else len(self.values)
+        whole_number(self.seasons or listed, "Periodic's seasons")
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        count = self.seasons or len(self.values)
+        times = timeline.index[1:]
+        if timeline.dated:
+            times = (times - _NEW_YEAR_MONDAY) / DAY / DAYS_IN[timeline.unit]
+        of_row = np.floor(np.asarray(times) / self.period * count + 1e-9).astype(np.int64) % count
+        return Positions("season", pd.RangeIndex(1, count + 1), of_row)
+
+
+@dataclass(frozen=True)
+class EachStep(Listed):
+    """Drawn afresh for each row from `values`, whose arguments may be data columns.
+
+    Beyond the data it is drawn from `forecast`, or else from the last row's distribution.
+
+    >>> import compartments as cm
+    >>> detected = EachStep(cm.Beta("a", "b"), forecast=cm.Beta(2.89, 2.21))
+    """
+
+    values: Distribution
+    _: KW_ONLY
+    forecast: Distribution | None = None
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(part, Distribution) for part in self.parts):
+            raise CompartmentsError("EachStep takes distributions, as in EachStep(Beta(2, 2)).")
+
+    @property
+    def parts(self) -> list[Any]:
+        return [self.values] if self.forecast is None else [self.values, self.forecast]
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        return Positions("time", timeline.index[1:], np.arange(timeline.rows))

@@ -1,0 +1,130 @@
+"""The adaptive Runge-Kutta pair of Dormand and Prince, compiled around a rates kernel.
+
+scipy's own version returns to Python at every stage. The tableau is taken from it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compartments.codegen.jit import Handle, call, compiled
+from compartments.support.arrays import Floats, Integers
+
+
+class Tableau(NamedTuple):
+    nodes: Floats
+    stages: Floats  # the last row is the solution itself
+    error: Floats
+    dense: Floats
+
+    @classmethod
+    def load(cls) -> "Tableau":
+        from scipy.integrate import RK45
+
+        stages = np.zeros((7, 7))
+        stages[:6, :5], stages[6, :6] = RK45.A, RK45.B
+        return cls(np.r_[RK45.C, 1.0], stages, np.array(RK45.E), np.array(RK45.P))
+
+
+class Control(NamedTuple):
+    relative: float
+    absolute: float
+    longest_step: float
+    most_steps: int
+
+
+@compiled
+def _combine(weights: Floats, slopes: Floats, scale: float, base: Floats, out: Floats) -> None:
+    w0, w1, w2, w3, w4, w5, w6 = weights[:7]
+    for i in range(len(out)):
+        early = w0 * slopes[0, i] + w1 * slopes[1, i] + w2 * slopes[2, i] + w3 * slopes[3, i]
+        late = w4 * slopes[4, i] + w5 * slopes[5, i] + w6 * slopes[6, i]
+        out[i] = base[i] + scale * (early + late)
+
+
+@compiled
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@compiled
+def _slope(rates: Handle, time: float, out: Floats) -> None:
+    rates.inputs[0] = time
+    call(rates)
+    _copy(rates.outputs, out)
+
+
+@compiled
+def integrate(
+    rates: Handle,
+    tableau: Tableau,
+    control: Control,
+    table: Floats,
+    phase_ends: Integers,
+    row_length: float,
+    size: int,
+    results: Floats,
+) -> bool:
+    """Fill each row of `results` with the state and the flows' counts, given row 0 and zeros.
+
+    The solver restarts at each phase. Counts restart at each step, so that a small late count is
+    not the difference of two large totals. Returns False if it ran out of steps.
+    """
+    width = results.shape[1]
+    current, trial, errors = np.zeros(width), np.zeros(width), np.zeros(width)
+    zeros, point, counted = np.zeros(width), np.zeros(width), np.zeros(width)
+    slopes, weights = np.zeros((7, width)), np.zeros(7)
+    state = rates.inputs[1 : 1 + size]
+    _copy(results[0], current)
+    time, step, row, steps = 0.0, 0.01 * row_length, 1, 0
+    for phase in range(len(phase_ends)):
+        end = phase_ends[phase] * row_length
+        _copy(table[phase], rates.inputs[1 + size :])
+        _copy(current, state)
+        _slope(rates, time, slopes[0])
+        while time < end:
+            steps += 1
+            if steps > control.most_steps:
+                return False
+            last = time + 1.01 * step >= end
+            length = end - time if last else step
+            for stage in range(1, 7):
+                _combine(tableau.stages[stage], slopes, length, current, state)
+                _slope(rates, time + tableau.nodes[stage] * length, slopes[stage])
+            _combine(tableau.stages[6], slopes, length, current, trial)
+            _combine(tableau.error, slopes, length, zeros, errors)
+            worst, finite = 1e-10, True
+            for i in range(width):
+                allowed = control.absolute + control.relative * max(abs(current[i]), abs(trial[i]))
+                worst = max(worst, abs(errors[i]) / allowed)
+                finite &= abs(errors[i]) < np.inf
+            if not finite:
+                slopes[1:] = 0.0
+                step = 0.1 * length
+                continue
+            proposed = min(length * min(8.0, max(0.2, 0.9 * worst**-0.2)), control.longest_step)
+            step = max(step, proposed) if last and worst <= 1 else proposed
+            if worst > 1:
+                continue
+
+            reached = end if last else time + length
+            counted[:] = 0.0
+            while row <= phase_ends[phase] and row * row_length <= reached:
+                x = (row * row_length - time) / length
+                for stage in range(7):
+                    p = tableau.dense[stage]
+                    weights[stage] = x * (p[0] + x * (p[1] + x * (p[2] + x * p[3])))
+                _combine(weights, slopes, length, current, point)
+                _copy(point, results[row, :size])
+                for i in range(size, width):
+                    results[row, i] += point[i] - counted[i]
+                    counted[i] = point[i]
+                row += 1
+            if row <= phase_ends[phase]:
+                for i in range(size, width):
+                    results[row, i] += trial[i] - counted[i]
+            time = reached
+            _copy(trial, current[:size])
+            _copy(slopes[6], slopes[0])
+    return True

@@ -1,0 +1,65 @@
+"""A diagram as a function of time, state and parameters, for solvers that choose their steps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from compartments.codegen.program import Shape, Variable, shape_of
+from compartments.language.calendar import Timeline
+from compartments.language.expressions import as_expression, names_in
+from compartments.simulation.scope import Moment, Scope, Supplied
+from compartments.simulation.values import is_expression
+from compartments.support.arrays import Floats
+
+
+def leaf_parameters(scope: Scope) -> list[str]:
+    """The parameters that the flows need, followed through expressions down to plain values."""
+    leaves, pending = set(), set(scope.diagram.parameters)
+    while pending:
+        name = pending.pop()
+        if is_expression(value := scope.values.get(name)):
+            pending.update(names_in(as_expression(value)))
+        elif name not in (*scope.diagram.compartments, *scope.diagram.definitions):
+            leaves.add(name)
+    return sorted(leaves)
+
+
+def supplied_moment(scope: Scope) -> Moment:
+    """A new program whose inputs are the time, each compartment, and each leaf parameter."""
+    leaves = {
+        name: Supplied(shape_of(scope.parameter(name)).strata) for name in leaf_parameters(scope)
+    }
+    expressions = {name: value for name, value in scope.values.items() if is_expression(value)}
+    fresh = Scope(scope.diagram, expressions | leaves, Timeline(0.0, 1.0, rows=1))
+    time = fresh.build.input()
+    state = {
+        name: fresh.build.input(Shape(None, fresh.strata_of(name)))
+        for name in scope.diagram.compartments
+    }
+    for name in leaves:
+        fresh.parameter(name)
+    return Moment(fresh, state, time)
+
+
+def leaves_by_phase(scope: Scope) -> list[Variable]:
+    return [
+        scope.build.let(scope.parameter(name), Shape(scope.phase))
+        for name in leaf_parameters(scope)
+    ]
+
+
+class Setting(NamedTuple):
+    """What the kernel of a `supplied_moment` is to be given, for each member of a batch."""
+
+    initial: Floats  # member, state
+    table: Floats  # member, phase, parameter
+
+    @classmethod
+    def of(cls, initial: Sequence[Floats], leaves: Sequence[Floats], phases: int) -> "Setting":
+        members = len(initial[0])
+        columns = [leaf.reshape(members, phases, -1) for leaf in leaves]
+        return cls(
+            np.concatenate([x.reshape(members, -1) for x in initial], axis=1),
+            np.concatenate([np.empty((members, phases, 0)), *columns], axis=2),
+        )

@@ -1,0 +1,52 @@
+"""Reproduction numbers for the values that a scope gives its parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.codegen.program import Shape, Variable
+from compartments.simulation.scope import Moment, Scope
+from compartments.support.arrays import Floats
+from compartments.symbolic.reproduction import effective_reproduction_number
+
+
+def parameters_by_row(scope: Scope) -> dict[str, Variable]:
+    """The diagram's parameters at the end of each row. One that follows the state is refused."""
+    times = np.arange(1, scope.timeline.rows + 1) * scope.timeline.step
+    moment = Moment(scope, time=scope.build.constant(times, Shape(scope.row)))
+    return {name: scope.build.let(moment.name(name)) for name in scope.diagram.parameters}
+
+
+def by_stratum(scope: Scope, variable: Variable, values: Floats) -> Any:
+    """Values by member and position, with any strata as nested mappings by label."""
+
+    def nested(array: Floats, labels: list[pd.Index]) -> Any:
+        if not labels:
+            return array
+        return {label: nested(array[:, :, i], labels[1:]) for i, label in enumerate(labels[0])}
+
+    labels = [scope.labels[axis] for axis in variable.over.strata]
+    return nested(values if variable.over.lead else values[:, None], labels)
+
+
+def reproduction_along(scope: Scope, points: Floats, series: Mapping[str, Floats]) -> Floats:
+    """The effective reproduction number by member and row. Row 0 has row 1's parameters."""
+    variables = {
+        name: scope.build.let(value, Shape(scope.row)) if value.over.lead else value
+        for name, value in parameters_by_row(scope).items()
+    }
+    arrays = scope.evaluate(list(variables.values()), points)
+    values = {
+        name: by_stratum(scope, v, np.concatenate([x[:, :1], x], axis=1) if v.over.lead else x)
+        for (name, v), x in zip(variables.items(), arrays, strict=True)
+    }
+    states = {
+        name: by_stratum(
+            scope, scope.build.let(0, Shape(scope.row, scope.strata_of(name))), series[name]
+        )
+        for name in scope.diagram.compartments
+    }
+    numbers = effective_reproduction_number(scope.diagram, values, states)
+    return np.broadcast_to(numbers, (len(points), scope.timeline.rows + 1))

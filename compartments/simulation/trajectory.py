@@ -1,0 +1,92 @@
+"""The result of a simulation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.support.arrays import Floats
+from compartments.support.errors import check_known
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+def element_names(name: str, labels: tuple[pd.Index, ...]) -> list[str]:
+    """`I` alone, or `I[young,north]` and so on for each combination of labels."""
+    texts = [[str(label).removesuffix(" 00:00:00") for label in axis] for axis in labels]
+    return [f"{name}[{','.join(parts)}]" if parts else name for parts in product(*texts)]
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Each compartment at the end of each row, and what each named flow moved during it.
+
+    >>> from compartments.models import sir
+    >>> run = sir.simulate({"beta": 0.5, "gamma": 0.25}, initial={"S": 999, "I": 1}, end=100)
+    >>> list(run.to_frame().columns)
+    ['S', 'I', 'R', 'infection', 'recovery']
+    >>> int(run["I"].max())
+    153
+    """
+
+    _times: pd.Index
+    _series: Mapping[str, Floats]  # replicate, time, strata
+    _labels: Mapping[str, tuple[pd.Index, ...]]
+    _batched: bool
+    _reproduction: Callable[[], Floats] = field(repr=False)
+
+    def __getitem__(self, name: str) -> Any:
+        """One series as an xarray, by replicate (if there are several), time and stratum."""
+        check_known("series", [name], self._series)
+        return self._labelled(name, self._series[name], self._labels[name])
+
+    def _labelled(self, name: str, values: Floats, labels: tuple[pd.Index, ...]) -> Any:
+        import xarray as xr
+
+        coordinates = [pd.RangeIndex(len(values), name="replicate"), self._times, *labels]
+        array = xr.DataArray(values, coordinates, name=name)
+        return array if self._batched else array.isel(replicate=0, drop=True)
+
+    def reproduction_number(self) -> Any:
+        """The effective reproduction number at each row, as an xarray.
+
+        >>> from compartments.models import sir
+        >>> run = sir.simulate({"beta": 0.5, "gamma": 0.25}, initial={"S": 999, "I": 1}, end=9)
+        >>> round(float(run.reproduction_number()[0]), 3)
+        1.998
+        """
+        return self._labelled("Rt", self._reproduction(), ())
+
+    def to_frame(self) -> pd.DataFrame:
+        """A column for each series, indexed by time, or by replicate and time for a batch."""
+        count = len(next(iter(self._series.values())))
+        parts = [x.reshape(count * len(self._times), -1) for x in self._series.values()]
+        columns = [n for name in self._series for n in element_names(name, self._labels[name])]
+        index = self._times
+        if self._batched:
+            index = pd.MultiIndex.from_product([pd.RangeIndex(count, name="replicate"), index])
+        return pd.DataFrame(np.concatenate(parts, axis=1), index, columns, copy=False)
+
+    def _totals(self, name: str) -> Floats:
+        check_known("series", [name], self._series)
+        values = self._series[name]
+        return np.asarray(values.sum(axis=tuple(range(2, values.ndim))))
+
+    def quantiles(self, name: str, levels: tuple[float, ...] = QUANTILES) -> pd.DataFrame:
+        """Quantiles of one series across the replicates, summed over any strata."""
+        return pd.DataFrame(np.quantile(self._totals(name), levels, axis=0).T, self._times, levels)
+
+    def plot(self, *names: str) -> Any:
+        """A figure of the named series, or of all: lines for one run, and bands for a batch."""
+        from compartments.plots.series import draw_bands, draw_series
+
+        names = names or tuple(self._series)
+        if self._batched:
+            return draw_bands({name: self.quantiles(name) for name in names})
+        return draw_series(pd.DataFrame({n: self._totals(n)[0] for n in names}, self._times))
+
+    def __repr__(self) -> str:
+        return f"<Trajectory: {', '.join(self._series)}; {len(self._times)} rows>"
