@@ -9,6 +9,23 @@ __path__ = extend_path(__path__, __name__)
 
 _HOMES = {
     "support.errors": ["CompartmentsError", "CompartmentsWarning"],
+    "language.continuous": [
+        "Beta",
+        "Flat",
+        "Gamma",
+        "HalfNormal",
+        "LogNormal",
+        "Normal",
+        "Uniform",
+    ],
+    "language.counts": ["Binomial", "Multinomial", "NegativeBinomial", "Poisson"],
+    "language.varying": ["EachStep", "Periodic", "Piecewise"],
+    "language.noise": ["DirichletNoise"],
+    "language.smooth": ["RandomWalk", "Spline", "Weekday"],
+    "inference.observations": ["Observe", "ObserveTransitions"],
+    "inference.problem": ["Problem"],
+    "inference.estimator": ["Estimator"],
+    "inference.fit": ["Fit", "load_fit"],
     "diagram.flow": ["Flow"],
     "data.read": ["read_counts"],
     "model": ["Model", "load_model"],

@@ -1,0 +1,77 @@
+"""Turns a fit into the plain tables that figures are drawn from."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.simulation.trajectory import QUANTILES
+from compartments.support.errors import check_known
+
+if TYPE_CHECKING:
+    from compartments.inference.fit import Fit
+
+_MOST_PANELS, _MOST_PAIRS = 30, 6
+
+
+def band(draws: xr.DataArray) -> pd.DataFrame:
+    """Quantiles by time, of the sum over any strata."""
+    totals = draws.sum([d for d in draws.dims if d not in ("draw", "time")], skipna=False)
+    values = np.quantile(totals.to_numpy(), QUANTILES, axis=0)
+    return pd.DataFrame(values.T, draws.get_index("time"), QUANTILES).dropna()
+
+
+def bands(dataset: xr.Dataset, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:
+    known = [str(name) for name in dataset.data_vars]
+    check_known("series", names, known)
+    return {name: band(dataset[name]) for name in names or known[:_MOST_PANELS]}
+
+
+def _against_data(fit: "Fit", names: tuple[str, ...]) -> Any:
+    from compartments.plots.series import draw_bands
+
+    fans = bands(fit.predict(), names)
+    return draw_bands(fans, observed={k: x for k, x in fit._observed().items() if k in fans})
+
+
+def _trajectories(fit: "Fit", names: tuple[str, ...]) -> Any:
+    from compartments.plots.series import draw_bands
+
+    return draw_bands(bands(fit.trajectories(), names))
+
+
+def _reproduction(fit: "Fit", names: tuple[str, ...]) -> Any:
+    from compartments.plots.series import draw_bands
+
+    fans = {"effective reproduction number": band(fit.reproduction_number())}
+    return draw_bands(fans, reference=1.0)
+
+
+def _traces(fit: "Fit", names: tuple[str, ...]) -> Any:
+    from compartments.plots.posterior import draw_traces
+
+    return draw_traces(dict(list(fit._scalars(names).items())[:_MOST_PANELS]))
+
+
+def _pairs(fit: "Fit", names: tuple[str, ...]) -> Any:
+    from compartments.plots.posterior import draw_pairs
+
+    return draw_pairs(dict(list(fit._scalars(names).items())[: None if names else _MOST_PAIRS]))
+
+
+KINDS: dict[str, Callable[["Fit", tuple[str, ...]], Any]] = {
+    "fit": _against_data,
+    "trajectories": _trajectories,
+    "reproduction": _reproduction,
+    "traces": _traces,
+    "pairs": _pairs,
+}
+
+
+def marked(figure: Any, fit: "Fit") -> Any:
+    """A figure travels without its warnings, so an unconverged one says so itself."""
+    if not fit.converged:
+        figure.suptitle("NOT CONVERGED: do not use", color="firebrick", fontweight="bold")
+    return figure

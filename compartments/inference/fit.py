@@ -1,0 +1,247 @@
+"""The result of any estimator."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.inference import figures, storage
+from compartments.inference.checks import check_fit
+from compartments.inference.diagnostics import Mixing
+from compartments.inference.problem import Problem
+from compartments.inference.projection import Projection
+from compartments.inference.quantities import Quantities
+from compartments.inference.summary import interval_ends, reported_names, scalars, summarise
+from compartments.support.arrays import Floats
+from compartments.support.errors import check_known, warn
+from compartments.support.files import PathLike
+
+if TYPE_CHECKING:
+    from compartments.inference.estimator import Estimator
+
+_APPROXIMATE_DRAWS = 4000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Draws of the unknowns, with everything needed to check, extend and repeat them.
+
+    `draws` is an xarray Dataset by chain and draw, which holds "R0" where the diagram has one.
+    `warnings` says in plain words what is wrong, and `notes` how the estimator ran. An optimiser
+    also gives `estimates`, and its draws come from the normal approximation around them.
+
+    >>> fit.converged
+    True
+    >>> fit.draws["R0"].dims
+    ('chain', 'draw')
+    """
+
+    problem: Problem
+    estimator: Mapping[str, Any]
+    draws: xr.Dataset
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    estimates: xr.Dataset | None = None
+    _standard_errors: xr.Dataset | None = None
+    _sample_stats: xr.Dataset | None = None
+
+    @classmethod
+    def from_points(
+        cls,
+        problem: Problem,
+        estimator: "Estimator",
+        points: Floats,
+        *,
+        faults: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        notes: Iterable[str] = (),
+        statistics: Mapping[str, float] | None = None,
+        sample_stats: Mapping[str, Any] | None = None,
+        mixing: Mixing | None = None,
+    ) -> Self:
+        """For a sampler: `points` is chain by draw by coordinate of `problem.posterior`.
+
+        The fit checks itself. `faults` are the sampler's own reasons to call it unconverged.
+        """
+        posterior = problem.posterior
+        complaint = (mixing or Mixing.of(points)).complaint(posterior.labels, posterior.latent)
+        faults = [*([complaint] if complaint else []), *faults]
+        quantities = Quantities(posterior.scope)
+        per_draw = {name: (("chain", "draw"), x) for name, x in (sample_stats or {}).items()}
+        return cls(
+            problem=problem,
+            estimator=estimator._settings,
+            draws=quantities.at(points),
+            converged=not faults,
+            warnings=(*faults, *warnings, *check_fit(problem, points.reshape(-1, points.shape[2]))),
+            notes=(*notes, *quantities.notes),
+            statistics=dict(statistics or {}),
+            _sample_stats=xr.Dataset(per_draw) if per_draw else None,
+        )
+
+    @classmethod
+    def from_optimum(
+        cls,
+        problem: Problem,
+        estimator: "Estimator",
+        point: Floats,
+        root: Floats,
+        *,
+        faults: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        notes: Iterable[str] = (),
+        statistics: Mapping[str, float] | None = None,
+        dispersed: bool = False,
+    ) -> Self:
+        """For an optimiser: the covariance at `point` is `root @ root.T`.
+
+        Standard errors are by the delta method. `dispersed` says that the covariance already
+        allows for scatter beyond the likelihood's.
+        """
+        half = estimator.rng(0, 1).standard_normal((_APPROXIMATE_DRAWS // 2, root.shape[1]))
+        points = point + np.concatenate([half, -half]) @ root.T
+        quantities = Quantities(problem.posterior.scope)
+        widths = 1e-4 / np.maximum(1.0, np.linalg.norm(root, axis=0))
+        nudges = (root * widths).T
+        around = quantities.at(point + np.stack([nudges, -nudges]))
+        slopes = (around.isel(chain=0) - around.isel(chain=1)) / xr.DataArray(
+            2 * widths, dims="draw"
+        )
+        faults = list(faults)
+        checked = check_fit(problem, points, scatter=not dispersed, optimum=point)
+        return cls(
+            problem=problem,
+            estimator=estimator._settings,
+            estimates=quantities.at(point[None, None]).isel(chain=0, draw=0, drop=True),
+            _standard_errors=(slopes**2).sum("draw") ** 0.5,
+            draws=quantities.at(points[None]),
+            converged=not faults,
+            warnings=(*faults, *warnings, *checked),
+            notes=(*notes, *quantities.notes),
+            statistics=dict(statistics or {}),
+        )
+
+    def summary(self, *names: str, level: float = 0.95) -> pd.DataFrame:
+        """Mean, sd, central interval, effective sample size and R-hat, for these or all names.
+
+        For an optimiser, `mean` is its estimate and `sd` the standard error. What has a value for
+        each time is listed only if it is named.
+
+        >>> list(fit.summary().index)
+        ['beta', 'gamma', 'k', 'R0']
+        """
+        if not self.converged:
+            warn(self.warnings[0])
+        return self._table(names, level)
+
+    def _table(self, names: tuple[str, ...] = (), level: float = 0.95) -> pd.DataFrame:
+        chosen = reported_names(self.draws, names)
+        table = summarise(self.draws, chosen, level, chains=self.estimates is None)
+        for column, source in (("mean", self.estimates), ("sd", self._standard_errors)):
+            if source is not None:
+                values = [
+                    np.ravel(source[n]) if n in source else table[column][[n]] for n in chosen
+                ]
+                table[column] = np.concatenate(values)
+        return table
+
+    def trajectories(self, *, draws: int = 500) -> xr.Dataset:
+        """Compartments, flows, derived quantities and what varies in time, by draw and time.
+
+        >>> fit.trajectories()["I"].dims
+        ('draw', 'time')
+        """
+        return Projection(self, draws, 0).trajectories()
+
+    def reproduction_number(self, *, draws: int = 500) -> xr.DataArray:
+        """The effective reproduction number by draw and time.
+
+        >>> bool(fit.reproduction_number().median("draw")[-1] < 1)
+        True
+        """
+        return Projection(self, draws, 0).reproduction_number()
+
+    def predict(self, *, draws: int = 1000, seed: int = 0) -> xr.Dataset:
+        """Each observed column as the fitted model would produce it again, by draw and time.
+
+        >>> fit.predict()["in_bed"].shape
+        (1000, 14)
+        """
+        return Projection(self, draws, seed).observations()
+
+    def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """For each column, the share of values below, inside and above the predictive interval.
+
+        >>> bool(fit.predictive_check().loc["in_bed", "inside"] > 0.8)
+        True
+        """
+        predicted, rows = self.predict(seed=seed), {}
+        for column, values in self._observed().items():
+            draws = predicted[column].sel(time=values.index).to_numpy()
+            lower, upper = np.quantile(draws, interval_ends(level), axis=0)
+            below, above = float(np.mean(values < lower)), float(np.mean(values > upper))
+            rows[column] = (len(values), below, 1 - below - above, above)
+        return pd.DataFrame.from_dict(rows, "index", columns=["values", "below", "inside", "above"])
+
+    def _observed(self) -> dict[str, pd.Series]:
+        index = self.problem._table.timeline.index
+        return {
+            column: pd.Series(values, index[series.last]).dropna()
+            for series in self.problem._series
+            for column, values in zip(series.columns, series.values.T, strict=True)
+        }
+
+    def _scalars(self, names: tuple[str, ...]) -> dict[str, Floats]:
+        labels, values = scalars(self.draws, reported_names(self.draws, names))
+        return dict(zip(labels, np.moveaxis(values, 2, 0), strict=True))
+
+    def plot(self, kind: str = "fit", *names: str) -> Any:
+        """A matplotlib figure: "fit", "trajectories", "reproduction", "traces" or "pairs".
+
+        >>> fit.plot().savefig("fit.png")
+        >>> fit.plot("trajectories", "I", "R").savefig("states.png")
+        """
+        check_known("kind of figure", [kind], figures.KINDS)
+        return figures.marked(figures.KINDS[kind](self, names), self)
+
+    def to_arviz(self) -> xr.DataTree:
+        """The draws, predictions and data in ArviZ's groups.
+
+        >>> "beta" in fit.to_arviz()["posterior"]
+        True
+        """
+        return storage.arviz_tree(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write one NetCDF file, which holds the problem and its data too.
+
+        >>> fit.save("fit.nc")
+        """
+        storage.write_fit(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"Warning: {message}" for message in self.warnings]
+        state = "converged" if self.converged else "not converged"
+        lines += [
+            f"{self.estimator['kind']}, seed {self.estimator.get('seed')}: {state}.",
+            *self.notes,
+        ]
+        table = self._table().dropna(axis="columns", how="all")
+        formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        text = table.to_string(float_format="{:.4g}".format, formatters=formats, index_names=False)
+        return "\n".join([*lines, text, *(f"{k}: {v:.8g}" for k, v in self.statistics.items())])
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    >>> fit.save("fit.nc")
+    >>> load_fit("fit.nc").draws.equals(fit.draws)
+    True
+    """
+    return Fit(**storage.read_fit(path))

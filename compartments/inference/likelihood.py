@@ -1,0 +1,99 @@
+"""The log-likelihood at values on their own scale, and the reason when it is not finite."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartments.codegen.kernel import Kernel
+from compartments.inference.lowering import Lowering
+from compartments.inference.measurement import Measurement, log_likelihood, measure
+from compartments.inference.posterior import finite_or_impossible
+from compartments.language.calendar import moment_text
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
+
+if TYPE_CHECKING:
+    from compartments.inference.problem import Problem
+
+
+class Likelihood:
+    def __init__(self, problem: "Problem") -> None:
+        self.scope = scope = Lowering(problem, natural=True)
+        self.measurements = measure(scope)
+        total = scope.build.let(log_likelihood(scope, self.measurements))
+        self.kernel = Kernel(*scope.build.finish([total]), problem.backend, wide=True)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        points, batched = as_points(self.scope, values)
+        totals = finite_or_impossible(self.kernel(points)[:, 0])
+        if batched:
+            return totals
+        if totals[0] == -np.inf:
+            warn(f"the likelihood is 0: {why_impossible(self.scope, self.measurements, points[0])}")
+        return float(totals[0])
+
+
+def as_points(scope: Lowering, values: Mapping[str, Any]) -> tuple[Floats, bool]:
+    """Values by name as rows of inputs, and whether they were a batch."""
+    names = [block.name for block in scope.blocks]
+    if fixed := [name for name in values if name in scope.values and name not in names]:
+        raise CompartmentsError(
+            f"{fixed[0]!r} is not estimated as it stands. Give values for {listing(names)}, or "
+            "change it with problem.replace(parameters=...)."
+        )
+    check_known("parameter", values, names)
+    parts, batched = [], False
+    for block in scope.blocks:
+        if block.name not in values:
+            raise CompartmentsError(f"no value for {block.name!r}. Give one to {listing(names)}.")
+        shape = scope.build.arguments.dimensions(block.value.over)
+        try:
+            array = np.asarray(values[block.name], dtype=float)
+        except (TypeError, ValueError):
+            array = np.array(np.nan)
+        array = np.broadcast_to(array, shape) if array.ndim == 0 else array
+        if shape not in (array.shape, array.shape[1:]) or not np.isfinite(array).all():
+            wanted = f"finite numbers of shape {shape}" if shape else "a finite number"
+            raise CompartmentsError(
+                f"{block.name!r} takes {wanted}, but is {shorten(values[block.name])}."
+            )
+        batched |= array.shape != shape
+        parts.append(array.reshape(-1, int(np.prod(shape))))
+    counts = {len(part) for part in parts} - {1} or {1}
+    if len(counts) > 1:
+        raise CompartmentsError(f"the batches have lengths {sorted(counts)}. Give them one length.")
+    (count,) = counts
+    columns = [np.broadcast_to(part, (count, part.shape[1])) for part in parts]
+    return np.concatenate([np.empty((count, 0)), *columns], axis=1), batched
+
+
+def why_impossible(scope: Lowering, measurements: list[Measurement], point: Floats) -> str:
+    """Names the first thing that the model cannot produce at this point."""
+    starts = scope.evaluate(list(scope.initial.values()), point[None])
+    for name, start in zip(scope.initial, starts, strict=True):
+        if not np.all(start >= 0):
+            return f"the initial value of {name!r} comes to {start.min():g}. It must be 0 or more."
+    failures = []
+    for measurement in measurements:
+        series, along = measurement.series, measurement.along
+        means = [mean for mean, _ in measurement.moments]
+        arguments = [scope.build.let(argument, along) for argument in measurement.arguments]
+        outputs = [measurement.log_density, *means, *arguments]
+        density, *rest = (array[0] for array in scope.evaluate(outputs, point[None]))
+        for entry in np.flatnonzero(finite_or_impossible(density) == -np.inf)[:1]:
+            numbers = [f"{array[entry]:.6g}" for array in rest]
+            observed = ", ".join(f"{value:.10g}" for value in series.values[entry])
+            text = (
+                f"{listing(series.columns)} is {observed} at "
+                f"{moment_text(scope.timeline.later(series.last[entry]))}, where the model expects "
+                f"{', '.join(numbers[: len(means)])}, from {type(series.family).__name__}"
+                f"({', '.join(numbers[len(means) :])})."
+            )
+            failures.append((series.last[entry], text))
+    if not failures:
+        return "the priors rule these values out. Check their arguments."
+    return (
+        f"{min(failures)[1]} Check that row of the data, the initial state and the fixed "
+        "parameters; a negative or undefined expectation can also mean that the step is too long."
+    )

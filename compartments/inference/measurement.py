@@ -1,0 +1,169 @@
+"""Lowers what is measured over windows of rows: levels, counts, columns and delays."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.codegen.program import Shape, Variable, shape_of
+from compartments.inference.lowering import Lowering
+from compartments.inference.series import Series
+from compartments.inference.table import filled
+from compartments.language import functions
+from compartments.language.delays import delay_matrix, delay_weights
+from compartments.language.evaluate import evaluate
+from compartments.language.expressions import names_in
+from compartments.language.functions import Expr
+from compartments.simulation.scope import Moment
+from compartments.simulation.steps import History, windows
+from compartments.simulation.values import names_reached
+from compartments.support.arrays import Integers
+from compartments.support.errors import CompartmentsError, check_known, listing, located
+
+
+class Window(Moment):
+    """A compartment is its level at the end of each window, and a flow its count within it."""
+
+    scope: Lowering
+
+    def __init__(self, scope: Lowering, history: History, first: Integers, last: Integers) -> None:
+        self.axis = scope.build.axis("entry", len(last), scope.row, last - 1)
+        super().__init__(scope, time=scope.build.constant(last * scope.timeline.step, self.along))
+        self.history, self.first, self.last = history, np.maximum(first, 1), last
+
+    @property
+    def along(self) -> Shape:
+        return Shape(self.axis)
+
+    def leaf(self, name: str) -> Expr:
+        if name in self.history.after:
+            return self.history.level(name, self.last, self.axis)
+        if name in self.history.flows:
+            return self.history.count(name, self.first, self.last, self.axis)
+        return super().leaf(name)
+
+    def across(self, call: Expr) -> Expr:
+        if call.func is not functions.delayed:
+            return super().across(call)
+        scope, (source, delay) = self.scope, call.args
+        check_known("delay", [delay.name], scope.problem.delays)
+        reached = names_reached([source], scope.diagram, scope.values)
+        own = {*scope.values, *scope.diagram.compartments, *scope.diagram.definitions}
+        columns = sorted(reached - own - scope.diagram.named_flows.keys())
+        from_data = bool(columns) and columns == names_in(source)
+        # Only the data have a past before the start.
+        low = min(1, int(scope.table.first[0])) if columns else 1
+        if low < 1 and not from_data:
+            raise CompartmentsError(
+                f"the data begin before the start, so delayed() may hold columns or the model's "
+                f"names, but not both. Leave only {listing(columns)} inside it."
+            )
+        rows = scope.timeline.rows - low + 1
+        weights = delay_weights(scope.problem.delays[delay.name], scope.timeline.step, rows)
+        counted = bool(reached - own)
+        first = self.first if counted else self.last
+        matrix = windows(first - low, self.last - low + 1, rows) @ delay_matrix(weights, rows)
+        shares = {}
+        for column in columns:
+            values = scope.table.by_row(column, low, scope.timeline.rows, shared_out=True)
+            scope.table.check_complete(column, values, low, "a delay looks back on it")
+            shares[column] = filled(values)
+        if from_data:
+            return scope.build.constant(matrix @ evaluate(source, shares), self.along)
+        every = np.arange(1, rows + 1)
+        each_row = Window(scope, self.history, every, every)
+        for column, values in shares.items():
+            each_row.known[column] = scope.build.constant(values, each_row.along)
+        return scope.build.apply(matrix, each_row.lower(source), each_row.axis, self.axis)
+
+
+class Measurement:
+    """One series in a program: its distribution's arguments and its data, entry by entry."""
+
+    def __init__(self, scope: Lowering, history: History, series: Series) -> None:
+        self.series, self.build = series, scope.build
+        self.window = Window(scope, history, series.first, series.last)
+        self.along = self.window.along
+        with located(f"observation of {listing(series.columns)}"):
+            if series.transitions:
+                arguments = self._transitions(scope, history)
+            else:
+                arguments = [self.window.argument(a) for a in series.family.arguments]
+            if any(shape_of(argument).strata for argument in arguments):
+                raise CompartmentsError(
+                    "one column cannot hold several strata. Add them up with sum(), or pick one."
+                )
+        missing = np.isnan(series.values)
+        if missing.any() and len(series.columns) > 1:
+            # A category that was not reported falls in with the unobserved rest.
+            present = [scope.build.constant(~gaps, self.along) for gaps in missing.T]
+            arguments[1:] = [p * mask for p, mask in zip(arguments[1:], present, strict=True)]
+        self.arguments = [scope.build.let(argument) for argument in arguments]
+        self.observed = [
+            scope.build.constant(values, self.along) for values in np.nan_to_num(series.values).T
+        ]
+
+    def _transitions(self, scope: Lowering, history: History) -> list[Expr]:
+        flows = [scope.diagram.named_flows[name] for name in self.series.transitions]
+        rows, axis = self.series.last, self.window.axis
+        before = {name: history.level_before(name, rows, axis) for name in history.before}
+        size = before[str(flows[0].source)]
+        if scope.problem._method in ("ode", "rk4") or scope.problem._substeps > 1:
+            shares = [self.window.name(name) / size for name in self.series.transitions]
+        else:
+            start = scope.build.constant((rows - 1) * scope.timeline.step, self.along)
+            moment, length = Moment(scope, before, start), scope.build.constant(scope.timeline.step)
+            shares = [length * moment.lower(flow.per_member) for flow in flows]
+            if all(flow.rate is not None for flow in flows):
+                return [size, *shares]
+        # Nobody can leave an empty compartment; the tiny term keeps 0 / 0 out of the gradient.
+        return [size, *(share.xreplace({1 / size: 1 / (size + 1e-150)}) for share in shares)]
+
+    @cached_property
+    def log_density(self) -> Variable:
+        density = self.series.family.log_density(self.series.packed(self.observed), *self.arguments)
+        return self.build.let(density, self.along)
+
+    @cached_property
+    def moments(self) -> list[tuple[Variable, Variable]]:
+        """The mean and variance of each column."""
+        means, variances = map(self.series.unpacked, self.series.family.moments(*self.arguments))
+        return [
+            (self.build.let(mean, self.along), self.build.let(variance, self.along))
+            for mean, variance in zip(means, variances, strict=True)
+        ]
+
+    @cached_property
+    def closeness(self) -> Variable:
+        """A stand-in for the log-density that is finite wherever the model runs at all.
+
+        It is least squares on the log scale, which also has a far wider basin than a likelihood.
+        """
+        family = self.series.family
+        if not family.counts and family.support(*self.arguments)[0] is None:
+            return self.log_density
+        terms: list[Any] = []
+        for (mean, _), observed, values in zip(
+            self.moments, self.observed, self.series.values.T, strict=True
+        ):
+            typical = 1.0 if family.counts else 1e-3 * np.nanmedian(np.abs(values)) + 1e-300
+            floor = self.build.constant(typical)
+            gap = sympy.log(sympy.Abs(mean, evaluate=False) + floor) - sympy.log(
+                sympy.Abs(observed, evaluate=False) + floor
+            )
+            terms.append(-5 * gap**2)
+        for need, have in family.capacities(self.series.packed(self.observed), *self.arguments):
+            excess = (
+                sympy.log(need + 1e-9) - sympy.log(sympy.Abs(have, evaluate=False) + 1e-9) + 0.02
+            )
+            terms.append(-500 * sympy.Max(excess, 0, evaluate=False) ** 2)
+        return self.build.let(sympy.Add(*terms), self.along)
+
+
+def measure(scope: Lowering) -> list[Measurement]:
+    return [Measurement(scope, scope.history, series) for series in scope.problem._series]
+
+
+def log_likelihood(scope: Lowering, measurements: list[Measurement]) -> Expr:
+    return sympy.Add(*(scope.total(m.log_density) for m in measurements)) + scope.feasibility

@@ -1,0 +1,141 @@
+"""Finds the mode with no start values, even where most of the space has zero likelihood.
+
+Draws from the prior are ranked by least squares on the log scale, which is finite nearly
+everywhere. The best climb that stand-in first, and then the density itself.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from compartments.inference.likelihood import why_impossible
+from compartments.inference.posterior import Density, Posterior
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError
+
+_CANDIDATES = 256
+_WIDEST_SD = 3.0  # on the unconstrained scale, for directions in which the density is flat
+
+
+@dataclass(frozen=True)
+class Mode:
+    density: Density
+    point: Floats
+    value: float
+    converged: bool
+
+    @cached_property
+    def precision(self) -> Floats:
+        return -self.density.hessian(self.point)
+
+    @cached_property
+    def root(self) -> Floats:
+        """R with R R^T the covariance of the normal approximation, bounded where it is flat."""
+        curvatures, directions = np.linalg.eigh(self.precision)
+        floor = np.where(curvatures > 1e-6, 0.0, _WIDEST_SD**-2)
+        return np.asarray(directions / np.sqrt(np.maximum(np.abs(curvatures), floor)))
+
+    def differs_from(self, other: "Mode") -> bool:
+        """Whether a valley lies between the two, so that they are not one flat top."""
+        if np.array_equal(self.point, other.point):
+            return False
+        between = np.linspace(self.point, other.point, 9)[1:-1]
+        return bool(
+            self.density.value_and_gradient(between)[0].min() < min(self.value, other.value) - 0.1
+        )
+
+    def scatter(self, rng: np.random.Generator, count: int) -> Floats:
+        """Points from the normal approximation, each pulled in until its density is plausible."""
+        offsets = rng.standard_normal((count, len(self.point))) @ self.root.T
+        for _ in range(40):
+            values = self.density.value_and_gradient(self.point + offsets)[0]
+            poor = values < self.value - 2 * len(self.point) - 10
+            if not poor.any():
+                break
+            offsets[poor] /= 2
+        return np.asarray(self.point + offsets)
+
+
+def climb(density: Density, start: Floats, *, tolerance: float = 1e-9, most: int = 500) -> Mode:
+    """Damped Newton steps, until the gain that is left falls below `tolerance`.
+
+    scipy's trust-region methods stop at the first impossible trial point; here it only shortens
+    the next step.
+    """
+    point = start
+    (value,), (gradient,) = density.value_and_gradient(point[None])
+    radius = 1.0
+    for _ in range(most):
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            break
+        curvatures, directions = np.linalg.eigh(-density.hessian(point, gradient))
+        # Taken as positive, a negative curvature leads away from a saddle and not towards it.
+        curvatures, slopes = np.maximum(np.abs(curvatures), 1e-12), gradient @ directions
+        with np.errstate(over="ignore"):
+            left = np.sum(slopes**2 / curvatures) / 2
+        if left < tolerance:
+            return Mode(density, point, float(value), True)
+        while True:
+            step = _within(radius, slopes, curvatures)
+            trial = point + directions @ step
+            (reached,), (slope,) = density.value_and_gradient(trial[None])
+            length = float(np.linalg.norm(step))
+            if reached > value and np.isfinite(slope).all():
+                break
+            radius = length / 4
+            if not radius > 1e-12:  # rounding hides any further gain
+                return Mode(density, point, float(value), bool(left < 1e-3))
+        kept = (reached - value) / (step @ slopes - curvatures @ step**2 / 2)
+        radius = length / 2 if kept < 0.25 else max(radius, 2 * length) if kept > 0.7 else radius
+        point, value, gradient = trial, reached, slope
+    return Mode(density, point, float(value), False)
+
+
+def _within(radius: float, slopes: Floats, curvatures: Floats) -> Floats:
+    """The Newton step, damped until it is about no longer than `radius`."""
+    damping = max(0.0, float(np.max(np.abs(slopes) / radius - curvatures)))
+    for _ in range(20):
+        step = slopes / (curvatures + damping)
+        length = np.sqrt(step @ step)
+        if not length > 1.1 * radius:
+            break
+        damping += (length / radius - 1) * length**2 / (step @ (step / (curvatures + damping)))
+    return np.asarray(step)
+
+
+def find_modes(
+    posterior: Posterior,
+    rng: np.random.Generator,
+    *,
+    starts: int = 4,
+    density: Density | None = None,
+) -> list[Mode]:
+    """Where each start ends up on `density` (the posterior by default), best first."""
+    density = density or posterior
+    candidates = posterior.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
+    scores = posterior.way_in.value_and_gradient(candidates)[0]
+    usable = np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()]
+    # Spread over the better quarter, since the very best tend to lie in one basin.
+    ranks = np.unique(np.linspace(0, (len(usable) - 1) // 4, starts).astype(int))
+    entered: list[tuple[Floats, Mode]] = []
+    modes = []
+    for start in candidates[usable[ranks]] if len(usable) else []:
+        near = climb(posterior.way_in, start, tolerance=1e-3, most=100).point
+        same = [mode for point, mode in entered if np.abs(point - near).max() < 0.05]
+        mode = same[0] if same else climb(density, near)
+        if not np.isfinite(mode.value):
+            mode = climb(density, start)
+        entered.append((near, mode))
+        modes.append(mode)
+    if not any(np.isfinite(mode.value) for mode in modes):
+        values = density.value_and_gradient(candidates)[0]
+        if not np.isfinite(values).any():
+            closest = entered[0][0] if entered else candidates[0]
+            reason = why_impossible(posterior.scope, posterior.measurements, closest)
+            raise CompartmentsError(
+                "no values were found at which the model can produce the data. "
+                f"At the closest, {reason}"
+            )
+        modes = [climb(density, candidates[np.argmax(values)])]
+    return sorted((mode for mode in modes if np.isfinite(mode.value)), key=lambda m: -m.value)

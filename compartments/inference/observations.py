@@ -1,0 +1,76 @@
+"""How the data arise from the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from compartments.language.continuous import Flat
+from compartments.language.counts import Multinomial
+from compartments.language.declarations import Declaration
+from compartments.language.distribution import Distribution
+from compartments.support.arrays import finite_number
+from compartments.support.errors import CompartmentsError, located, shorten
+
+
+@dataclass(frozen=True)
+class Observe(Declaration):
+    """A column of the data follows `distribution`; a Multinomial takes a list of columns.
+
+    In the distribution's arguments, a compartment stands for its level at the end of the row, and a
+    named flow for its count over the row. `period` is the time that a row covers, for a column
+    that is reported less often than the table's other rows.
+
+    >>> import compartments as cm
+    >>> cases = Observe("cases", cm.NegativeBinomial(mean="rho * infection", size="k"))
+    """
+
+    column: str | Sequence[str]
+    distribution: Distribution
+    _: KW_ONLY
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        with located(f"observation of {shorten(self.column)}"):
+            family = self.distribution
+            if not isinstance(family, Distribution) or isinstance(family, Flat):
+                raise CompartmentsError(
+                    f'give a distribution such as Poisson(mean="I"), not {shorten(family)}.'
+                )
+            if isinstance(self.column, list):
+                self._set(column=tuple(self.column))
+            wanted = len(family.p) if isinstance(family, Multinomial) else 1
+            if len(self.columns) != wanted or not all(isinstance(c, str) for c in self.columns):
+                raise CompartmentsError(f"{family} needs the name of {wanted} column(s).")
+            if self.period is not None:
+                finite_number(self.period, "period", positive=True)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.column if isinstance(self.column, tuple) else (str(self.column),)
+
+
+@dataclass(frozen=True)
+class ObserveTransitions(Declaration):
+    """Columns that count named flows, with the likelihood that the diagram implies.
+
+    Each member of a compartment at the end of one row takes one of its flows in the next, or
+    stays. So one observed flow is binomial, and those that share a source are one multinomial.
+
+    >>> counts = ObserveTransitions({"cases": "infection", "recovered": "recovery"})
+    """
+
+    flows: Mapping[str, str]
+
+    def __post_init__(self) -> None:
+        pairs = self.flows.items() if isinstance(self.flows, Mapping) else []
+        if not pairs or not all(isinstance(text, str) for pair in pairs for text in pair):
+            raise CompartmentsError(
+                'ObserveTransitions maps columns to flows, as in {"cases": "infection"}, but got '
+                f"{shorten(self.flows)}."
+            )
+        if len(set(self.flows.values())) < len(self.flows):
+            raise CompartmentsError("ObserveTransitions names a flow twice. Observe each once.")
+        self._set(flows=dict(self.flows))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.flows)

@@ -1,0 +1,151 @@
+"""What all samplers share: they start at the mode, run in rounds, stop themselves, and resume.
+
+A round's random numbers depend only on the seed and the round's number, and all else that a sampler
+knows is in its state. So a run that resumes from a checkpoint ends with the same draws.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from compartments.inference.checkpoint import Checkpoint, State
+from compartments.inference.diagnostics import LEAST_ESS, Mixing
+from compartments.inference.estimator import Estimator
+from compartments.inference.fit import Fit
+from compartments.inference.mode import Mode, find_modes
+from compartments.inference.problem import Problem
+from compartments.support.arrays import Floats, whole_number
+from compartments.support.files import PathLike
+from compartments.support.parallel import core_count
+from compartments.support.progress import progress_bar
+
+T = TypeVar("T")
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_RIVAL = 5.0  # a second mode within this many log units of the best may hold real mass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampler(Estimator):
+    """Runs until R-hat passes and each parameter has `ess` effective draws, or for `max_steps`."""
+
+    ess: int = 1000
+    max_steps: int = 100_000
+    checkpoint: PathLike | None = None
+    first_check: ClassVar[int] = 1000  # steps
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.ess, "ess")
+        whole_number(self.max_steps, "max_steps")
+
+    def begin(self, problem: Problem, mode: Mode) -> State:
+        """Arrays that hold all that `advance` needs."""
+        raise NotImplementedError
+
+    def advance(self, problem: Problem, state: State, most: int) -> int:
+        """Take one round of at most `most` steps, updating `state`. Returns how many it took."""
+        raise NotImplementedError
+
+    def kept(self, state: State) -> Floats:
+        """The draws so far, by chain, draw and coordinate."""
+        return np.asarray(state["draws"])
+
+    def findings(self, problem: Problem, state: State) -> dict[str, Any]:
+        """Further arguments for `Fit.from_points`."""
+        return {}
+
+    def planned_steps(self) -> int | None:
+        """A fixed length for the run, if the user gave one."""
+        return None
+
+    def round_rng(self, state: State, chain: int = 0) -> np.random.Generator:
+        return self.rng(1 + int(state["round"]), chain)
+
+    def _seeded(self) -> Estimator:
+        if self.seed is None and self.checkpoint is not None:
+            return Estimator._seeded(replace(self, seed=Checkpoint.seed_in(self.checkpoint)))
+        return super()._seeded()
+
+    def estimate(self, problem: Problem) -> Fit:
+        store = Checkpoint(self.checkpoint, problem, self._settings)
+        state = store.load() or self._first_state(problem)
+        limit = self.planned_steps() or self.max_steps
+        saved, mixing = time.monotonic(), None
+        label = type(self).__name__
+        with progress_bar(label, int(state["goal"]), show=self.progress) as bar:
+            bar.update(int(state["steps"]))
+            try:
+                while True:
+                    if state["steps"] >= state["goal"]:
+                        mixing = Mixing.of(self.kept(state))
+                        shortfall = mixing.shortfall(
+                            problem.posterior.latent, max(self.ess, LEAST_ESS)
+                        )
+                        if shortfall <= 1 or state["steps"] >= limit:
+                            break
+                        goal = state["steps"] * float(np.clip(1.1 * shortfall, 1.25, 2.0))
+                        state = state | {"goal": np.array(bar_total := min(int(goal), limit))}
+                        bar.total = bar_total
+                    # An interrupt must leave the last whole round, so a round works on a copy.
+                    following = dict(state)
+                    taken = self.advance(problem, following, int(state["goal"] - state["steps"]))
+                    state = following | {
+                        "steps": state["steps"] + taken,
+                        "round": state["round"] + 1,
+                    }
+                    bar.update(taken)
+                    if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
+                        store.save(state)
+                        saved = time.monotonic()
+            finally:
+                store.save(state)
+        found = self.findings(problem, state)
+        found["notes"] = [self._how_it_ended(state, shortfall), *found.get("notes", [])]
+        if state["rival"] < _RIVAL:
+            found["warnings"] = [
+                f"The search found a second mode only {state['rival']:.1f} log units below the "
+                "best, which the chains may not have visited. Compare with MaximumPosterior from "
+                "more starts, and rule one out with a prior.",
+                *found.get("warnings", []),
+            ]
+        return Fit.from_points(problem, self, self.kept(state), mixing=mixing, **found)
+
+    def find_modes(self, problem: Problem) -> list[Mode]:
+        return find_modes(problem.posterior, self.rng(0))
+
+    def _first_state(self, problem: Problem) -> State:
+        best, *others = self.find_modes(problem)
+        rivals = [best.value - mode.value for mode in others if best.differs_from(mode)]
+        goal = self.planned_steps() or min(self.first_check, self.max_steps)
+        counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}
+        return self.begin(problem, best) | {key: np.array(x) for key, x in counters.items()}
+
+    def _how_it_ended(self, state: State, shortfall: float) -> str:
+        steps = f"{int(state['steps']):,} steps"
+        if self.planned_steps():
+            return f"Ran for {steps}, as asked."
+        if shortfall <= 1:
+            return f"Stopped after {steps}, when the diagnostics passed."
+        return f"Stopped at the limit of {steps} (max_steps), before the diagnostics passed."
+
+
+def thinned(state: State, fresh: Floats, most: int) -> None:
+    """Add every `stride`-th of a round's draws, and double the stride to keep at most `most`."""
+    stride, seen = int(state.get("stride", 1)), int(state.get("seen", 0))
+    draws = np.concatenate([state["draws"], fresh[:, -seen % stride :: stride]], axis=1)
+    while draws.shape[1] > most:
+        draws, stride = draws[:, ::2], 2 * stride
+    state.update(draws=draws, stride=np.array(stride), seen=np.array(seen + fresh.shape[1]))
+
+
+def on_all_cores(task: Callable[[int], T], count: int, cores: int | None) -> Sequence[T]:
+    """task(0), ..., task(count - 1), in threads: compiled drivers release the GIL."""
+    workers = min(count, cores or core_count())
+    if workers == 1:
+        return [task(index) for index in range(count)]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(task, range(count)))

@@ -1,0 +1,170 @@
+"""An observation matched to its rows of the data."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compartments.diagram.diagram import Diagram
+from compartments.inference.observations import Observe, ObserveTransitions
+from compartments.inference.table import Table
+from compartments.language.calendar import DAYS_IN, moment_text
+from compartments.language.counts import Multinomial
+from compartments.language.distribution import Distribution
+from compartments.simulation.values import names_reached
+from compartments.support.arrays import Floats, Integers, is_number
+from compartments.support.errors import CompartmentsError, check_known, listing, located, warn
+
+
+@dataclass(frozen=True)
+class Series:
+    """Columns that share one distribution. Entry i covers rows first[i] to last[i]."""
+
+    columns: tuple[str, ...]
+    family: Distribution
+    first: Integers
+    last: Integers
+    values: Floats  # entry, column; NaN where missing
+    transitions: tuple[str, ...] = ()  # flows with one source, which supply the arguments
+
+    def where(self, keep: Any) -> "Series":
+        return replace(self, first=self.first[keep], last=self.last[keep], values=self.values[keep])
+
+    def packed(self, entries: Sequence[Any]) -> Any:
+        """One entry for each column, in the form that the family takes."""
+        return list(entries) if isinstance(self.family, Multinomial) else entries[0]
+
+    def unpacked(self, result: Any) -> list[Any]:
+        return list(result) if isinstance(self.family, Multinomial) else [result]
+
+
+def match_series(
+    observations: Iterable[Observe | ObserveTransitions],
+    diagram: Diagram,
+    values: Mapping[str, Any],
+    table: Table,
+    states: Mapping[str, Any],
+) -> list[Series]:
+    matched = []
+    for observation in observations:
+        with located(f"observation of {listing(observation.columns)}"):
+            for series in _split(observation, diagram, table):
+                reached = names_reached([series.family, *series.transitions], diagram, values)
+                counted = not reached.isdisjoint(diagram.named_flows)
+                series = _usable(series, reached, counted, table, diagram, states)
+                if counted and getattr(observation, "period", None) is None:
+                    _check_not_sparser(series)
+                _check_support(series, table)
+                matched.append(series)
+    return matched
+
+
+def _split(
+    observation: Observe | ObserveTransitions, diagram: Diagram, table: Table
+) -> list[Series]:
+    def series(columns: tuple[str, ...], family: Distribution, **changes: Any) -> Series:
+        values = np.column_stack([table.values(column) for column in columns])
+        return replace(Series(columns, family, table.first, table.last, values), **changes)
+
+    if isinstance(observation, Observe):
+        if observation.period is None:
+            return [series(observation.columns, observation.distribution)]
+        timeline = table.timeline
+        span = observation.period / timeline.step
+        if abs(span - round(span)) > 1e-6 or span < 0.5:
+            unit = f" {timeline.unit}s" if timeline.dated and timeline.unit in DAYS_IN else ""
+            raise CompartmentsError(f"period must be a multiple of {timeline.step:g}{unit}.")
+        first = table.last - round(span) + 1
+        return [series(observation.columns, observation.distribution, first=first)]
+
+    check_known("flow", observation.flows.values(), diagram.named_flows)
+    if np.any(table.last > table.first):
+        raise CompartmentsError(
+            "each row covers several steps, in which one person can take several flows, so the "
+            "counts are not binomial. Observe each flow as Poisson or NegativeBinomial."
+        )
+    by_source: dict[str | None, dict[str, str]] = {}
+    for column, name in observation.flows.items():
+        by_source.setdefault(diagram.named_flows[name].source, {})[column] = name
+    if None in by_source:
+        raise CompartmentsError(
+            f"{listing(by_source[None].values())} has no source. Observe it as Poisson."
+        )
+    return [
+        series(tuple(flows), Multinomial(1, [0] * len(flows)), transitions=tuple(flows.values()))
+        for flows in by_source.values()
+    ]
+
+
+def _usable(
+    series: Series,
+    reached: set[str],
+    counted: bool,
+    table: Table,
+    diagram: Diagram,
+    states: Mapping[str, Any],
+) -> Series:
+    """The entries within the fit for which both the value and all that predicts it are there."""
+    rows = table.timeline.rows
+    present = ~np.isnan(series.values).all(axis=1)
+    series = series.where(present & (series.last >= 1) & (series.last <= rows))
+    if counted and np.any(series.first < 1):
+        warn(
+            f"the row of {listing(series.columns)} at "
+            f"{moment_text(table.timeline.later(series.last[0]))} began before the start, so it "
+            "is left out. Start at the end of a reporting period."
+        )
+        series = series.where(series.first >= 1)
+    missing = np.zeros(rows + 1, dtype=bool)
+    for column in reached.intersection(table.frame.columns) - {*diagram.compartments}:
+        if column not in diagram.named_flows:
+            missing |= np.isnan(table.by_row(column, 0, rows))
+    keep = ~missing[series.last]
+    if states and (counted or not reached.isdisjoint(states)):
+        used = names_reached(states.values(), diagram, {}).intersection(table.frame.columns)
+        gaps = sum((np.isnan(table.by_row(column, 0, rows)) for column in used), missing * 0)
+        before = np.r_[0, np.cumsum(gaps)]
+        if counted:
+            keep &= before[series.last] == before[series.first - 1]
+        if not reached.isdisjoint(states):
+            keep &= gaps[series.last] == 0
+    if not keep.any():
+        raise CompartmentsError(
+            f"it has no usable value from {moment_text(table.timeline.later(1))} to "
+            f"{moment_text(table.timeline.later(rows))}. Check start, end and the column."
+        )
+    return series.where(keep)
+
+
+def _check_not_sparser(series: Series) -> None:
+    """Weekly counts in a daily table look like daily counts with six days in seven missing."""
+    span = int((series.last - series.first).max()) + 1
+    gaps = np.diff(series.last)
+    if len(gaps) >= 3 and gaps.min() >= 2 * span:
+        raise CompartmentsError(
+            f"it has a value at most every {gaps.min()} steps, so it is unclear what a count "
+            "covers. Say so in Observe, as in period=7 for a week's count or period=1 for a day's."
+        )
+
+
+def _check_support(series: Series, table: Table) -> None:
+    family = series.family
+    lower, upper = family.support(*(float(a) if a.is_number else a for a in family.arguments))
+    closed = family.counts or family.takes_bounds
+    for column, values in zip(series.columns, series.values.T, strict=True):
+        outside = np.isinf(values)
+        if is_number(lower):
+            outside |= values < lower if closed else values <= lower
+        if is_number(upper):
+            outside |= values > upper if closed else values >= upper
+        if outside.any():
+            entry = int(np.argmax(outside))
+            fix = "Drop or redistribute negative counts when reading" if family.counts else (
+                "Mark it as missing, or choose another distribution"
+            )  # fmt: skip
+            raise CompartmentsError(
+                f"{column!r} is {values[entry]:g} at "
+                f"{moment_text(table.timeline.later(series.last[entry]))}, which a "
+                f"{type(family).__name__} cannot produce. {fix}."
+            )

@@ -1,0 +1,126 @@
+"""The saved fit: NetCDF groups of arrays, and the declarations as JSON. Nothing is unpickled."""
+
+import json
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.diagram import file as model_file
+from compartments.inference.problem import Problem
+from compartments.language.declarations import construct, from_plain, to_plain
+from compartments.model import Model
+from compartments.support.errors import CompartmentsError, located
+from compartments.support.files import PathLike, replacing
+from compartments.support.toml import check_version
+
+if TYPE_CHECKING:
+    from compartments.inference.fit import Fit
+
+VERSION = 1
+_GROUPS = {
+    "draws": "posterior",
+    "estimates": "estimates",
+    "_standard_errors": "standard_errors",
+    "_sample_stats": "sample_stats",
+}
+_PLAIN = ("estimator", "converged", "warnings", "notes", "statistics")
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """Everything but the data's values, as plain tables."""
+    options = {f.name: getattr(problem, f.name) for f in fields(problem) if f.kw_only}
+    frame = problem._table.frame
+    return {
+        "model": None if problem.model is None else model_file.to_table(problem._diagram),
+        "options": to_plain(options),
+        "columns": list(frame.columns),
+        "data": {"period": problem._table.period, "notes": list(frame.attrs.get("notes", []))},
+    }
+
+
+def problem_from(options: dict[str, Any], model: Model | None, data: pd.DataFrame) -> Problem:
+    """`options` holds the keys of a saved fit or of an analysis file."""
+    built: dict[str, Any] = {}
+    for key, value in options.items():
+        if key == "observations" and isinstance(value, list):
+            value = [{"kind": "Observe", **v} if isinstance(v, dict) else v for v in value]
+        if isinstance(value, dict) and key != "noise":
+            built[key] = {}
+            for name, item in value.items():
+                with located(f"{key}.{name}"):
+                    built[key][name] = from_plain(item)
+        else:
+            with located(key):
+                built[key] = from_plain(value)
+    problem: Problem = construct(Problem, model, data, **built)
+    return problem
+
+
+def write_fit(fit: "Fit", path: PathLike) -> None:
+    frame = fit.problem._table.frame
+    header = {name: getattr(fit, name) for name in _PLAIN} | {"problem": describe(fit.problem)}
+    attributes = {"version": VERSION, "release": version("compartments"), "fit": json.dumps(header)}
+    values = {"values": (("time", "column"), frame.to_numpy())}
+    groups = {
+        "/": xr.Dataset(attrs=attributes),
+        "data": xr.Dataset(values, {"time": frame.index.to_numpy()}),
+    }
+    groups |= {g: getattr(fit, key) for key, g in _GROUPS.items() if getattr(fit, key) is not None}
+    # Built in memory: HDF5 cannot close a file cleanly once the disk is full.
+    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
+    with replacing(path) as scratch:
+        scratch.write_bytes(bytes(content))
+
+
+def read_fit(path: PathLike) -> dict[str, Any]:
+    """The fields of the `Fit`."""
+    with located(str(path)):
+        if not Path(path).is_file():
+            raise CompartmentsError("there is no such file. Check the path.")
+        try:
+            with xr.open_datatree(path, engine="h5netcdf") as opened:
+                tree = opened.load()
+            check_version({"version": int(tree.attrs["version"])}, VERSION)
+            header = json.loads(tree.attrs["fit"])
+            saved, data = header["problem"], tree["data"].to_dataset()
+            frame = pd.DataFrame(
+                data["values"].to_numpy(), data.get_index("time"), saved["columns"]
+            )
+            frame.attrs = saved["data"]
+            model = saved["model"] and Model._of(model_file.from_table(saved["model"]))
+            groups = {key: tree[g].to_dataset() for key, g in _GROUPS.items() if g in tree.children}
+            plain = {k: tuple(x) if isinstance(x := header[k], list) else x for k in _PLAIN}
+            problem = problem_from(saved["options"], model, frame)
+            return {"problem": problem, **plain, **groups, "draws": groups["draws"]}
+        except CompartmentsError:
+            raise
+        except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+            raise CompartmentsError(
+                f"this is not a saved fit, or it is damaged ({error}). Use a file that Fit.save "
+                "or `compartments fit` wrote."
+            ) from None
+
+
+def arviz_tree(fit: "Fit") -> xr.DataTree:
+    predicted = fit.predict().expand_dims(chain=[0])
+    observed = xr.Dataset(
+        {
+            column: ("time", values.reindex(predicted.get_index("time")).to_numpy(dtype=np.float64))
+            for column, values in fit._observed().items()
+        },
+        {"time": predicted["time"]},
+    )
+    # A slash would be read as a path within the tree.
+    names = {name: str(name).replace("/", " per ") for name in observed.data_vars}
+    groups = {
+        "posterior": fit.draws,
+        "posterior_predictive": predicted.rename(names),
+        "observed_data": observed.rename(names),
+        "sample_stats": fit._sample_stats,
+    }
+    return xr.DataTree.from_dict({name: x for name, x in groups.items() if x is not None})

@@ -1,0 +1,84 @@
+"""Ensemble MCMC, by emcee on the vectorised kernel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compartments.inference.checkpoint import State
+from compartments.inference.estimator import DENSITY, Need
+from compartments.inference.mode import Mode
+from compartments.inference.problem import Problem
+from compartments.inference.sampling import Sampler, thinned
+from compartments.support.arrays import Floats, whole_number
+from compartments.support.errors import CompartmentsError
+
+_ROUND = 500
+_MOST_KEPT = 600  # for each walker
+_MOST_UNKNOWNS = 150
+
+
+def _too_many(problem: Problem) -> str | None:
+    count = problem.posterior.dimension
+    return f"this problem has {count}" if count > _MOST_UNKNOWNS else None
+
+
+FEW_UNKNOWNS = Need(f"at most {_MOST_UNKNOWNS} unknowns", _too_many)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleMCMC(Sampler):
+    """Walkers that propose by each other's differences, so correlations cost them nothing.
+
+    There are four for each unknown, and at least 32, unless `walkers` is given. They start from
+    the normal approximation at the mode, and the first quarter of the run is discarded.
+
+    >>> fit = EnsembleMCMC(seed=1).fit(problem)
+    >>> fit.draws.sizes["chain"]
+    32
+    """
+
+    walkers: int | None = None
+    needs = (DENSITY, FEW_UNKNOWNS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.walkers is not None:
+            whole_number(self.walkers, "walkers", least=4)
+
+    def begin(self, problem: Problem, mode: Mode) -> State:
+        dimension = problem.posterior.dimension
+        count = self.walkers or max(32, 4 * dimension)
+        if count < 2 * dimension:
+            raise CompartmentsError(
+                f"{count} walkers cannot span {dimension} unknowns. Give at least {2 * dimension}."
+            )
+        return {
+            "walkers": mode.scatter(self.rng(0, 1), count),
+            "draws": np.empty((count, 0, dimension)),
+            "accepted": np.array(0.0),
+        }
+
+    def advance(self, problem: Problem, state: State, most: int) -> int:
+        import emcee
+
+        steps = min(most, _ROUND)
+        # Differential evolution mixes about four times as fast as emcee's default stretch.
+        moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.StretchMove(), 0.1)]
+        sampler = emcee.EnsembleSampler(
+            *state["walkers"].shape, problem.posterior.log_density, moves=moves, vectorize=True
+        )
+        generator = np.random.RandomState(self.round_rng(state).integers(2**32, size=4))
+        start = emcee.State(state["walkers"], random_state=generator.get_state())
+        # emcee would take a narrow, correlated posterior for a degenerate ensemble.
+        state["walkers"] = sampler.run_mcmc(start, steps, skip_initial_state_check=True).coords
+        state["accepted"] = state["accepted"] + steps * sampler.acceptance_fraction.mean()
+        thinned(state, sampler.get_chain().swapaxes(0, 1), _MOST_KEPT)
+        return steps
+
+    def kept(self, state: State) -> Floats:
+        draws: Floats = state["draws"]
+        return draws[:, draws.shape[1] // 4 :]
+
+    def findings(self, problem: Problem, state: State) -> dict[str, Any]:
+        return {"statistics": {"acceptance": float(state["accepted"] / state["steps"])}}
