@@ -11,12 +11,19 @@ from compartments.support.arrays import Floats
 
 STEP = 8.0  # points between the lines of the lattice; the centres of boxes lie on it
 _MARGIN = 9  # steps of free lattice around the drawing
+_REACH = 100.0  # points beyond its two ends, and the margin, in which a path is sought
 _BEND = 9.0  # like every cost here, in steps of free path
 
 
 def detour(sheet: Sheet, source: Rectangle, target: Rectangle) -> Floats:
     """The corners of a path of level and upright lines from one border to the other."""
     low, high = sheet.bounds()
+    low = np.maximum(
+        low, np.minimum(source.centre - source.half, target.centre - target.half) - _REACH
+    )
+    high = np.minimum(
+        high, np.maximum(source.centre + source.half, target.centre + target.half) + _REACH
+    )
     xs, ys = (
         STEP * np.arange(a // STEP - _MARGIN, b // STEP + _MARGIN + 1)
         for a, b in zip(low, high, strict=True)
@@ -51,7 +58,9 @@ def _inside(points: Floats, place: Any, margin: float) -> tuple[slice, ...]:
     """The part of the lattice that lies within `margin` of a rectangle."""
     centre, half = np.array(place[:2]) - points[0, 0], np.array(place[2:]) / 2 + margin
     first, last = np.ceil((centre - half) / STEP), np.floor((centre + half) / STEP)
-    return tuple(slice(int(a), int(b) + 1) for a, b in zip(first, last, strict=True))
+    return tuple(
+        slice(max(int(a), 0), max(int(b) + 1, 0)) for a, b in zip(first, last, strict=True)
+    )
 
 
 def _doors(points: Floats, box: Rectangle) -> Any:
@@ -66,7 +75,8 @@ def _tolls(sheet: Sheet, points: Floats, ends: tuple[Rectangle, ...]) -> tuple[F
     inked = np.zeros(points.shape[:2], dtype=bool)
     ink = sheet.ink()[:, :2] - points[0, 0]
     for spread in (-2.5, 2.5):  # closes the lane between two parallel arrows
-        inked[*np.rint((ink + spread) / STEP).astype(int).T] = True
+        nearest = np.rint((ink + spread) / STEP).astype(int)
+        inked[*nearest[((nearest >= 0) & (nearest < inked.shape)).all(axis=1)].T] = True
     toll = 1 + 12.0 * inked + 1.0 * ndimage.maximum_filter(inked, 3)
     toll += 0.3 * ndimage.maximum_filter(inked, 7)  # leave room for a label
     toll -= 1e-4 * np.arange(toll.shape[1]) / toll.shape[1]  # of two equal ways, take the upper

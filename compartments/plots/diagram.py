@@ -22,7 +22,7 @@ from compartments.support.arrays import Floats
 from compartments.support.errors import check_known, located
 from compartments.support.limits import check_limit
 
-_MOST_BOXES, _MOST_ARROWS, _MOST_INFLUENCES = 120, 400, 12
+_MOST_BOXES, _MOST_ARROWS, _MOST_INFLUENCES = 80, 250, 12
 _MARGIN = 10.0  # points, like every length here
 _PLAIN, _HIGHLIGHTED = ("#E3F0F8", style.BLUE), ("#FBE3D0", style.VERMILION)  # fill and border
 

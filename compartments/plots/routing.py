@@ -38,7 +38,8 @@ def route(cells: Mapping[str, Cell], sizes: Mapping[str, Size], arrows: Sequence
     """A sheet with a path for every arrow, and a place for each label for which there is room."""
     wanted = sum(arrow.label is not None for arrow in arrows)
     tried = []
-    for size, room in enumerate(_ROOMINESS if len(arrows) <= 60 else _ROOMINESS[2:]):
+    # A large diagram is crowded somewhere at any spacing, and each try is slow.
+    for size, room in enumerate(_ROOMINESS if len(arrows) <= 60 else _ROOMINESS[-1:]):
         sheet = Sheet(_boxes(cells, sizes, arrows, room))
         _fill(sheet, cells, arrows)
         faults = 30 * (wanted - len(sheet.labels)) + sheet.crowding()

@@ -206,6 +206,6 @@ def test_bad_options_are_refused():
         draw_diagram(FANSY, highlight=["ru"])
     with pytest.raises(cm.CompartmentsError, match="Did you mean 'rates'"):
         draw_diagram(FANSY, labels="rate")
-    many = dataclasses.replace(FANSY, compartments=tuple(f"I{k}" for k in range(121)))
-    with pytest.raises(cm.CompartmentsError, match="compartments to draw: 121"):
+    many = dataclasses.replace(FANSY, compartments=tuple(f"I{k}" for k in range(81)))
+    with pytest.raises(cm.CompartmentsError, match="compartments to draw: 81"):
         draw_diagram(many)
