@@ -19,6 +19,7 @@ from compartments.support.errors import CompartmentsError, shorten
 
 # Days (datetime64) or floats, and NaT or NaN for a row that has neither.
 Times = NDArray[Any]
+_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
 _SERIAL_ZERO = datetime.date(1899, 12, 30)
 
 
@@ -48,8 +49,8 @@ def _day(year: int, month: int, day: int | None) -> datetime.date | None:
 
 def _mostly(column: Column, flags: Sequence[object]) -> bool:
     """Whether the flag holds for half the rows, or more, in which there is a digit."""
-    if not any(flags):
-        return False
+    if all(flags) or not any(flags):
+        return any(flags)
     digits = column.holds(re.search(r"\d", str(value)) for value in column.values)
     return bool(column.holds(flags).sum() * 2 >= max(digits.sum(), 1))
 
@@ -78,10 +79,10 @@ class DateReader:
             codes, stamps = column.codes, self._stamps(column)
             if not _mostly(column, stamps):
                 return self._plain(column)
-        present = [found for found in stamps if found]
-        resolve = self._resolver(present, name)
-        days = {found: resolve(found) for found in set(present)}
-        times: Times = np.array([found and days[found] for found in stamps], dtype="M8[D]")[codes]
+        places = {found: at for at, found in enumerate(dict.fromkeys(stamps))}
+        resolve = self._resolver([found for found in places if found], name)
+        days = np.array([found and resolve(found) for found in places], dtype="M8[D]")
+        times: Times = days[[places[found] for found in stamps]][codes]
         return times
 
     def _formatted(self, value: Cell) -> Stamp | None:
@@ -288,7 +289,7 @@ def _whole(text: str) -> int:
 def _number(value: Cell) -> float | None:
     if isinstance(value, float):
         return value
-    return float(value.replace(",", ".")) if re.fullmatch(r"-?\d+([.,]\d+)?", value) else None
+    return float(value.replace(",", ".")) if _NUMBER.fullmatch(value) else None
 
 
 def _coded(number: float, *, serials: bool) -> Stamp | None:

@@ -30,6 +30,7 @@ _PLAIN = {
     ",": str.maketrans(",", ".", ". '"),
 }
 _SIMPLE = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
+_SIMPLE_WITH = {".": _SIMPLE, ",": re.compile(r"-?[0-9]+(?:,[0-9]+)?")}
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _FOOTNOTE = re.compile(r"(?<=\d)\s*(?:[*†‡§%¹²³⁰⁴-⁹ᵃ-ᶻ⁽⁾]+|\([a-zA-Z]\)|\[[\w ]{1,8}\])$")
 _BOUND = re.compile(r"(?:[<≤>≥]=?)\s*\d+%?")
@@ -65,8 +66,9 @@ def _proofs(values: Iterable[Cell]) -> dict[str, str]:
     """For each decimal mark, a cell that can be read with that mark only."""
     found: dict[str, str] = {}
     for value in values:
-        if isinstance(value, str) and any(mark in value for mark in ".,"):
-            if "." in found and _SIMPLE.fullmatch(value):
+        if isinstance(value, str) and ("." in value or "," in value):
+            likely = "," if "," in value else "."
+            if likely in found and _SIMPLE_WITH[likely].fullmatch(value):
                 continue
             text = _tidy(value)
             fits = [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(text)]
@@ -94,14 +96,14 @@ class NumberReader:
     def read(self, column: Column, rows: Table) -> Floats:
         """The column, which comes from `rows`, as floats; NaN where a value is missing."""
         mark = self.decimal or self._decimal_mark(column)
-        grammar = _GRAMMAR[mark]
+        grammar, simple = _GRAMMAR[mark], _SIMPLE_WITH[mark]
         numbers: list[float] = []
         absent, marked = [], []
         for value in column.values:
-            if isinstance(value, float) or (
-                _SIMPLE.fullmatch(value) and (mark == "." or "." not in value)
-            ):
-                number = float(value)
+            if isinstance(value, float):
+                number = value
+            elif simple.fullmatch(value):
+                number = float(value.replace(",", "."))
             elif grammar.fullmatch(text := _tidy(value)):
                 number = float(text.translate(_PLAIN[mark]))
                 marked += [value] if _FOOTNOTE.search(value) else []

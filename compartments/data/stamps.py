@@ -22,7 +22,7 @@ class Stamp(NamedTuple):
     second: int = 0
 
 
-_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ]\d\d:[\d:.+Z-]*)?")
+_USUAL = re.compile(r"([0-9]+[-/.][0-9]+[-/.][0-9]+)(?:[T ]\d\d?:[\d:.+Z-]*(?: [AP]M)?)?")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|[ ,:]+(?:at |um |a |klo )?)\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?"
     r" ?(?:[ap]\.?m\.?)? ?(?:uhr|z|utc|[a-z]{1,3}t)? ?(?:[-+]\d\d(?::?\d\d)?)?(?= \d{4}$|$)"
@@ -41,8 +41,8 @@ def stamp(cell: Cell) -> Stamp | None:
     """
     if not isinstance(cell, str) or not 5 <= len(cell) <= 70:
         return None
-    if iso := _ISO.fullmatch(cell):
-        return Stamp("day", int(iso[1]), int(iso[2]), int(iso[3]))
+    if usual := _USUAL.fullmatch(cell):
+        return _parts(usual[1])
     text = _ASIDE.sub("", words.fold(cell.rstrip("¹²³⁴⁵"))).strip()
     start, *ends = _RANGE.split(text)
     # A range is labelled by its end.

@@ -119,8 +119,14 @@ def test_rows_across_blocks(read, monkeypatch):
 
 @pytest.mark.parametrize(
     ("encoding", "region"),
-    [("cp1252", "São Paulo"), ("cp932", "東京都"), ("gbk", "湖北省"), ("cp1251", "Москва"), ("cp1250", "Łódź")],
-)  # fmt: skip
+    [
+        ("cp1252", "São Paulo"),
+        ("cp932", "東京都"),
+        ("gbk", "湖北省"),
+        ("cp1251", "Москва"),
+        ("cp1250", "Łódź"),
+    ],
+)
 def test_code_pages(read, encoding, region):
     text = f"date,region,cases\n2020-03-13,{region},5\n2020-03-13,other,7\n"
     assert read(text.encode(encoding), where={"region": region})["cases"].tolist() == [5]
@@ -162,7 +168,7 @@ def test_number_marks(read, cells, numbers):
 
 def test_unclear_number_marks(read):
     text = "day;n\n1;1.234\n2;2.345\n"
-    with pytest.raises(CompartmentsError, match='could be 1234 or a fraction. Give decimal=","'):
+    with pytest.raises(CompartmentsError, match=r'could be 1234 or a fraction\. Give decimal=","'):
         read(text)
     assert read(text, decimal=",")["n"].tolist() == [1234, 2345]
     assert read(text, decimal=".")["n"].tolist() == [1.234, 2.345]

@@ -181,8 +181,15 @@ def test_any_toml_option_is_used_or_refused(read, options):
 @FUZZING
 @given(
     st.sampled_from(list(STYLES.values())),
-    st.lists(st.tuples(st.integers(0, 200), st.integers(0, 12), st.binary(max_size=2) | st.sampled_from([b",", b"\n", b'"', b"-", b"9999"])), max_size=3),
-)  # fmt: skip
+    st.lists(
+        st.tuples(
+            st.integers(0, 200),
+            st.integers(0, 12),
+            st.binary(max_size=2) | st.sampled_from([b",", b"\n", b'"', b"-", b"9999"]),
+        ),
+        max_size=3,
+    ),
+)
 def test_any_damaged_file_is_read_or_refused(read, style, edits):
     content = bytearray(style[0] if isinstance(style[0], bytes) else style[0].encode())
     for start, length, new in edits:
