@@ -164,7 +164,7 @@ def probes(expressions: Iterable[Expr], count: int = 8, *, wide: bool = False) -
         return {name: rng.uniform(0.1, 0.9, count) for name in names}
     # Fractions must sometimes all be below 1, and populations sometimes large.
     lowest, highest = np.resize([[-1, 0], [-3, 0], [-2, 2], [-6, 6]], (count, 2)).T
-    return {name: 10 ** rng.uniform(lowest, highest) for name in names}
+    return {name: 10 ** rng.uniform(lowest, highest, count) for name in names}
 
 
 def is_zero(terms: Sequence[Expr]) -> bool:

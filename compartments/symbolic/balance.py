@@ -48,25 +48,24 @@ class Balance:
         return {name: sympy.Add(*terms) for name, terms in self.terms.items()}
 
     @cached_property
-    def moves(self) -> nx.DiGraph:
-        graph = nx.DiGraph()
-        graph.add_nodes_from(self.names)
-        ends = ((arrow.donor, arrow.flow.target) for arrow in self.arrows)
-        graph.add_edges_from(filter(all, ends))
-        return graph.subgraph(self.names)
-
-    @cached_property
-    def populations(self) -> list[Group]:
-        """The groups whose members can move among each other."""
-        groups = nx.weakly_connected_components(self.moves)
-        return [tuple(name for name in self.names if name in group) for group in groups]
-
-    def terms_of(self, group: Group) -> list[Expr]:
-        return [term for name in group for term in self.terms[name]]
-
-    @cached_property
     def conserved(self) -> list[Group]:
-        return [group for group in self.populations if algebra.is_zero(self.terms_of(group))]
+        """The groups whose total never changes."""
+        links = nx.Graph()
+        links.add_nodes_from(self.names)
+        ends = ((arrow.donor, arrow.flow.target) for arrow in self.arrows)
+        links.add_edges_from(pair for pair in ends if all(end in self.terms for end in pair))
+        found = self._constant(links)
+        # Births may be all that joins a population, as when some newborns are vaccinated.
+        links.remove_nodes_from(name for group in found for name in group)
+        for arrow in (arrow for arrow in self.arrows if arrow.flow.source is None):
+            parents = [symbol.name for symbol in arrow.total.free_symbols if symbol.name in links]
+            if arrow.flow.target in parents:
+                nx.add_path(links, parents)
+        return found + self._constant(links)
+
+    def _constant(self, links: nx.Graph) -> list[Group]:
+        groups = (tuple(x for x in self.names if x in g) for g in nx.connected_components(links))
+        return [g for g in groups if algebra.is_zero([term for x in g for term in self.terms[x]])]
 
     def solve(self, totals: Mapping[Group, Expr]) -> list[tuple[State, bool]]:
         """The equilibria that are 0 or more for some parameters, and whether each can be stable."""

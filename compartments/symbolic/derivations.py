@@ -1,8 +1,8 @@
 """The methods of `Model` that sympy answers.
 
-The analyses share their options. `initial` gives the size of a closed population. `infected` (a list
-of compartments) and `disease_free` (their sizes) override the automatic choices. Without `values`
-an answer is a formula; with them it is a number, and the model's defaults fill in the rest.
+The analyses share their options. `initial` gives the size of a closed population. `infected` (a
+list of compartments) and `disease_free` (sizes by name) override the automatic choices. Without
+`values` an answer is a formula; with them it is a number, and the defaults fill in the rest.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -1,10 +1,11 @@
 """The disease-free state, as numbers."""
 
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
+from compartments.language.evaluate import evaluate
 from compartments.language.functions import TIME
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
@@ -21,7 +22,7 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
 
     Only the compartments that bear on R0 are worked out; the other occupied ones are left out.
     """
-    empty = {name: np.zeros(1) for name in roles.empty}
+    empty: Point = {name: np.zeros(1) for name in roles.empty}
     names, point = roles.relevant, values | empty
     if not names:
         return empty
@@ -37,30 +38,52 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     if all(_same(first, slopes(probe[None]), 1e-12) for probe in probes[1:]):
         return empty | dict(zip(names, probes[0][:, None], strict=True))
 
-    arrows = background_of(roles)
+    arrows = _background(roles)
     refuse_time(roles, arrows, values)
     needed = {name: values[name] for name in roles.names_in(arrows) if name in values}
     system = System(names, arrows, needed | empty)
+    _refuse_negative_births(system)
     starts = probes if initial is None else [_stack(before_infection(roles, initial), names)]
     length = np.broadcast_shapes(batch_shape(needed), starts[0].shape[:-1], 1)
     starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
     if _grows_in_proportion(system, length) and _same(first, slopes(2 * probes[0][None]), 1e-12):
         system = System(names, arrows, system.point, shares=True)
     ends = [settle(system, start) for start in starts]
-    if any(np.isnan(end).any() for end in ends):
+    # A guessed start may be too wild to follow; the others then speak for it.
+    reached = reduce(lambda first, other: np.where(np.isnan(first), other, first), ends)
+    ends = [np.where(np.isnan(end), reached, end) for end in ends]
+    if np.isnan(reached).any():
         raise CompartmentsError(
             f"without infection, {listing(names)} reach no equilibrium at these values: the "
             f"population grows without bound, cycles, or is empty. {CHOOSE_STATE}"
         )
     _refuse_ambiguity(names, ends, slopes)
-    state = dict(zip(names, ends[0].T, strict=True))
-    left = sum(state[name] for name in roles.susceptible if name in state)
-    if np.any(left == 0) and not any(arrow.flow.source is None for arrow in arrows):
-        raise no_susceptibles(roles)
-    return empty | state
+    state = empty | dict(zip(names, ends[0].T, strict=True))
+    if roles.susceptible:
+        _refuse_extinction(roles, values, state)
+    return state
 
 
-def background_of(roles: Roles) -> list[Arrow]:
+def _refuse_negative_births(system: System) -> None:
+    sparse = {**system.point, **dict.fromkeys(system.names, 1e-9)}
+    for arrow in (arrow for arrow in system.arrows if arrow.flow.source is None):
+        if np.any(evaluate(arrow.total, sparse | {str(arrow.flow.target): 0.0}) < 0):
+            raise CompartmentsError(
+                f"{arrow.flow.label} is below 0 at these values. Look for a fraction above 1."
+            )
+
+
+def _refuse_extinction(roles: Roles, values: Point, state: Point) -> None:
+    """R0 is truly 0 if every newborn is immune, but not if the diagram just runs out of people."""
+    gone = np.asarray(sum(state.get(name, 1) for name in roles.susceptible)) == 0
+    if gone.any():
+        point = {name: np.ones(1) for name in roles.names_in(roles.background)} | values | state
+        births = (arrow.total for arrow in roles.background if arrow.flow.source is None)
+        if np.any(gone & (sum(evaluate(total, point) for total in births) == 0)):
+            raise no_susceptibles(roles)
+
+
+def _background(roles: Roles) -> list[Arrow]:
     relevant = set(roles.relevant)
     return [a for a in roles.background if relevant & {a.flow.source, a.flow.target}]
 
@@ -100,14 +123,13 @@ def _refuse_ambiguity(
     names: tuple[str, ...], ends: list[Floats], slopes: Callable[[Floats], Floats]
 ) -> None:
     if len(ends) > 1 and not all(_same(slopes(ends[0]), slopes(end), 1e-7) for end in ends[1:]):
-        choices = dict.fromkeys(
-            ", ".join(f"{n} = {size:.6g}" for n, size in zip(names[:6], end[0], strict=False))
-            for end in ends
-        )
+        shown = (zip(names[:6], end[0], strict=False) for end in ends)
+        states = dict.fromkeys(", ".join(f"{n} = {x:.3g}" for n, x in pairs) for pairs in shown)
+        choices = " or ".join(f"({state})" for state in list(states)[:3])
         raise CompartmentsError(
-            "R0 depends on the size of the population, and the diagram does not fix it: "
-            f"{' and '.join(f'({choice})' for choice in choices)} are all at rest without "
-            "infection. Give the initial state with initial=, or choose with disease_free=."
+            "R0 depends on the size of the population, which the diagram does not fix: without "
+            f"infection it could rest at {choices}. Give the initial state with initial=, or "
+            "choose with disease_free=."
         )
 
 

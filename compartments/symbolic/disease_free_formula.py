@@ -49,6 +49,11 @@ def disease_free_formula(roles: Roles, initial: State | None) -> DiseaseFree:
             except TooHard as reason:
                 if group == needed:
                     _leave_unknown(roles, group, found, str(reason))
+    if drained := [x for x in roles.susceptible if x in names and found.state.get(x) == 0]:
+        found.notes.append(
+            f"Without infection, {', '.join(drained)} would end up empty. For R0 before that "
+            "happens, give the state with disease_free=."
+        )
     order = roles.diagram.compartments
     found.state = {name: found.state[name] for name in order if name in found.state}
     return found
@@ -87,10 +92,10 @@ class _Solver:
         rows = {i: _nonzero(row) for i, row in rows.items()}
         if not totals and not any(birth != 0 for birth in births.values()):
             return self._solve_growing(rows)
-        if totals and len(balance.populations) > 1:
-            return self._solve_nonlinear(totals)
+        if balance.names in totals:
+            return self._share_out(rows, totals[balance.names], births)
         if totals:
-            return self._share_out(rows, *totals.values(), births)
+            return self._solve_nonlinear(totals)
         solved = algebra.solve_linear(rows, births)
         return {name: tidy(sympy.Add(*terms)) for name, terms in solved.items()}
 
@@ -117,15 +122,20 @@ class _Solver:
 
     def _share_out(self, rows: algebra.Rows, total: Expr, births: State | None = None) -> State:
         """Take one lasting compartment as the unit, solve for the others, and scale."""
-        ends = list(nx.attracting_components(self._balance.moves))
+        feeds = nx.DiGraph((j, i) for i, row in rows.items() for j in (i, *row))
+        ends = list(nx.attracting_components(feeds))
         if len(ends) > 1 or any(birth != 0 for birth in (births or {}).values()):
             raise TooHard("where its members end up depends on the way there")
         unit = next(name for name in rows if name in ends[0])
         others = {name: row for name, row in rows.items() if name != unit}
         solved = algebra.solve_linear(others, {i: -row.get(unit, 0) for i, row in others.items()})
         sizes = {name: sympy.Add(*terms) for name, terms in solved.items()} | {unit: sympy.S.One}
-        whole = sympy.Add(*sizes.values())
-        return {name: total * tidy(algebra.bounded(size / whole)) for name, size in sizes.items()}
+        common = sympy.S.One
+        for size in sizes.values():
+            common *= sympy.denom(algebra.bounded(size) * common)
+        sizes = {name: tidy(size * common) for name, size in sizes.items()}
+        whole = algebra.bounded(sympy.Add(*sizes.values()))
+        return {name: total * size / whole for name, size in sizes.items()}
 
     def _solve_growing(self, rows: algebra.Rows) -> State:
         """Births and deaths in proportion fix the shares, but not the total."""

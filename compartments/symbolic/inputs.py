@@ -52,7 +52,7 @@ def _check_mappings(*given: object) -> None:
 
 
 def parameter_values(diagram: Diagram, values: Given | None) -> Point:
-    """Numbers for every parameter that `values` and the defaults determine."""
+    """`values` and the defaults, with formulas worked out."""
     given = {**diagram.defaults, **(values or {})}
     formulas: dict[str, Expr] = {}
     point: Point = {}
@@ -63,9 +63,8 @@ def parameter_values(diagram: Diagram, values: Given | None) -> Point:
             else:
                 point[name] = _numbers(value)
     for name in dependency_order({name: names_in(value) for name, value in formulas.items()}):
-        if all(symbol.name in point for symbol in formulas[name].free_symbols):
-            with located(f"parameter {name!r}"):
-                point[name] = _numbers(evaluate(formulas[name], point))
+        with located(f"parameter {name!r}"):
+            point[name] = _numbers(evaluate(formulas[name], point))
     return point
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy
 
 from compartments.diagram.diagram import Diagram
@@ -18,7 +19,7 @@ from compartments.symbolic.disease_free import no_susceptibles, refuse_time
 from compartments.symbolic.disease_free_formula import DiseaseFree, disease_free_formula
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.radius import radius_formula, spectral_radius
-from compartments.symbolic.reproduction import imported, never_ends, not_disease_free
+from compartments.symbolic.reproduction import Matrices, imported, never_ends, not_disease_free
 from compartments.symbolic.roles import Roles, roles_of
 from compartments.symbolic.slopes import Slopes
 
@@ -41,8 +42,16 @@ class NextGeneration:
         self.disease_free = {name: readable(size) for name, size in rest.state.items()}
         self._new, self._moves = _linearise(roles, rest.state)
         self._entries = tuple(name for name in self.infected if self._new[name])
-        if not self._entries and all(rest.state.get(name) == 0 for name in roles.susceptible):
-            raise no_susceptibles(roles)
+        if {rest.state.get(name) for name in roles.susceptible} == {0} and not self._entries:
+            births = (arrow.total for arrow in roles.background if arrow.flow.source is None)
+            if all(Slopes(rest.state)(total)[0] == 0 for total in births):
+                raise no_susceptibles(roles)
+        if all(
+            x.is_number for r in (*self._new.values(), *self._moves.values()) for x in r.values()
+        ):
+            # With numbers throughout, signs can be checked.
+            F, V = (np.array([matrix.tolist()], dtype=float) for matrix in (self.F, self.V))
+            Matrices(roles, F, V).next_generation()
         self._reduced: Rows | None = None
         try:
             self._reduced = self._product(self._entries)
@@ -97,7 +106,7 @@ class NextGeneration:
         return rows
 
     def _steps(self) -> list[steps.Step]:
-        # A size with a long formula is stated once, and from then on goes by its compartment's name.
+        # A size with a long formula is stated once, and then goes by its compartment's name.
         long = [name for name, size in self._state.items() if algebra.size(size) > _LONG_SIZE]
         brief = self._state | {name: sympy.Symbol(name) for name in long}
         return [

@@ -25,9 +25,15 @@ class Matrices:
     """F (new infections) and V (transitions) for a flat batch."""
 
     roles: Roles
-    state: Point
     F: Floats
     V: Floats
+
+    def __post_init__(self) -> None:
+        if np.any(-1e-12 * np.abs(self.F).max() > self.F):
+            raise CompartmentsError(
+                "the rate of new infections is below 0 at these values. Check the parameters of "
+                f"{listing(arrow.flow.label for arrow in self.roles.infections)}."
+            )
 
     def next_generation(self) -> tuple[list[str], Floats]:
         """The compartments in which infections begin, and F V^-1 among them."""
@@ -101,7 +107,7 @@ def linearise(roles: Roles, values: Point, state: Point, *, chosen: bool) -> Mat
         for arrow in roles.imports:
             if np.any(tangent(arrow.total)[0] > 0):
                 raise imported(roles, arrow)
-    return _assemble(roles, state, lambda arrow: tangent(arrow.total)[1])
+    return _assemble(roles, lambda arrow: tangent(arrow.total)[1])
 
 
 def never_ends(names: Iterable[str]) -> CompartmentsError:
@@ -187,10 +193,10 @@ def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
             rate = np.where(state[source] < 1e-200, 0 if limit is None else limit[:, 0], rate)
         return scale(unit, rate)
 
-    return _assemble(roles, state, coefficients)
+    return _assemble(roles, coefficients)
 
 
-def _assemble(roles: Roles, state: Point, coefficients: Callable[[Arrow], Any]) -> Matrices:
+def _assemble(roles: Roles, coefficients: Callable[[Arrow], Any]) -> Matrices:
     places = {name: place for place, name in enumerate(roles.infected)}
     rows = {arrow: row for arrow in roles.touching if (row := coefficients(arrow)) is not None}
     infections = set(roles.infections)
@@ -215,12 +221,7 @@ def _assemble(roles: Roles, state: Point, coefficients: Callable[[Arrow], Any]) 
                 F[:, places[arrow.flow.target]] += row
             else:
                 V[:, places[arrow.flow.target]] -= row
-    if np.any(F < -1e-12 * np.abs(F).max()):
-        raise CompartmentsError(
-            "the rate of new infections is below 0 at these values. Check the parameters of "
-            f"{listing(arrow.flow.label for arrow in roles.infections)}."
-        )
-    return Matrices(roles, state, F, V)
+    return Matrices(roles, F, V)
 
 
 def _over_batch(

@@ -93,8 +93,7 @@ class Roles:
         if not infected:
             raise CompartmentsError(
                 "the diagram has no R0, as no flow is an infection: one whose rate grows with "
-                "compartments that it feeds. If there is one, mark it with infection=True and "
-                "name the infected compartments with infected=."
+                "compartments that it feeds. If there is one, mark it with infection=True."
             )
         return infected
 
@@ -126,11 +125,10 @@ class Roles:
     @cached_property
     def occupied(self) -> tuple[str, ...]:
         """The compartments that can have members before there has been any infection."""
-        products = {  # such as counters of cases
-            arrow.flow.target
-            for arrow in self.arrows
-            if arrow.flow.source is None and self.reader.vanishes(arrow.total, self.infected_set)
-        }
+        inflows = [a for a in self.arrows if a.flow.source is None and a.total != 0]
+        lasting = [a for a in inflows if not self.reader.vanishes(a.total, self.infected_set)]
+        products = {a.flow.target for a in inflows} - {a.flow.target for a in lasting}
+        products -= {*self.susceptible}  # which leaves counters of cases, and the like
         groups = nx.condensation(self._moves)
         found: set[str] = set()
         for group, members in groups.nodes(data="members"):
@@ -217,7 +215,15 @@ def _transmission(stoppers: dict[Arrow, list[Names]]) -> tuple[Names, Names]:
     entries = [arrow for arrow in contagious if causes[arrow] & cycles[arrow.flow.target]]
     entries += [arrow for arrow in causes if arrow.flow.infection]
     targets = [str(arrow.flow.target) for arrow in entries]
-    return _downstream(graph.reverse(copy=False), targets), _downstream(graph, targets)
+    infected = _downstream(graph.reverse(copy=False), targets)
+    # The latent, who can be infected again, were first infected. Where that is not so, a flow
+    # that makes the susceptible look infected is an import.
+    moves = _graph({arrow: frozenset(filter(None, [arrow.donor])) for arrow in causes})
+    first = [str(arrow.flow.target) for arrow in entries if arrow.donor not in infected]
+    if naive := {arrow.donor for arrow in entries} & (infected - _downstream(moves, first)):
+        graph = _graph({a: c for a, c in causes.items() if a.donor not in naive & c})
+        infected = _downstream(graph.reverse(copy=False), targets)
+    return infected, _downstream(graph, targets)
 
 
 def _graph(causes: dict[Arrow, Names]) -> nx.DiGraph:

@@ -53,15 +53,17 @@ class System:
 
 
 def settle(system: System, start: Floats) -> Floats:
-    """The equilibrium reached from each row of `start`, or NaN where none is."""
+    """The stable equilibrium reached from each row of `start`, or NaN where none is."""
     state, peak = start.copy(), np.abs(start)
     change, jacobian, gross = system(state)
     step = 0.1 / np.maximum(np.abs(np.nan_to_num(jacobian)).max((1, 2)), 1e-6)
+    analysed = None
     for _ in range(_MOST_STEPS):
         lost = ~np.isfinite(change).all(1) | ~np.isfinite(jacobian).all((1, 2))
         lost |= (state.max(1) > 1e40) | ((state == 0) & (change < -1e-9 * gross)).any(1)
         jacobian[lost] = 0
-        rising, slowest = _time_scales(jacobian)
+        if analysed is None or not np.array_equal(jacobian, analysed):  # once, if it is linear
+            analysed, (rising, slowest) = jacobian.copy(), _time_scales(jacobian)
         resting = (np.abs(change) <= _ROUNDING * gross).all(1)
         # A population that is absent but would grow is no place to rest.
         absent = (resting & (rising > 0))[:, None] & (state == 0)
@@ -81,7 +83,7 @@ def settle(system: System, start: Floats) -> Floats:
             old[sound & ~done] = new[sound & ~done]
         peak = np.where(state > 0, np.maximum(peak, state), 0)
         step = np.where(done, step, np.where(sound, 4 * step, step / 8))
-    state[lost | ~done] = np.nan
+    state[lost | ~done | (rising > 0)] = np.nan
     return np.maximum(state, 0)
 
 

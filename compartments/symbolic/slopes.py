@@ -11,7 +11,7 @@ import sympy
 from compartments.language import functions
 from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
-from compartments.symbolic.algebra import exact, probes, rebuild
+from compartments.symbolic.algebra import exact, probes, rebuild, tidy
 
 Gradient = dict[str, Expr]
 Pair = tuple[Expr, Gradient]
@@ -45,7 +45,10 @@ class Slopes:
             return _extreme(node, values, gradients)
         if node.is_Pow and values[0] == 0 and not values[1].is_number:
             return sympy.S.Zero, dict.fromkeys(gradients[0], sympy.nan)
-        return node.func(*values), _combine(
+        value = node.func(*values)
+        if node.is_Add and all(part.is_Symbol and part.name in self._point for part in node.args):
+            value = tidy(value)  # the parts of a population tend to add up to something short
+        return value, _combine(
             (_partial(node, values, place), gradient)
             for place, gradient in enumerate(gradients)
             if gradient

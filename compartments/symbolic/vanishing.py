@@ -65,11 +65,13 @@ class Vanishing:
 
     def _probe(self, node: Expr) -> list[Names]:
         """Forms such as 1 - exp(-x) and min(x, cap): try what stops their parts."""
-        candidates = _smallest(self._within(node))
+        candidates = _smallest(filter(None, self._within(node)))
         if not candidates:
             return []
         rng = np.random.default_rng(0)
         point = {name: rng.uniform(0.05, 0.95, size=16) for name in sorted(self.names(node))}
+        for name in self.names(node) & self._compartments:
+            point[name][8:] *= np.logspace(2, 9, 8)  # above any threshold, as in max(I - 500, 0)
         return [
             candidate
             for candidate in [*candidates, frozenset[str]().union(*candidates)]

@@ -1,0 +1,88 @@
+"""Times R0 on published and on large diagrams: `python tests/benchmarks/bench_r0.py`."""
+
+import json
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from sympy.core.cache import clear_cache
+
+import compartments as cm
+from compartments.models import seir_fansy
+
+PUBLISHED = Path(__file__).parents[1] / "symbolic" / "r0_models.json"
+
+
+def seconds(work, *arguments, **options):
+    clear_cache()
+    start = time.perf_counter()
+    work(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def stages(count):
+    names = [f"I{k}" for k in range(count)]
+    force = " + ".join(f"beta{k} * I{k}" for k in range(count))
+    flows = [cm.Flow(None, "S", total="Lambda"), cm.Flow("S", "I0", rate=force)]
+    flows += [cm.Flow(a, b, rate=f"nu_{a}") for a, b in zip(names, [*names[1:], "R"], strict=True)]
+    flows += [cm.Flow(name, None, rate="mu") for name in ["S", *names, "R"]]
+    return cm.Model(["S", *names, "R"], flows)
+
+
+def groups(count, *, travel):
+    """SEIR with births in each group: everyone meets everyone, or neighbours exchange members."""
+    names, flows, totals = [], [], {}
+    for k in range(count):
+        s, e, i, r = own = [f"{letter}{k}" for letter in "SEIR"]
+        met = [k] if travel else range(count)
+        names += own
+        totals[f"N{k}"] = " + ".join(own)
+        flows += [
+            cm.Flow(None, s, total=f"Lambda{k}"),
+            cm.Flow(s, e, rate=" + ".join(f"c{k}_{j} * I{j} / N{j}" for j in met)),
+            cm.Flow(e, i, rate="sigma"),
+            cm.Flow(i, r, rate="gamma"),
+            *(cm.Flow(name, None, rate="mu") for name in own),
+        ]
+        for letter in "SEIR" * travel:
+            flows.append(cm.Flow(f"{letter}{k}", f"{letter}{(k + 1) % count}", rate="m"))
+    return cm.Model(names, flows, definitions=totals)
+
+
+def published():
+    for entry in json.loads(PUBLISHED.read_text()):
+        flows = [
+            cm.Flow(source, target, total=total, infection=True if marked else None)
+            for source, target, total, *marked in entry["flows"]
+        ]
+        model = cm.Model(entry["compartments"], flows, definitions=entry.get("definitions"))
+        initial = entry["disease_free"] if entry["closed_population"] else None
+        yield seconds(model.r0, initial=initial), entry["name"]
+
+
+def main():
+    warnings.simplefilter("ignore", cm.CompartmentsWarning)
+    rng = np.random.default_rng(0)
+
+    def values(model):
+        return {name: rng.uniform(0.1, 0.9) for name in model.parameter_names}
+
+    first = seconds(seir_fansy.r0_value, values(seir_fansy))
+    print(f"SEIR-fansy, a number, first use: {first:.3f} s")
+    draws = values(seir_fansy) | {name: rng.uniform(size=(4000, 12)) for name in ("beta", "r")}
+    print(f"SEIR-fansy, 4,000 draws of 12 phases: {seconds(seir_fansy.r0_value, draws):.3f} s")
+    print("slowest formula of the published models: {:.2f} s ({})".format(*max(published())))
+    for label, model, formula in [
+        ("40 stages", stages(40), True),
+        ("20 groups that all mix (40 infected)", groups(20, travel=False), True),
+        ("20 patches with travel (40 infected)", groups(20, travel=True), True),
+        ("100 groups that all mix (200 infected)", groups(100, travel=False), False),
+        ("200 patches with travel (400 infected)", groups(200, travel=True), False),
+    ]:
+        line = f"{label}: number {seconds(model.r0_value, values(model)):.2f} s"
+        print(line + (f", formula {seconds(model.r0):.2f} s" if formula else ""))
+
+
+if __name__ == "__main__":
+    main()
