@@ -104,8 +104,7 @@ def before_infection(roles: Roles, initial: Point) -> Point:
 def no_susceptibles(roles: Roles) -> CompartmentsError:
     return CompartmentsError(
         f"without infection, {listing(roles.susceptible)} would end up empty, which leaves nobody "
-        "to infect. For R0 at the outset, give the state then with disease_free=, such as "
-        f"{{{roles.susceptible[0]!r}: 1000}}."
+        "to infect. For R0 at the outset, give the state then with disease_free=."
     )
 
 

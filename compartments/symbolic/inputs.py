@@ -62,9 +62,16 @@ def parameter_values(diagram: Diagram, values: Given | None) -> Point:
                 formulas[name] = as_expression(value)
             else:
                 point[name] = _numbers(value)
-    for name in dependency_order({name: names_in(value) for name, value in formulas.items()}):
-        with located(f"parameter {name!r}"):
-            point[name] = _numbers(evaluate(formulas[name], point))
+    needs = {name: names_in(formula) for name, formula in formulas.items()}
+    order, wanted = dependency_order(needs), set(diagram.parameters)
+    for name in reversed(order):
+        if name in wanted:
+            wanted.update(needs[name])
+    for name in order:
+        # A default that only served a parameter which now has a value may lack values itself.
+        if name in wanted or all(used in point for used in needs[name]):
+            with located(f"parameter {name!r}"):
+                point[name] = _numbers(evaluate(formulas[name], point))
     return point
 
 

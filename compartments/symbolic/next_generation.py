@@ -11,7 +11,7 @@ import sympy
 from compartments.diagram.diagram import Diagram
 from compartments.language.expressions import as_expression, as_text
 from compartments.language.functions import Expr
-from compartments.support.errors import CompartmentsError, check_known, listing, located
+from compartments.support.errors import CompartmentsError, check_known, located
 from compartments.symbolic import algebra, inputs, steps
 from compartments.symbolic.algebra import Rows, TooHard, readable, tidy
 from compartments.symbolic.balance import State
@@ -106,9 +106,9 @@ class NextGeneration:
         return rows
 
     def _steps(self) -> list[steps.Step]:
-        # A size with a long formula is stated once, and then goes by its compartment's name.
-        long = [name for name, size in self._state.items() if algebra.size(size) > _LONG_SIZE]
-        brief = self._state | {name: sympy.Symbol(name) for name in long}
+        # Long formulas for the sizes are stated once; then they go by their compartments' names.
+        long = any(algebra.size(size) > _LONG_SIZE for size in self._state.values())
+        brief = {name: x if x.is_Atom else sympy.Symbol(name) for name, x in self._state.items()}
         return [
             ("Infected compartments", self.infected),
             ("New infections", [(flow, flow.expression) for flow in self.infections]),
@@ -243,9 +243,9 @@ def _conventions(roles: Roles) -> list[str]:
     ]
     if made:
         notes.append(
-            f"Counted as transitions, as shedding is: {listing(made)}. Mark infected births with "
+            f"Counted as transitions, as shedding is: {', '.join(made)}. Mark infected births with "
             "infection=True."
         )
     if roles.imports:
-        notes.append(f"Imports are left out of {listing(a.flow.label for a in roles.imports)}.")
+        notes.append(f"Imports are left out of {', '.join(a.flow.label for a in roles.imports)}.")
     return notes

@@ -135,5 +135,5 @@ def _grouped(equations: dict[str, Any]) -> list[tuple[list[str], Any]]:
 
 
 def _prose(text: str) -> str:
-    shown = (c if c.isprintable() else " " for c in text)
+    shown = (c if c.isprintable() else " " for c in text.replace("->", "to"))
     return "".join(_PROSE.get(c) or (rf"\{c}" if c in "#$%&_{}" else c) for c in shown)

@@ -271,6 +271,8 @@ def test_defaults_fill_in_and_formulas_keep_their_symbols(draw):
     assert model.r0_value({"R_0": 3}) == 3
     with pytest.raises(cm.CompartmentsError, match="'R_0' has no value"):
         model.r0_value()
+    chained = draw("S I R", SIR, {"g": 0.25, "b": "c * g", "c": "2 * d"}, N="S+I+R")
+    assert chained.r0_value({"b": 1}) == chained.r0_value({"d": 2}) == 4
 
 
 def test_arrays_broadcast_across_chunks(draw, monkeypatch):
