@@ -102,7 +102,7 @@ class _Cost:
         blocked, crossings = self._meetings(x, y, dx, dy)
         rise = np.abs(dy)
         slant = 0.65 * rise + 0.06 * rise**2
-        onward = np.where(dx > 0, slant + 1.6 * (dx - 1), self.upright + 0.7 * (rise - 2))
+        onward = np.where(dx > 0, slant + 1.6 * (dx - 1), self.upright + 0.9 * (rise - 2))
         onward = np.where(dx < 0, 8 - dx + slant, onward) + 2.5 * blocked
         other = 0.15 * (np.abs(dx) + rise) + 0.5 * blocked
         lines = np.where(self.onward, onward, other).sum(axis=1) + _CROSSING * crossings

@@ -123,4 +123,6 @@ def _nearest(places: Floats, things: Floats) -> Floats:
     low, high = _bounds(places)
     reach = things[:, 2:] / 2 + 2 * _APART
     near = ((things[:, :2] + reach > low) & (things[:, :2] - reach < high)).all(axis=1)
+    if len(places) > 1 and len(places) * near.sum() > 10_000:  # each half is near far fewer things
+        return np.concatenate([_nearest(half, things[near]) for half in np.array_split(places, 2)])
     return np.asarray(_gaps(places, things[near]).min(axis=1, initial=2 * _APART))

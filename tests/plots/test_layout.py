@@ -20,3 +20,9 @@ def test_a_long_chain_continues_beneath_like_text():
 def test_a_compartment_declared_last_still_stands_where_it_belongs():
     cells = arrange("SIRH", pairwise("SIHRS"), [])
     assert sorted(cells, key=cells.get) == list("SIHR")
+
+
+def test_numbered_stages_with_short_cuts_do_not_become_a_tower():
+    names = [f"I{stage}" for stage in range(40)]
+    cells = arrange(names, [*pairwise(names), *zip(names, names[17:], strict=False)], [])
+    assert max(row for _, row in cells.values()) < 40
