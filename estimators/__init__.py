@@ -1,5 +1,8 @@
 """The estimators. Each has one method, `fit(problem)`, which returns a `Fit`."""
 
 from .ensemble import EnsembleMCMC
+from .metropolis import Metropolis
+from .nuts import NUTS
+from .optimum import MaximumLikelihood, MaximumPosterior
 
-__all__ = ["EnsembleMCMC"]
+__all__ = ["NUTS", "EnsembleMCMC", "MaximumLikelihood", "MaximumPosterior", "Metropolis"]

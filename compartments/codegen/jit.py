@@ -72,6 +72,13 @@ def call(handle: Handle) -> None:
 
 
 @compiled
+def copy(source: Floats, target: Floats) -> None:
+    """Fill the target. A slice assignment takes numba seconds to compile, and checks overlap."""
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@compiled
 def call_each(handle: Handle, lanes: int, points: Floats, results: Floats) -> None:
     """Evaluate each row of `points`, `lanes` at a time. A short last group repeats its last."""
     for first in range(0, len(points), lanes):

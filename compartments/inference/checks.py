@@ -53,13 +53,11 @@ def _too_narrow(posterior: Posterior, moments: list[tuple[Floats, Floats]]) -> I
         if not used.any():
             continue
         squares = ((values - mean) ** 2)[:, used] / variance[:, used]
-        # One count where almost none is expected gives a huge residual, but is not scatter.
-        squares = np.where(
-            family.counts & (np.abs(values - mean)[:, used] < 3), np.minimum(squares, 9), squares
-        )
-        total = float(np.median(squares.sum(axis=1)))
-        if total > 2 * used.sum() and special.chdtrc(used.sum(), total) < 1e-4:
-            ratios[column], counts = total / used.sum(), counts or family.counts
+        # Capped, so that one stray value, or one count where none is expected, is not scatter.
+        capped = float(np.median(np.minimum(squares, 16).sum(axis=1)))
+        if capped > 1.8 * used.sum() and special.chdtrc(used.sum(), capped) < 1e-4:
+            ratios[column] = float(np.median(squares.mean(axis=1)))
+            counts |= family.counts
     if ratios:
         scatter = ", ".join(f"{column!r} {ratio:,.1f}" for column, ratio in ratios.items())
         remedy = "a NegativeBinomial with an estimated size" if counts else "a wider distribution"

@@ -7,14 +7,18 @@ everywhere. The best climb that stand-in first, and then the density itself.
 from dataclasses import dataclass
 from functools import cached_property
 
+from typing import Any
+
 import numpy as np
 
+from compartments.inference.banded import positive_factor
 from compartments.inference.likelihood import why_impossible
 from compartments.inference.posterior import Density, Posterior
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError
 
 _CANDIDATES = 256
+_RIDGE = 1e-7
 _WIDEST_SD = 3.0  # on the unconstrained scale, for directions in which the density is flat
 
 
@@ -26,15 +30,34 @@ class Mode:
     converged: bool
 
     @cached_property
-    def precision(self) -> Floats:
-        return -self.density.hessian(self.point)
+    def _curvature(self) -> tuple[Floats, Any]:
+        precision = -self.density.hessian(self.point)
+        diagonal = np.diag(precision)
+        flat = diagonal <= np.where(self.density.bounded, 1e-4, 0.0)
+        precision[flat], precision[:, flat] = 0.0, 0.0
+        precision[flat, flat] = _WIDEST_SD**-2
+        # Scaled to a unit diagonal, an eigenvalue near 0 is a ridge whatever the units.
+        scales = np.sqrt(np.diag(precision))
+        curvatures, directions = np.linalg.eigh(precision / np.outer(scales, scales))
+        if curvatures[0] < _RIDGE:
+            flat |= np.abs(directions[:, curvatures < _RIDGE]).max(axis=1) > 0.1
+            precision[flat, flat] += _WIDEST_SD**-2
+        return precision, flat
+
+    @property
+    def flat(self) -> Any:
+        """The coordinates in which the density does not fall away: at a bound, or on a ridge."""
+        return self._curvature[1]
+
+    @property
+    def bounded_precision(self) -> Floats:
+        """Minus the Hessian, with some curvature added in the flat coordinates."""
+        return self._curvature[0]
 
     @cached_property
     def root(self) -> Floats:
-        """R with R R^T the covariance of the normal approximation, bounded where it is flat."""
-        curvatures, directions = np.linalg.eigh(self.precision)
-        floor = np.where(curvatures > 1e-6, 0.0, _WIDEST_SD**-2)
-        return np.asarray(directions / np.sqrt(np.maximum(np.abs(curvatures), floor)))
+        """R, with R R^T the covariance of the normal approximation."""
+        return np.asarray(np.linalg.inv(positive_factor(self.bounded_precision)).T)
 
     def differs_from(self, other: "Mode") -> bool:
         """Whether a valley lies between the two, so that they are not one flat top."""
@@ -69,6 +92,8 @@ def climb(density: Density, start: Floats, *, tolerance: float = 1e-9, most: int
     for _ in range(most):
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             break
+        if not len(point):
+            return Mode(density, point, float(value), True)
         curvatures, directions = np.linalg.eigh(-density.hessian(point, gradient))
         # Taken as positive, a negative curvature leads away from a saddle and not towards it.
         curvatures, slopes = np.maximum(np.abs(curvatures), 1e-12), gradient @ directions
@@ -110,8 +135,12 @@ def find_modes(
     *,
     starts: int = 4,
     density: Density | None = None,
+    bold: bool = False,
 ) -> list[Mode]:
-    """Where each start ends up on `density` (the posterior by default), best first."""
+    """Where each start ends up on `density` (the posterior by default), best first.
+
+    If `bold`, every other start skips the stand-in, whose wide basin could hide a second mode.
+    """
     density = density or posterior
     candidates = posterior.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
     scores = posterior.way_in.value_and_gradient(candidates)[0]
@@ -120,7 +149,10 @@ def find_modes(
     ranks = np.unique(np.linspace(0, (len(usable) - 1) // 4, starts).astype(int))
     entered: list[tuple[Floats, Mode]] = []
     modes = []
-    for start in candidates[usable[ranks]] if len(usable) else []:
+    for number, start in enumerate(candidates[usable[ranks]] if len(usable) else []):
+        if bold and number % 2 and (direct := climb(density, start, most=100)).converged:
+            modes.append(direct)
+            continue
         near = climb(posterior.way_in, start, tolerance=1e-3, most=100).point
         same = [mode for point, mode in entered if np.abs(point - near).max() < 0.05]
         mode = same[0] if same else climb(density, near)

@@ -1,16 +1,17 @@
 """A problem as an estimator sees it: a density on the whole of a real vector space."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 
 from compartments.codegen.jit import Handle
-from compartments.codegen.kernel import Kernel
-from compartments.codegen.program import Arguments, Program
+from compartments.codegen.kernel import Kernel, optimise
+from compartments.codegen.program import Arguments, Program, leaves
 from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import log_likelihood, measure
 from compartments.inference.transforms import unconstrain
@@ -33,8 +34,11 @@ def finite_or_impossible(values: Floats) -> Floats:
 class Density:
     """A generated log-density. Its methods take a row for each point, and compile on first use."""
 
-    def __init__(self, program: Program, arguments: Arguments, backend: str) -> None:
+    def __init__(
+        self, program: Program, arguments: Arguments, backend: str, bounded: Any = None
+    ) -> None:
         self._source = program, arguments, backend
+        self.bounded = bounded  # which coordinates are logarithms or logits of what they stand for
 
     @cached_property
     def _value(self) -> Kernel:
@@ -55,9 +59,9 @@ class Density:
     def hessian(self, point: Floats, gradient: Floats | None = None) -> Floats:
         """By differences of the exact gradient: central, or forward if `gradient` is given."""
         widths = (1e-5 if gradient is None else 1e-7) * np.maximum(1.0, np.abs(point))
-        ahead = self._gradient(point + np.diag(widths))[:, 1:]
+        ahead = self.value_and_gradient(point + np.diag(widths))[1]
         if gradient is None:
-            ahead = (ahead - self._gradient(point - np.diag(widths))[:, 1:]) / 2
+            ahead = (ahead - self.value_and_gradient(point - np.diag(widths))[1]) / 2
         else:
             ahead = ahead - gradient
         matrix = np.nan_to_num(ahead / widths[:, None], posinf=0.0, neginf=0.0)
@@ -66,6 +70,18 @@ class Density:
     def handle(self) -> Handle:
         """For a compiled sampler: the inputs are a point, the outputs its value and gradient."""
         return self._gradient.handle()
+
+    def value_handle(self) -> tuple[Handle, int]:
+        """For `call_each`: a handle that gives only values, and its number of lanes."""
+        return self._value.handle(), self._value.lanes
+
+    @cached_property
+    def cost(self) -> int:
+        """Roughly the operations in one evaluation: a measure of time that needs no clock."""
+        program, arguments, backend = self._source
+        shapes = [statement.target.over for statement in leaves(optimise(program).statements)]
+        total = sum(math.prod(arguments.dimensions(shape)) for shape in shapes)
+        return total * (1 if backend == "numba" else 500)
 
 
 class Posterior(Density):
@@ -99,6 +115,17 @@ class Posterior(Density):
             size = math.prod(self._dimensions(block))
             self.slices[block.name] = slice(self.dimension, self.dimension + size)
             self.dimension += size
+        self.bounded = self._flags(
+            lambda b: b.prior is None or any(x is not None for x in b.prior.support(*b.arguments))
+        )
+        # Latent states and the like, as opposed to parameters.
+        self.latent = self._flags(lambda block: block.latent)
+
+    def _flags(self, test: Callable[[Block], bool]) -> Any:
+        flags = np.zeros(self.dimension, dtype=bool)
+        for block in self.scope.blocks:
+            flags[self.slices[block.name]] = test(block)
+        return flags
 
     def _dimensions(self, block: Block) -> tuple[int, ...]:
         return self.scope.build.arguments.dimensions(block.value.over)
@@ -114,21 +141,12 @@ class Posterior(Density):
             )
         ]
 
-    @cached_property
-    def latent(self) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-        """Which coordinates are latent states or the like, and not parameters."""
-        flags = np.zeros(self.dimension, dtype=bool)
-        for block in self.scope.blocks:
-            flags[self.slices[block.name]] = block.latent
-        return flags
-
     def weighted(self, *, prior: float, jacobian: float) -> Density:
         """The same kernel with those terms scaled; with both at 0 it is the log-likelihood."""
         program, arguments, backend = self._source
         weights = dict(zip(self._weights, map(np.array, (prior, jacobian)), strict=True))
-        return Density(
-            program, replace(arguments, constants=arguments.constants | weights), backend
-        )
+        changed = replace(arguments, constants=arguments.constants | weights)
+        return Density(program, changed, backend, self.bounded)
 
     def natural(self, points: Floats) -> dict[str, Floats]:
         """Each unknown on its own scale, with a row for each point."""

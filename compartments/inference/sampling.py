@@ -133,7 +133,7 @@ class Sampler(Estimator):
         return f"Stopped at the limit of {steps} (max_steps), before the diagnostics passed."
 
 
-def thinned(state: State, fresh: Floats, most: int) -> None:
+def thinned(state: State, fresh: Floats, most: float) -> None:
     """Add every `stride`-th of a round's draws, and double the stride to keep at most `most`."""
     stride, seen = int(state.get("stride", 1)), int(state.get("seen", 0))
     draws = np.concatenate([state["draws"], fresh[:, -seen % stride :: stride]], axis=1)

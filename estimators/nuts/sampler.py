@@ -1,0 +1,173 @@
+"""Warm-up and rounds of NUTS."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compartments.inference.checkpoint import State
+from compartments.inference.estimator import GRADIENT
+from compartments.inference.mode import Mode
+from compartments.inference.problem import Problem
+from compartments.inference.sampling import Sampler, on_all_cores, thinned
+from compartments.support.arrays import Floats, finite_number, whole_number
+from compartments.support.errors import CompartmentsError
+
+from .metric import Metric
+
+_WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until it settles
+_SETTLED = 1.3
+_STEP_WINDOW = 80
+_CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
+_WORK_IN_A_ROUND = 1e9  # floats of workspace times steps: about a second
+_MOST_KEPT = 5000
+_LEAPFROGS, _DIVERGING = 2, 3  # among the statistics
+_METRIC, _STEP, _SAMPLING = range(3)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(Sampler):
+    """Hamiltonian Monte Carlo, started and preconditioned from the mode, on all cores.
+
+    Warm-up lasts until the metric settles, and raises `target_accept` if steps diverge. Give
+    `draws` for a fixed number from each chain.
+
+    >>> fit = NUTS(seed=1).fit(problem)
+    >>> fit.draws["beta"].shape
+    (4, 1000)
+    """
+
+    chains: int = 4
+    draws: int | None = None
+    target_accept: float = 0.8
+    max_depth: int = 10
+    max_steps: int = 10_000
+    cores: int | None = None
+    needs = (GRADIENT,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("chains", "draws", "max_depth", "cores"):
+            if getattr(self, name) is not None:
+                whole_number(getattr(self, name), name)
+        if not 0 < finite_number(self.target_accept, "target_accept") < 1 or self.max_depth > 20:
+            raise CompartmentsError("target_accept must be in (0, 1), and max_depth at most 20.")
+
+    def planned_steps(self) -> int | None:
+        return self.draws
+
+    def begin(self, problem: Problem, mode: Mode) -> State:
+        size = problem.posterior.dimension
+        state = {
+            "positions": mode.scatter(self.rng(0, 1), self.chains),
+            "draws": np.empty((self.chains, 0, size + 5)),
+            "leapfrogs": np.array(30.0),
+            "warmup": np.array(0),
+            "totals": np.zeros(2),
+            **Metric.of_precision(mode.bounded_precision)._asdict(),
+        }
+        self._open_window(state, _METRIC, _WINDOWS[0], size**-0.25, self.target_accept)
+        return state
+
+    def _open_window(
+        self, state: State, stage: int, length: int, step: float, target: float
+    ) -> None:
+        state["stage"], state["length"] = np.array(stage), np.array(length)
+        state["tuning"] = np.tile([step, step, target, np.log(step), 0, 0], (self.chains, 1))
+        state["window"] = state["draws"][:, :0]
+        state["pulls"] = np.empty((self.chains, 0, state["positions"].shape[1]))
+
+    def advance(self, problem: Problem, state: State, most: int) -> int:
+        from .trajectory import run_chain
+
+        warming = bool(state["stage"] != _SAMPLING)
+        metric = Metric(*(state[name] for name in Metric._fields))
+        kernels = [problem.posterior.handle() for _ in range(self.chains)]
+        # The length of a round must not depend on the clock, or the draws would.
+        cost = state["leapfrogs"] * (problem.posterior.cost + len(metric.entries))
+        wanted = int(state["length"]) - state["window"].shape[1] if warming else most
+        steps = int(np.clip(_WORK_IN_A_ROUND / cost, 1, min(wanted, 1000)))
+        size, tuning = problem.posterior.dimension, state["tuning"].copy()
+        draws = np.empty((self.chains, steps, state["draws"].shape[2]))
+        pulls = np.empty((self.chains, steps, size))
+
+        def run(chain: int) -> None:
+            run_chain(
+                kernels[chain], metric, self.round_rng(state, chain), state["positions"][chain],
+                tuning[chain], warming, self.max_depth, draws[chain], pulls[chain],
+            )  # fmt: skip
+
+        on_all_cores(run, self.chains, self.cores)
+        leapfrogs = draws[:, :, size + _LEAPFROGS]
+        state.update(
+            positions=draws[:, -1, :size].copy(), tuning=tuning, leapfrogs=leapfrogs.mean()
+        )
+        if not warming:
+            saturated = np.sum(leapfrogs >= 2**self.max_depth - 1)
+            state["totals"] = state["totals"] + [draws[:, :, size + _DIVERGING].sum(), saturated]
+            thinned(state, draws, self.draws or _MOST_KEPT)
+            return steps
+        state["warmup"] = state["warmup"] + steps
+        state["window"] = np.concatenate([state["window"], draws], axis=1)
+        state["pulls"] = np.concatenate([state["pulls"], pulls], axis=1)
+        if steps == wanted:
+            self._close_window(problem, state, metric)
+        return 0
+
+    def _close_window(self, problem: Problem, state: State, metric: Metric) -> None:
+        size, length = len(metric.order), int(state["length"])
+        window, pulls = state["window"][:, length // 8 :], state["pulls"][:, length // 8 :]
+        step, target = float(np.exp(np.log(state["tuning"][:, 1]).mean())), state["tuning"][0, 2]
+        if state["stage"] == _METRIC:
+            metric, change = metric.adapted(
+                window[..., :size].reshape(-1, size), pulls.reshape(-1, size)
+            )
+            state.update(metric._asdict())
+            if change < _SETTLED or length == _WINDOWS[-1]:
+                self._open_window(state, _STEP, _STEP_WINDOW, step, target)
+            else:
+                self._open_window(state, _METRIC, 2 * length, step, target)
+        elif (
+            window[:, length // 4 :, size + _DIVERGING].sum() > 1 and target < _CAUTIOUS_TARGETS[-1]
+        ):
+            cautious = min(higher for higher in _CAUTIOUS_TARGETS if higher > target)
+            self._open_window(state, _STEP, _STEP_WINDOW, step / 2, cautious)
+        else:
+            self._open_window(state, _SAMPLING, 0, step, target)
+
+    def kept(self, state: State) -> Floats:
+        return np.asarray(state["draws"][:, :, : state["positions"].shape[1]])
+
+    def findings(self, problem: Problem, state: State) -> dict[str, Any]:
+        from .trajectory import STATISTICS
+
+        columns = np.moveaxis(state["draws"][:, :, -len(STATISTICS) :], 2, 0)
+        per_draw = dict(zip(STATISTICS, columns, strict=True))
+        per_draw["diverging"] = per_draw["diverging"] > 0
+        divergences, saturated = state["totals"]
+        total = self.chains * int(state["steps"])
+        faults, warnings = [], []
+        diverged = (
+            f"{divergences:.0f} of {total:,} draws diverged, so part of the posterior may have been "
+            "missed. Raise target_accept, or tighten the priors. If the likelihood falls to zero "
+            "at a sharp edge, use EnsembleMCMC."
+        )
+        if divergences > 0.01 * total:
+            faults.append(f"NOT CONVERGED: {diverged}")
+        elif divergences:
+            warnings.append(diverged)
+        if saturated > 0.2 * total:
+            warnings.append(
+                f"{saturated / total:.0%} of the paths were cut short by max_depth, which slows "
+                "the chains. Raise it, or tighten the priors."
+            )
+        return {
+            "faults": faults,
+            "warnings": warnings,
+            "notes": [f"Warm-up took {int(state['warmup']):,} steps."],
+            "statistics": {
+                "divergences": int(divergences),
+                "step_size": float(state["tuning"][0, 0]),
+            },
+            "sample_stats": per_draw,
+        }
