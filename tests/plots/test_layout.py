@@ -1,5 +1,7 @@
 from itertools import pairwise
 
+import numpy as np
+
 from compartments.plots.layout import arrange
 
 
@@ -23,6 +25,8 @@ def test_a_compartment_declared_last_still_stands_where_it_belongs():
 
 
 def test_numbered_stages_with_short_cuts_do_not_become_a_tower():
-    names = [f"I{stage}" for stage in range(40)]
-    cells = arrange(names, [*pairwise(names), *zip(names, names[17:], strict=False)], [])
-    assert max(row for _, row in cells.values()) < 40
+    names = [f"I{stage}" for stage in range(80)]
+    random = np.random.default_rng(0)
+    short_cuts = [tuple(random.choice(names, 2, replace=False)) for _ in range(171)]
+    cells = arrange(names, [*pairwise(names), *short_cuts], [])
+    assert max(row for _, row in cells.values()) < len(names)
