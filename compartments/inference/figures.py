@@ -16,10 +16,14 @@ if TYPE_CHECKING:
 _MOST_PANELS, _MOST_PAIRS = 30, 6
 
 
+def total(draws: xr.DataArray) -> xr.DataArray:
+    """By draw and time, with any strata added up."""
+    return draws.sum([d for d in draws.dims if d not in ("draw", "time")], skipna=False)
+
+
 def band(draws: xr.DataArray) -> pd.DataFrame:
-    """Quantiles by time, of the sum over any strata."""
-    totals = draws.sum([d for d in draws.dims if d not in ("draw", "time")], skipna=False)
-    values = np.quantile(totals.to_numpy(), QUANTILES, axis=0)
+    """Quantiles by time."""
+    values = np.quantile(total(draws).to_numpy(), QUANTILES, axis=0)
     return pd.DataFrame(values.T, draws.get_index("time"), QUANTILES).dropna()
 
 
@@ -70,8 +74,8 @@ KINDS: dict[str, Callable[["Fit", tuple[str, ...]], Any]] = {
 }
 
 
-def marked(figure: Any, fit: "Fit") -> Any:
+def marked(figure: Any, converged: bool) -> Any:
     """A figure travels without its warnings, so an unconverged one says so itself."""
-    if not fit.converged:
+    if not converged:
         figure.suptitle("NOT CONVERGED: do not use", color="firebrick", fontweight="bold")
     return figure

@@ -11,6 +11,7 @@ import xarray as xr
 from compartments.inference import figures, storage
 from compartments.inference.checks import check_fit
 from compartments.inference.diagnostics import Mixing
+from compartments.inference.forecast import Forecast, make_forecast
 from compartments.inference.problem import Problem
 from compartments.inference.projection import Projection
 from compartments.inference.quantities import Quantities
@@ -21,6 +22,7 @@ from compartments.support.files import PathLike
 
 if TYPE_CHECKING:
     from compartments.inference.estimator import Estimator
+    from compartments.language.calendar import When
 
 _APPROXIMATE_DRAWS = 4000
 
@@ -174,6 +176,24 @@ class Fit:
         """
         return Projection(self, draws, seed).observations()
 
+    def forecast(
+        self,
+        *,
+        days: float | None = None,
+        end: "When | None" = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> Forecast:
+        """Carry each draw on for `days`, or up to `end`, with the last phase carried forward.
+
+        Where time is in plain numbers, `days` is in their unit. The default is 14 days, or four
+        reporting periods if that is longer.
+
+        >>> fit.forecast(days=7)
+        <Forecast of in_bed after 1978-02-04, to 1978-02-11; 1000 draws>
+        """
+        return make_forecast(self, days, end, draws, seed)
+
     def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """For each column, the share of values below, inside and above the predictive interval.
 
@@ -207,7 +227,7 @@ class Fit:
         >>> fit.plot("trajectories", "I", "R").savefig("states.png")
         """
         check_known("kind of figure", [kind], figures.KINDS)
-        return figures.marked(figures.KINDS[kind](self, names), self)
+        return figures.marked(figures.KINDS[kind](self, names), self.converged)
 
     def to_arviz(self) -> xr.DataTree:
         """The draws, predictions and data in ArviZ's groups.
