@@ -6,6 +6,7 @@ Each primitive here takes plain floats too, so one body of code serves both widt
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -134,6 +135,27 @@ def any_positive(context: Any, x: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def splat(context: Any, x: Any) -> Any:
     return lanes(types.float64), lambda context, builder, _, values: _widened(builder, values[0])
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def first_lanes(context: Any, x: Any, count: Any) -> Any:
+    """x in the first `count` lanes, and 0 in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers = ir.Constant(_VECTOR, [float(lane) for lane in range(LANES)])
+        kept = builder.fcmp_ordered("<", numbers, _widened(builder, values[1]))
+        return builder.select(kept, _widened(builder, values[0]), _filled(_VECTOR, 0.0))
+
+    return lanes(lanes if x == lanes else types.float64, types.float64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def total(context: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = (builder.extract_element(values[0], _INDEX(lane)) for lane in range(LANES))
+        return reduce(builder.fadd, parts)
+
+    return types.float64(lanes), generate
 
 
 def _pointer(builder: Any, values: Any) -> Any:

@@ -3,11 +3,13 @@
 Every kernel is `kernel(w, n)`: `w` points to all its floats and `n` to its sizes, offsets and
 indices. It allocates nothing, compiles quickly, and any compiled driver can call it by address.
 A wide kernel holds each varying value as a SIMD vector, which makes the batch the innermost loop.
+A narrow one spends its lanes on time instead, wherever the rows are independent.
 """
 
 from collections import Counter
 from typing import NamedTuple
 
+from compartments.codegen.jit import LANES
 from compartments.codegen.printer import Printer, bare
 from compartments.codegen.program import (
     Apply,
@@ -63,6 +65,7 @@ class _NumbaPrinter(Printer):
         self.scanning: Axis | None = None
         self.scratch: set[Variable] = set()
         self.loads = 0
+        self.striding = False  # whether the current loop takes a vector of rows at a time
 
     def slot(self, name: str) -> str:
         self.slots[name] = None
@@ -90,11 +93,11 @@ class _NumbaPrinter(Printer):
         return self.element(variable, index)
 
     def load(self, variable: Variable, address: str) -> str:
-        wide = variable.varies and self.lanes > 1
+        wide = variable.over.lead if self.striding else variable.varies and self.lanes > 1
         return self.call("load", ["w", address]) if wide else f"w[{address}]"
 
     def store(self, address: str, text: str) -> None:
-        wide = self.lanes > 1
+        wide = self.striding or self.lanes > 1
         self.line(
             self.call("store", ["w", address, text]) if wide else f"w[{address}] = {bare(text)}"
         )
@@ -145,7 +148,9 @@ class _NumbaPrinter(Printer):
             self.store(self.address(variable), variable.name)
 
     def unit(self, unit: Unit) -> None:
-        if isinstance(unit, Loop):
+        if isinstance(unit, Loop) and self.can_stride(unit):
+            self.strided_loop(unit)
+        elif isinstance(unit, Loop):
             self.loop(unit)
         elif isinstance(unit, Scan):
             self.scan(unit)
@@ -176,6 +181,35 @@ class _NumbaPrinter(Printer):
             self.held = before | {v: text for v, text in self.held.items() if not v.over.axes}
         for target in filter(self.is_local, sums):
             self.publish(target)
+
+    def can_stride(self, loop: Loop) -> bool:
+        """The last stride spills into padding, which every array has but the outputs."""
+        targets = [statement.target for statement in loop.body]
+        leads = {variable.over.lead for variable in (*targets, *all_reads(loop.body))}
+        along_time = loop.over.lead is not None and not loop.over.strata and not self.scanning
+        direct = leads <= {None, loop.over.lead} and set(targets).isdisjoint(self.program.outputs)
+        return self.lanes == 1 and along_time and direct
+
+    def strided_loop(self, loop: Loop) -> None:
+        assert loop.over.lead is not None
+        index, size = f"i_{loop.over.lead.name}", self.size(loop.over.lead)
+        sums = [statement.target for statement in loop.body if statement.sums]
+        for target in sums:
+            self.line(f"{target.name}_wide = {self.call('splat', ['0.0'])}")
+        here, self.striding = Counter(all_reads(loop.body)), True
+        with self.block(f"for {index} in range(0, {size}, {LANES}):"):
+            for statement in loop.body:
+                if statement.sums:
+                    term = self.expression(statement.value, self.read)
+                    kept = self.call("first_lanes", [term, f"{size} - {index}"])
+                    self.line(f"{statement.target.name}_wide += {kept}")
+                else:
+                    self.assign(statement, here)
+        self.striding = False
+        self.release()
+        for target in sums:
+            self.line(f"{target.name} = {self.call('total', [f'{target.name}_wide'])}")
+            self.held[target] = target.name
 
     def assign(self, statement: Assign, here: Counter[Variable]) -> None:
         target, text = statement.target, self.expression(statement.value, self.read)

@@ -17,6 +17,7 @@ from compartments.codegen.lanes import (
     exp,
     exponent,
     fabs,
+    first_lanes,
     load,
     mantissa,
     power,
@@ -24,13 +25,28 @@ from compartments.codegen.lanes import (
     splat,
     sqrt,
     store,
+    total,
     where,
     where_not_negative,
     where_zero,
 )
 from compartments.language.functions import LOG_OF_ZERO
 
-__all__ = ["cos", "exp", "inf", "load", "nan", "power", "sin", "splat", "sqrt", "store", "where"]
+__all__ = [
+    "cos",
+    "exp",
+    "first_lanes",
+    "inf",
+    "load",
+    "nan",
+    "power",
+    "sin",
+    "splat",
+    "sqrt",
+    "store",
+    "total",
+    "where",
+]
 
 # Reordering sums, which kernels allow, would undo the care taken with rounding here.
 _inline: Callable[[Any], Callable[..., Any]] = numba.njit(

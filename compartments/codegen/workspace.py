@@ -50,7 +50,7 @@ def lay_out(
         if place >= len(program.inputs) + len(program.outputs):
             end += -end % _CACHE_LINE
         slots[name], end = end, end + length
-    work = aligned_zeros(end)
+    work = aligned_zeros(end + _CACHE_LINE)  # a SIMD loop runs on past the end of its arrays
     for name, value in contents.items():
         work[slots[name] : slots[name] + len(value)] = value
 
