@@ -95,7 +95,7 @@ class DateReader:
         return Stamp("day", moment.year, moment.month, moment.day)
 
     def _plain(self, column: Column) -> Times:
-        values = [value if is_numeric(value) else "" for value in column.values]
+        values = [value if is_numeric(value) else _unlabelled(value) for value in column.values]
         times = self.numbers.read(column._replace(values=values), self.numbers.table)
         steps = np.abs(np.diff(times))
         if role_of(column.name) == "week" and np.isin(steps, (51, 52)).sum() == 1 == np.median(
@@ -235,10 +235,15 @@ class DateReader:
             return False
         if self.weeks or said & words.WEEK:
             return True
-        if said & words.MONTH or max(found.first for found in parts) <= 12:
-            self.notes.add(f"{name}: read as months; for weeks, give weeks=.")
-            return False
-        return True
+        if not said & words.MONTH and max(found.first for found in parts) > 12:
+            return True
+        # No year of weeks ends with its twelfth.
+        clear = said & (words.MONTH | words.DATE) or len({found.year for found in parts}) > 1
+        self.notes.add(
+            f"{name}: read as months. For weeks give weeks=, and for months date_format=.",
+            doubt=not clear,
+        )
+        return False
 
     def _week_system(self, stamps: list[Stamp], name: str) -> str:
         said = words.words_in(name)
@@ -278,6 +283,12 @@ def _check_not_year_first(stamps: list[Stamp], name: str) -> None:
                 f"column {shorten(name)} may have the year first, in two digits. Spell out the "
                 'order, as in date_format="%y-%m-%d".'
             )
+
+
+def _unlabelled(value: Cell) -> str:
+    """The number in "Day 3", or else nothing."""
+    found = re.fullmatch(r"([^\W\d]+) ?(\d+)", words.fold(value))
+    return found[2] if found and found[1] in words.TIME | {"w", "d"} else ""
 
 
 def _whole(text: str) -> int:

@@ -99,10 +99,10 @@ def _bounded(file: io.BufferedIOBase) -> bytes:
     return content.getvalue()
 
 
-def _records(lines: Any, separator: str, *, strict: bool = False) -> Any:
+def _records(lines: Any, separator: str) -> Any:
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _separator(head: list[str]) -> str:
@@ -142,43 +142,47 @@ def _delimited(content: bytes, encoding: str, separator: str | None) -> Table:
     pools, parts = [np.array([""], dtype="T")], []
     pooled, cells = 1, 0
     with progress_bar("Reading", None, unit="row") as bar:
-        for rows, lines in _blocks(_records(chain(head, text), separator), width):
-            cells += len(rows) * width
+        for block, places in _blocks(_records(chain(head, text), separator), width):
+            cells += len(block)
             check_limit("cells in the file", cells, CELLS, _CUT)
-            codes, pool, lengths = _encode(rows, width, pooled)
+            codes, pool = _encode(block, width, pooled)
             filled = codes.any(axis=1)
-            parts.append((codes[filled], np.array(lines)[filled], lengths[filled]))
+            parts.append((codes[filled], *np.reshape(places, (-1, 2))[filled].T))
             pools.append(pool)
             pooled += len(pool)
-            bar.update(len(rows))
+            bar.update(len(codes))
     if not parts:
         raise CompartmentsError("it is empty. Check that it is the right file.")
     codes, starts, lengths = map(np.concatenate, zip(*parts, strict=True))
     return Table(codes, np.concatenate(pools), starts, lengths, separator)
 
 
-def _blocks(reader: Any, width: int) -> Iterator[tuple[list[list[str]], list[int]]]:
-    """Rows, with the line on which each starts, a block at a time."""
-    rows: list[list[str]] = []
-    lines: list[int] = []
-    size, line = max(1, _BLOCK_CELLS // width), 1
+def _blocks(reader: Any, width: int) -> Iterator[tuple[list[str], list[int]]]:
+    """A block at a time: `width` cells for each row, and each row's first line and length."""
+    # Flat lists, since holding a list for each row keeps the garbage collector busy.
+    cells: list[str] = []
+    places: list[int] = []
+    blanks, line = [""] * width, 1
     try:
         for row in reader:
             if reader.line_num > line and _swallows_rows(row, reader.dialect.delimiter, width):
                 raise csv.Error
-            if row:
-                rows.append(row)
-                lines.append(line)
+            length = len(row)
+            if length > width:
+                row[width - 1 :] = ["".join(row[width - 1 :])]
+            cells += row
+            cells += blanks[length:]
+            places += line, length
             line = reader.line_num + 1
-            if len(rows) == size:
-                yield rows, lines
-                rows, lines = [], []
+            if len(cells) >= _BLOCK_CELLS:
+                yield cells, places
+                cells, places = [], []
     except csv.Error:
         raise CompartmentsError(
             f'line {line} opens a quote (") and leaves it open. Close it.'
         ) from None
-    if rows:
-        yield rows, lines
+    if cells:
+        yield cells, places
 
 
 def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
@@ -189,17 +193,11 @@ def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
     )
 
 
-def _encode(rows: list[list[str]], width: int, first_code: int) -> tuple[Any, Any, Any]:
-    lengths = np.fromiter(map(len, rows), dtype=np.int32, count=len(rows))
-    for row in rows:
-        if len(row) > width:
-            row[width - 1 :] = ["".join(row[width - 1 :])]
-        row += [""] * (width - len(row))
-    cells = np.fromiter(chain.from_iterable(rows), dtype=object, count=len(rows) * width)
-    local, values = pd.factorize(cells)
+def _encode(cells: list[str], width: int, first_code: int) -> tuple[Any, Any]:
+    local, values = pd.factorize(np.array(cells, dtype=object))
     pool = np.array([_bare(value) for value in values], dtype="T")
     shared = np.where(pool == "", BLANK, first_code + np.arange(len(pool))).astype(np.int32)
-    return shared[local].reshape(-1, width), pool, lengths
+    return shared[local].reshape(-1, width), pool
 
 
 def _bare(cell: str) -> str:

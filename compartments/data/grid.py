@@ -45,6 +45,8 @@ def on_grid(
             notes.add("The file gives the start of each period; rows are labelled by its end.")
     elif is_dates and step > 1:
         notes.add(f"Each row covers the {step:g} days that end on its date; see dated=.")
+    if period is None:
+        _check_rhythm(frame.index, step, notes)
     frame = _filled(frame, step)
     frame.attrs = {"period": float(step)}
     return frame
@@ -69,6 +71,18 @@ def _filled(frame: pd.DataFrame, step: float) -> pd.DataFrame:
         full = np.interp(every, places, index)
         full = full.astype(index.dtype) if step == int(step) else full
     return frame.set_axis(places).reindex(every).set_axis(pd.Index(full, name=index.name))
+
+
+def _check_rhythm(index: pd.Index, step: float, notes: Notes) -> None:
+    """An agency that goes from daily to weekly reports often keeps the same file."""
+    weekly = np.diff(elapsed(index)) == 7
+    run = weekly[2:] & weekly[1:-1] & weekly[:-2]
+    if step == 1 and run.any() and isinstance(index, pd.DatetimeIndex):
+        notes.add(
+            f"From {label(index[run.argmax()])} the rows are a week apart, but each was read as "
+            'one day. Choose rows with rows=, or give period=1 and gaps="redistribute".',
+            doubt=True,
+        )
 
 
 def _check_strays(index: pd.Index, notes: Notes) -> None:

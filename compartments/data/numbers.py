@@ -110,11 +110,11 @@ class NumberReader:
             else:
                 number = math.nan if is_missing(value) else math.inf
                 absent += [value] if value else []
-            if math.isinf(number):
+            if abs(number) > 1e100:  # sums of larger ones could overflow
                 row = np.argmax(column.codes == len(numbers)) % len(rows)
                 raise CompartmentsError(
                     f"{rows.place(row)}, column {shorten(column.name)}: {shorten(value)} is not a "
-                    f"{'finite ' if is_numeric(value) else ''}number with the decimal mark "
+                    f"{'usable ' if is_numeric(value) else ''}number with the decimal mark "
                     f"{mark!r}. Correct it, or if it means that there is no value, give "
                     f"missing=[{shorten(str(value))}]."
                 )

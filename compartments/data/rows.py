@@ -128,37 +128,35 @@ def _first_cell(table: Table, row: int) -> Cell:
 
 
 def _is_aside(table: Table, row: int, when: list[Cell], dated: Mask, *, below: bool) -> bool:
+    """Whether a row with no valid date is a heading, a footnote or a total, and not a slip."""
     cells = table.row(row)
-    if (
-        len(when) > 1
-        and all(re.search(r"\d", str(part)) for part in when)
-        and is_numeric(when[-1])
-        and len(str(when[0])) < 10
-    ):
-        return False
     numbers = {at: cell for at, cell in enumerate(cells) if is_numeric(cell) and cell not in when}
-    found = stamp(when[0])
+    found = stamp(when[0]) if len(when) == 1 else None
     if not numbers:
-        labels = [words.fold(cell) for cell in cells[: len(table.names)]]
-        own = [set(map(words.fold, aliases)) for aliases in table.aliases]
-        moved = any(
-            label and label not in mine and any(label in other for other in own)
-            for label, mine in zip(labels, own, strict=False)
-        )
-        if moved and not below:
-            raise CompartmentsError(
-                f"{table.place(row)} starts a second table, with other columns. Choose one with "
-                "rows= or header=."
-            )
+        if not below:
+            _check_not_new_header(table, row, when)
         return not found or found.kind == "month"
     if any(map(is_total, cells)) and not re.search(r"\d", str(when[0])):
         return True
     if any(when):
-        # Below the table, words and a number are a footnote or a summary, but "3 Mrach" is a slip.
+        # Words and a number are a footnote or a summary, but "15 Mrach 2020" is a slip.
         text = str(_first_cell(table, row))
-        prose = not re.search(r"\d", text) or len(re.findall(r"[^\W\d]{2,}", text)) > 1
+        prose = len(re.findall(r"[^\W\d]{2,}", text)) > (3 if text[:1].isdigit() else 1)
+        prose = prose or not re.search(r"\d", " ".join(map(str, [text, *when])))
         return (below or text.startswith("#")) and prose and not found
     return below and _adds_up(table.take(dated), numbers)
+
+
+def _check_not_new_header(table: Table, row: int, when: list[Cell]) -> None:
+    labels = [words.fold(cell) for cell in table.row(row)]
+    own = [set(map(words.fold, aliases)) for aliases in table.aliases]
+    known = words.DATE.union(*own)
+    renamed = any(label and label not in mine for label, mine in zip(labels, own, strict=False))
+    if renamed and when[0] and words.fold(when[0]) in known and sum(map(bool, labels)) > 1:
+        raise CompartmentsError(
+            f"{table.place(row)} starts a second table, with other columns. Choose the first with "
+            "rows=, or the second with header=."
+        )
 
 
 def _adds_up(table: Table, totals: Mapping[int, Cell]) -> bool:

@@ -1,5 +1,6 @@
 """Turns the chosen rows of a table into one row for each time."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -116,4 +117,4 @@ class Collapse:
 def starts_period(name: str) -> bool:
     """Whether a column's name, such as "Week commencing", says that it holds first days."""
     said = words.words_in(name)
-    return bool(said & words.START) or words.fold(name) in ("week of", "w/c")
+    return bool(said & words.START or re.search("start|^week of$|^w/c$", words.fold(name)))

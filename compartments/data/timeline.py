@@ -65,6 +65,9 @@ def _by_name(columns: list[Column]) -> list[str]:
                 return [roles[part] for part in parts]
         if len(timed) == 1:
             return timed
+    # Reading a column that is called "date" will show what is wrong with its cells.
+    if not dated and not timed and (named := [name for name in said if said[name] & words.DATE]):
+        return named[:1]
     if not dated and not timed and INDEX in said:
         return [INDEX]
     if not dated and not timed and _counts_steps(columns[0]):
@@ -77,5 +80,5 @@ def _by_name(columns: list[Column]) -> list[str]:
 
 def _counts_steps(column: Column) -> bool:
     numbers = pd.to_numeric(pd.Series(column.values), errors="coerce").dropna()
-    steps = np.diff(np.sort(numbers))
-    return bool(len(steps) > 1 and len(numbers) == len(column.codes) and np.ptp(steps) <= 1)
+    steps = np.diff(numbers)
+    return bool(len(numbers) == len(column.codes) >= 5 and np.ptp(steps) == 0)

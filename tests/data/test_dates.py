@@ -96,6 +96,7 @@ def test_week_ends(day):
         (table("1;2021", name="wk;yr"), {"date": ["wk", "yr"], "weeks": "iso"}, "2021-01-10"),
         (table("2021;1", name="a;b"), {"date": ["a", "b"], "weeks": "iso"}, "2021-01-10"),
         (table("2021-01-04", "2021-01-11", name="Week commencing"), {}, "2021-01-10"),
+        (table("2021-01-04", "2021-01-11", name="ISO_WEEKSTARTDATE"), {}, "2021-01-10"),
         (table("2021-01-04", "2021-01-11"), {"dated": "start"}, "2021-01-10"),
     ],
 )
@@ -138,6 +139,7 @@ def test_months(read, text):
 
 def test_plain_numbers(read):
     assert read(table(0, 2, 6, name="day")).index.tolist() == [0, 2, 4, 6]
+    assert read(table("Day 1", "Day 2", name="day")).index.tolist() == [1, 2]
     assert read(table("0,5", 1, name="t")).index.tolist() == [0.5, 1]
     assert read(table(43904, 43905, name="step")).index.tolist() == [43904, 43905]
     assert read("country,2001,2002,2003\nx,5,9,7\n")["x"].to_dict() == {2001: 5, 2002: 9, 2003: 7}
@@ -148,7 +150,19 @@ def test_the_column_of_dates_must_be_clear(read):
     with pytest.raises(CompartmentsError, match="'onset', 'report' each hold dates"):
         read("onset,report,n\n2020-03-01,2020-03-04,1\n2020-03-02,2020-03-09,1\n")
     with pytest.raises(CompartmentsError, match="date="):
-        read("cases,deaths\n1,0\n4,1\n9,1\n")
+        read("cases,deaths\n1,0\n2,1\n3,1\n")
+
+
+def test_weeks_that_could_be_months_are_doubted(read):
+    text = "age;2020_10;2020_11\nall;5;7\n"
+    with pytest.warns(CompartmentsWarning, match="read as months"):
+        read(text)
+    assert days(read(text, weeks="iso")) == ["2020-03-08", "2020-03-15"]
+
+
+def test_daily_reports_that_become_weekly_are_doubted(read):
+    with pytest.warns(CompartmentsWarning, match="From 2020-03-04 the rows are a week apart"):
+        read(table(*(f"2020-03-{day:02}" for day in (1, 2, 3, 4, 11, 18, 25))))
 
 
 def test_a_slip_in_the_year(read):
