@@ -86,6 +86,9 @@ class Model(Derivations):
         unit: str = "day",
         substeps: int = 1,
         tolerance: float = 1e-8,
+        hazards: bool = False,
+        replicates: int | None = None,
+        seed: int | None = None,
         backend: str = "numba",
     ) -> "Trajectory":
         """Run the model from `start` to `end`, with a row every `step`.
@@ -104,7 +107,7 @@ class Model(Derivations):
         from compartments.simulation.run import Solving, simulate
 
         timeline = Timeline.starting(start, step, unit).until(end)
-        solving = Solving(method, substeps, tolerance, backend)
+        solving = Solving(method, substeps, tolerance, backend, hazards, replicates, seed)
         return simulate(self._diagram, parameters, initial, timeline, solving)
 
     def plot(self, *, labels: Literal["rates", "names", "none"] = "rates") -> Any:

@@ -1,20 +1,34 @@
 """The checked, immutable graph from which everything else is derived."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import networkx as nx
+import numpy as np
 import sympy
 
 from compartments.diagram.flow import Flow
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.functions import Expr, Symbol
+from compartments.support.arrays import Floats
 from compartments.support.errors import located
 
 # The graph's node for births and exits. No compartment can have this name.
 OUTSIDE = "(outside)"
+
+
+class Matrix(NamedTuple):
+    """Square, with rows and columns in the order of the axis's labels."""
+
+    axis: str
+    rows: tuple[tuple[float, ...], ...]
+
+
+def element_name(name: str, labels: Iterable[str]) -> str:
+    return f"{name}[{inside}]" if (inside := ",".join(labels)) else name
 
 
 @dataclass(frozen=True)
@@ -28,10 +42,39 @@ class Diagram:
     name: str | None = None
     strata: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # axis: its labels
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # name: the axes it has
+    matrices: Mapping[str, Matrix] = field(default_factory=dict)
+    interventions: tuple[Any, ...] = ()
 
     def axes_of(self, name: str) -> tuple[str, ...]:
-        """The axes along which a compartment or parameter differs, in the order of `strata`."""
+        """The axes along which a compartment, flow or parameter differs, in `strata`'s order."""
+        if name in self.named_flows:
+            return self.axes_of_flow(self.named_flows[name])
         return self.axes.get(name, ())
+
+    def axes_of_flow(self, flow: Flow) -> tuple[str, ...]:
+        ends = {axis for end in (flow.source, flow.target) for axis in self.axes.get(end or "", ())}
+        return tuple(axis for axis in self.strata if axis in ends)
+
+    def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.strata[axis]) for axis in axes)
+
+    def cells(self, axes: Iterable[str]) -> list[tuple[str, ...]]:
+        """Each combination of these axes' labels."""
+        return list(product(*(self.strata[axis] for axis in axes)))
+
+    @cached_property
+    def elements(self) -> list[str]:
+        """Each compartment, stratum by stratum, as in `S[young,north]`."""
+        return [
+            element_name(c, at) for c in self.compartments for at in self.cells(self.axes_of(c))
+        ]
+
+    def routes(self, flow: Flow) -> Floats:
+        """The matrix of a flow across strata. To stay where one is, is no movement."""
+        matrix = np.array(self.matrices[str(flow.across)].rows)
+        if flow.source == flow.target:
+            np.fill_diagonal(matrix, 0.0)
+        return matrix
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:

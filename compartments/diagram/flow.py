@@ -16,7 +16,8 @@ class Flow:
 
     Give `rate`, per member of the source, or `total`, the whole flow per unit of time. A flow with
     a `name` is counted, and can be observed. `infection` overrides the automatic choice of the new
-    infections in R0.
+    infections in R0. In a stratified model, `across` names a matrix: members go from the stratum of
+    its row to that of its column, at the rate times its entry.
 
     >>> Flow("S", "I", rate="beta * I / N", name="infection").expression
     I*S*beta/N
@@ -29,6 +30,7 @@ class Flow:
     total: "ExpressionLike | None" = None
     name: str | None = None
     infection: bool | None = None
+    across: str | None = None
 
     def __post_init__(self) -> None:
         with located(self.label):
@@ -44,7 +46,11 @@ class Flow:
                 check_name(end, "compartment")
         if self.name is not None:
             check_name(self.name, "flow")
-        if self.source == self.target:
+        if self.across is not None:
+            check_name(self.across, "matrix")
+            if self.source is None or self.target is None:
+                raise CompartmentsError("a flow across strata needs a source and a target.")
+        elif self.source == self.target:
             raise CompartmentsError("it moves nothing. Give it a source and a target that differ.")
         if (self.rate is None) == (self.total is None):
             raise CompartmentsError(

@@ -71,7 +71,8 @@ class Lowering(Scope):
                 "change in time, use Piecewise."
             )
         self._check_covariates()
-        self.stepper = "rk4" if problem._method in ("ode", "rk4") else "difference"
+        discrete = "hazards" if problem.hazards else "difference"
+        self.stepper = discrete if problem._method in ("difference", "multinomial") else "rk4"
         self.noise = None if problem.noise is None else DirichletStates(self)
         for name, level in self.noise.unknowns.items() if self.noise else ():
             self.blocks.append(Block(name, None, [], level, True))

@@ -109,7 +109,7 @@ class Measurement:
         rows, axis = self.series.last, self.window.axis
         before = {name: history.level_before(name, rows, axis) for name in history.before}
         size = before[str(flows[0].source)]
-        if scope.problem._method in ("ode", "rk4") or scope.problem._substeps > 1:
+        if scope.stepper != "difference" or scope.problem._substeps > 1:
             shares = [self.window.name(name) / size for name in self.series.transitions]
         else:
             start = scope.build.constant((rows - 1) * scope.timeline.step, self.along)

@@ -20,7 +20,7 @@ from compartments.language.expressions import ExpressionLike, as_text, check_nam
 from compartments.language.noise import DirichletNoise
 from compartments.language.varying import Piecewise
 from compartments.model import Model
-from compartments.simulation.run import METHODS
+from compartments.simulation.run import METHODS, check_hazards
 from compartments.simulation.values import (
     as_mapping,
     checked_values,
@@ -68,6 +68,7 @@ class Problem:
     step: float | None = None
     unit: str = "day"
     substeps: int | None = None
+    hazards: bool = False
     noise: DirichletNoise | None = None
     states: Mapping[str, ExpressionLike] = field(default_factory=dict)
     delays: Mapping[str, Any] = field(default_factory=dict)
@@ -186,6 +187,7 @@ class Problem:
     def _check_options(self) -> None:
         diagram = self._diagram
         check_known("method", [self._method], METHODS)
+        check_hazards(self.hazards, self._method)
         if self.noise is not None and not isinstance(self.noise, DirichletNoise):
             raise CompartmentsError(f"noise must be a DirichletNoise: {shorten(self.noise)}.")
         if self.substeps is not None:

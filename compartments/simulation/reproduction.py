@@ -49,4 +49,4 @@ def reproduction_along(scope: Scope, points: Floats, series: Mapping[str, Floats
         for name in scope.diagram.compartments
     }
     numbers = effective_reproduction_number(scope.diagram, values, states)
-    return np.broadcast_to(numbers, (len(points), scope.timeline.rows + 1))
+    return np.broadcast_to(numbers, next(iter(series.values())).shape[:2])

@@ -17,14 +17,16 @@ from compartments.simulation.rates import Setting, leaves_by_phase
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import run_steps
+from compartments.simulation.stochastic import Process
 from compartments.simulation.trajectory import Trajectory
 from compartments.simulation.values import as_mapping, checked_values
 from compartments.support import limits
 from compartments.support.arrays import Floats, finite_number, whole_number
-from compartments.support.errors import CompartmentsError, check_known
+from compartments.support.errors import CompartmentsError, check_known, shorten
 from compartments.support.progress import progress_bar
 
-METHODS = ("ode", "difference", "rk4")
+STOCHASTIC = ("multinomial",)
+METHODS = ("ode", "difference", "rk4", *STOCHASTIC)
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,35 @@ class Solving:
     substeps: int = 1
     tolerance: float = 1e-8
     backend: str = "numba"
+    hazards: bool = False
+    replicates: int | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         check_known("method", [self.method], METHODS)
         whole_number(self.substeps, "substeps")
+        check_hazards(self.hazards, self.method)
+        if self.seed is not None:
+            whole_number(self.seed, "seed", least=0)
+        if self.replicates is not None:
+            whole_number(self.replicates, "replicates")
+            if self.method not in STOCHASTIC:
+                raise CompartmentsError(
+                    f"every replicate of method {self.method!r} would be the same. Remove "
+                    'replicates, or use method="multinomial" or "gillespie".'
+                )
         if not 1e-13 <= finite_number(self.tolerance, "tolerance") <= 0.01:
             raise CompartmentsError(f"tolerance must be from 1e-13 to 0.01: {self.tolerance}.")
         object.__setattr__(self, "backend", choose_backend(self.backend))
+
+
+def check_hazards(hazards: Any, method: str) -> None:
+    if not isinstance(hazards, bool):
+        raise CompartmentsError(f"hazards must be true or false, but is {shorten(hazards)}.")
+    if hazards and method not in ("multinomial", "difference"):
+        raise CompartmentsError(
+            f'hazards belongs to the methods "multinomial" and "difference", not to {method!r}.'
+        )
 
 
 def simulate(
@@ -58,10 +82,15 @@ def simulate(
             "one length."
         )
     members = max(lengths, default=1)
+    if members > 1 and solving.replicates not in (None, members):
+        raise CompartmentsError(
+            f"the arrays of values have length {members}, which makes one replicate of each, but "
+            f"replicates is {solving.replicates}. Remove it, or repeat the values."
+        )
     points = np.array([np.broadcast_to(batch, members) for batch in scope.batches])
     points = points.reshape(len(scope.batches), members).T
     series = solve(scope, state, points, solving)
-    return trajectory_of(scope, points, series, batched=bool(scope.batches))
+    return trajectory_of(scope, points, series, batched=bool(scope.batches or solving.replicates))
 
 
 def trajectory_of(
@@ -74,14 +103,14 @@ def trajectory_of(
 
 def solve(
     scope: Scope, initial: Mapping[str, Variable], points: Floats, solving: Solving
-) -> dict[str, Floats]:
+) -> dict[str, Any]:
     """Each compartment and named flow by member, row (from 0) and stratum, at these inputs."""
     names = [*scope.diagram.compartments, *scope.diagram.named_flows]
     shapes = [scope.build.arguments.dimensions(Shape(None, scope.strata_of(n))) for n in names]
     widths = [math.prod(shape) for shape in shapes]
-    rows = scope.timeline.rows + 1
+    rows, members = scope.timeline.rows + 1, solving.replicates or len(points)
     limits.check_limit(
-        "numbers in the result", len(points) * rows * sum(widths), limits.RESULT_NUMBERS,
+        "numbers in the result", members * rows * sum(widths), limits.RESULT_NUMBERS,
         "Run fewer replicates at a time, or use a larger step.",
     )  # fmt: skip
     start = scope.evaluate(list(initial.values()), points)
@@ -90,22 +119,28 @@ def solve(
             raise CompartmentsError(
                 f"the initial value of {name!r} comes to {np.min(values):g}. It must be 0 or more."
             )
+    if solving.method in STOCHASTIC:
+        states, table = _setting(scope, start, points)
+        process = Process(scope, solving.backend, hazards=solving.hazards)
+        states = np.broadcast_to(states, (members, states.shape[1]))
+        return process.run(states, table, np.random.default_rng(solving.seed))
     if solving.method == "ode":
-        results = _solve_adaptively(scope, start, points, solving)
-        parts = np.split(results, np.cumsum(widths)[:-1], axis=2)
-        arrays = [x.reshape(-1, rows, *shape) for x, shape in zip(parts, shapes, strict=True)]
+        series = scope.by_name(_solve_adaptively(scope, start, points, solving))
     else:
-        arrays = _take_steps(scope, initial, start, points, solving)
-    series = dict(zip(names, arrays, strict=True))
+        series = dict(zip(names, _take_steps(scope, initial, start, points, solving), strict=True))
     _check_compartments(scope, series, solving)
     return series
+
+
+def _setting(scope: Scope, start: list[Floats], points: Floats) -> Setting:
+    leaves = scope.evaluate(leaves_by_phase(scope), points)
+    return Setting.of(start, leaves, len(scope.phase_starts))
 
 
 def _solve_adaptively(
     scope: Scope, start: list[Floats], points: Floats, solving: Solving
 ) -> Floats:
-    leaves = scope.evaluate(leaves_by_phase(scope), points)
-    setting = Setting.of(start, leaves, len(scope.phase_starts))
+    setting = _setting(scope, start, points)
     solver = AdaptiveSolver(scope, solving.tolerance, solving.backend)
     results = np.zeros((len(points), scope.timeline.rows + 1, solver.kernel.output_size))
     with progress_bar("Simulating", len(points), unit="run") as bar:
@@ -122,7 +157,7 @@ def _take_steps(
     points: Floats,
     solving: Solving,
 ) -> list[Floats]:
-    history = run_steps(scope, initial, solving.method)
+    history = run_steps(scope, initial, "hazards" if solving.hazards else solving.method)
     rows = np.arange(1, scope.timeline.rows + 1)
     outputs = [history.level(name, rows, scope.row) for name in initial]
     outputs += [history.count(name, rows, rows, scope.row) for name in history.flows]

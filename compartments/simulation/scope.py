@@ -4,7 +4,8 @@ Time has three grains, each lying within the next: a solver's `step`, a `row` of
 `phase`, which is a run of rows over which no parameter changes.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from compartments.codegen.builder import Builder
 from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Axis, Shape, Variable, shape_of
 from compartments.diagram.diagram import Diagram
+from compartments.diagram.flow import Flow
 from compartments.language.calendar import Timeline
 from compartments.language.continuous import Normal
 from compartments.language.distribution import Distribution
@@ -48,6 +50,7 @@ class Scope:
     ) -> None:
         self.diagram, self.values, self.timeline = diagram, values, timeline
         self.substeps, self.fitted = substeps, fitted or timeline.rows
+        self.transfers: list[Flow] = []
         self.build = build = Builder()
         self.batches: list[Floats] = []  # for each input that is an array-valued parameter
         self.labels: dict[Axis, pd.Index] = {}  # named after the dimension that results get
@@ -75,6 +78,25 @@ class Scope:
 
     def strata_of(self, name: str) -> tuple[Axis, ...]:
         return tuple(self.strata[axis] for axis in self.diagram.axes_of(name))
+
+    def strata_of_flow(self, flow: Flow) -> tuple[Axis, ...]:
+        return tuple(self.strata[axis] for axis in self.diagram.axes_of_flow(flow))
+
+    def summed(self, value: Expr, axes: Iterable[Axis]) -> Expr:
+        if not (gone := tuple(sorted(axes))):
+            return value
+        over = shape_of(value).join(Shape(None, gone))
+        kept = tuple(axis for axis in over.strata if axis not in gone)
+        return self.build.sum(value, over, Shape(over.lead, kept))
+
+    def by_name(self, results: Any) -> dict[str, Any]:
+        """Splits an array whose last axis is every compartment, and then every named flow."""
+        found, end = {}, 0
+        for name in (*self.diagram.compartments, *self.diagram.named_flows):
+            shape = self.diagram.shape(self.diagram.axes_of(name))
+            part = results[..., end : (end := end + math.prod(shape))]
+            found[name] = part.reshape(*results.shape[:-1], *shape)
+        return found
 
     def parameter(self, name: str) -> Expr:
         """The variable of a name whose value is not an expression."""

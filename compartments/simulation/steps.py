@@ -9,11 +9,13 @@ import sympy
 from scipy import sparse
 
 from compartments.codegen.program import Axis, Shape, Variable
-from compartments.language.functions import Expr
+from compartments.diagram.flow import Flow
+from compartments.language.functions import Expr, where
 from compartments.simulation.scope import Moment, Scope
 from compartments.support.arrays import Integers
 
 Values = dict[str, Expr]
+TINY = 1e-150  # added to a divisor, it keeps 0 / 0 out of a value and its gradient
 
 
 class Change(NamedTuple):
@@ -21,10 +23,12 @@ class Change(NamedTuple):
     flows: Values  # the named ones
 
 
-def change(moment: Moment, duration: Expr = 1) -> Change:
-    """What the rates of this moment would move in `duration`."""
-    diagram, build = moment.scope.diagram, moment.scope.build
+def change(moment: Moment, duration: Expr = 1, *, hazards: bool = False) -> Change:
+    """What the rates of this moment would move in `duration`; with `hazards`, as they compete."""
+    scope, diagram, build = moment.scope, moment.scope.diagram, moment.scope.build
     written = {flow: duration * moment.lower(flow.written) for flow in diagram.flows}
+    if hazards:
+        written = _competing(moment, written)
     moved = {
         flow: value if flow.rate is None else value * moment.name(str(flow.source))
         for flow, value in written.items()
@@ -33,22 +37,63 @@ def change(moment: Moment, duration: Expr = 1) -> Change:
     for name in diagram.compartments:
         leaving = diagram.flows_out_of(name)
         # Rates are added before they meet the compartment, so that their sum can leave the loop.
-        rate = sympy.Add(*(written[flow] for flow in leaving if flow.rate is not None))
+        rate = sympy.Add(*(_leaving(scope, f, written[f]) for f in leaving if f.rate is not None))
         net[name] = build.let(
-            sympy.Add(*(moved[flow] for flow in diagram.flows_into(name)))
-            - sympy.Add(*(moved[flow] for flow in leaving if flow.rate is None))
+            sympy.Add(*(_arriving(scope, f, moved[f]) for f in diagram.flows_into(name)))
+            - sympy.Add(*(_leaving(scope, f, moved[f]) for f in leaving if f.rate is None))
             + moment.name(name) * build.let(-rate)
         )
-    return Change(net, {name: moved[flow] for name, flow in diagram.named_flows.items()})
+    named = diagram.named_flows.items()
+    return Change(net, {name: _on_all_routes(scope, flow, moved[flow]) for name, flow in named})
+
+
+def _competing(moment: Moment, written: dict[Flow, Expr]) -> dict[Flow, Expr]:
+    """Scales the flows out of each compartment so that they take 1 - exp(-their sum) of it."""
+    scope, scaled = moment.scope, dict(written)
+    for name in scope.diagram.compartments:
+        leaving = scope.diagram.flows_out_of(name)
+        size = moment.name(name) + TINY
+        shares = [_leaving(scope, f, written[f]) / (size if f.rate is None else 1) for f in leaving]
+        total = scope.build.let(sympy.Add(*shares))
+        large = scope.build.let(where(total - 1e-4, total, 1))
+        series = 1 - total / 2 + total**2 / 6  # the closed form cancels when the total is small
+        factor = scope.build.let(where(total - 1e-4, (1 - sympy.exp(-large)) / large, series))
+        scaled |= {flow: written[flow] * factor for flow in leaving}
+    return scaled
+
+
+def _on_all_routes(scope: Scope, flow: Flow, value: Expr) -> Expr:
+    if flow.across is None:
+        return value
+    axis = scope.strata[scope.diagram.matrices[flow.across].axis]
+    return value * scope.build.constant(
+        scope.diagram.routes(flow).sum(axis=1), Shape(None, (axis,))
+    )
+
+
+def _leaving(scope: Scope, flow: Flow, value: Expr) -> Expr:
+    return _gathered(scope, flow, _on_all_routes(scope, flow, value), str(flow.source))
+
+
+def _arriving(scope: Scope, flow: Flow, value: Expr) -> Expr:
+    if flow.across is not None:
+        axis = scope.strata[scope.diagram.matrices[flow.across].axis]
+        value = scope.build.mix(scope.diagram.routes(flow).T, value, axis)
+    return _gathered(scope, flow, value, str(flow.target))
+
+
+def _gathered(scope: Scope, flow: Flow, value: Expr, end: str) -> Expr:
+    """Sums a flow along the axes that only its other end has."""
+    return scope.summed(value, set(scope.strata_of_flow(flow)) - set(scope.strata_of(end)))
 
 
 def advance(
     scope: Scope, state: Mapping[str, Expr], time: Expr, duration: Expr, method: str
 ) -> Change:
     """The state one step later, and what the named flows moved in that step."""
-    stages = [change(Moment(scope, state, time), duration)]
+    stages = [change(Moment(scope, state, time), duration, hazards=method == "hazards")]
     weights: list[Expr] = [1]
-    if method != "difference":
+    if method not in ("difference", "hazards"):
         weights = [sympy.Rational(weight, 6) for weight in (1, 2, 2, 1)]
         for share in (sympy.S.Half, sympy.S.Half, 1):
             slope = stages[-1].compartments

@@ -1,0 +1,97 @@
+"""A diagram's flows, stratum by stratum, as the arrays that a stochastic driver walks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from compartments.codegen.jit import compiled
+from compartments.simulation.scope import Scope
+from compartments.simulation.variates import Key, binomial, branch, uniform
+from compartments.support.arrays import Floats, Integers
+
+# The columns of `Edges.table`. A place of -1 is the outside, or a flow that is not counted.
+SOURCE, TARGET, OUTPUT, COUNTER, PER_MEMBER, FLOW = range(6)
+FINE = -1  # what a driver returns when no edge is at fault
+LARGEST = 1e15  # floats hold whole numbers exactly to 9e15
+
+
+class Edges(NamedTuple):
+    """The flows, sorted by source, and then the transfers, in the order given."""
+
+    table: Integers
+    weights: Floats  # multiplies the kernel's output
+    flows: int  # how many are flows
+    size: int  # of the state
+    counted: int  # how many counts the named flows make
+    row_length: float
+    substeps: int
+    hazards: bool
+
+
+def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
+    diagram = scope.diagram
+
+    def places(names: list[str]) -> tuple[dict[str, Integers], int]:
+        found, end = {}, 0
+        for name in names:
+            shape = diagram.shape(diagram.axes_of(name))
+            found[name] = end + np.arange(math.prod(shape)).reshape(shape)
+            end += found[name].size
+        return found, end
+
+    state, size = places(list(diagram.compartments))
+    counters, counted = places(list(diagram.named_flows))
+    tables, weights, outputs = [], [], 0
+    for number, flow in enumerate([*diagram.flows, *scope.transfers]):
+        shape = diagram.shape(diagram.axes_of_flow(flow))
+        table = np.full((*shape, 6), -1)
+        for column, name in ((SOURCE, flow.source), (TARGET, flow.target)):
+            if name is not None:
+                own = diagram.axes_of(name)
+                spread = [slice(None) if a in own else None for a in diagram.axes_of_flow(flow)]
+                table[..., column] = state[name][tuple(spread)]
+        table[..., OUTPUT] = outputs + np.arange(math.prod(shape)).reshape(shape)
+        table[..., COUNTER] = -1 if flow.name is None else counters[flow.name]
+        table[..., PER_MEMBER], table[..., FLOW] = flow.rate is not None, number
+        outputs += math.prod(shape)
+        weight = np.ones(shape)
+        if flow.across is not None:
+            place = diagram.axes_of_flow(flow).index(diagram.matrices[flow.across].axis)
+            matrix = diagram.routes(flow)
+            origins, destinations = np.nonzero(matrix)
+            targets = table[..., TARGET].take(destinations, place)
+            table = table.take(origins, place)
+            table[..., TARGET] = targets
+            along = matrix[origins, destinations].reshape(-1, *[1] * (len(shape) - place - 1))
+            weight = np.broadcast_to(along, targets.shape)
+        tables.append(table.reshape(-1, 6))
+        weights.append(weight.ravel())
+    table = np.concatenate(tables)
+    flows = int(np.sum(table[:, FLOW] < len(diagram.flows)))
+    order = np.r_[np.argsort(table[:flows, SOURCE], kind="stable"), flows : len(table)]
+    return Edges(
+        table[order], np.concatenate(weights)[order], flows, size, counted,
+        scope.timeline.step, scope.substeps, hazards,
+    )  # fmt: skip
+
+
+@compiled
+def transfer(edges: Edges, sizes: Floats, state: Floats, key: Key) -> int:
+    """Make the transfers that are due. A number that is not whole is rounded at random."""
+    for edge in range(edges.flows, len(edges.table)):
+        size = sizes[edges.table[edge, OUTPUT]]
+        source, target = edges.table[edge, SOURCE], edges.table[edge, TARGET]
+        share = edges.table[edge, PER_MEMBER]
+        if not 0 <= size <= (1.0 if share else LARGEST):
+            return edge
+        if share:
+            moved = binomial(branch(key, edge), state[source], size)
+        else:
+            moved = np.floor(size) + (uniform(branch(key, edge)) < size % 1)
+        if source >= 0:
+            moved = min(moved, state[source])
+            state[source] -= moved
+        if target >= 0:
+            state[target] += moved
+    return FINE

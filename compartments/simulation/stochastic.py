@@ -1,0 +1,113 @@
+"""Runs replicates of a diagram as a random process."""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+
+from compartments.codegen.jit import Handle
+from compartments.codegen.kernel import Kernel
+from compartments.codegen.program import Shape
+from compartments.language.calendar import moment_text
+from compartments.simulation.chain import run_chain
+from compartments.simulation.edges import FINE, FLOW, LARGEST, OUTPUT, SOURCE, edges_of
+from compartments.simulation.rates import supplied_moment
+from compartments.simulation.scope import Scope
+from compartments.support.arrays import Floats, Integers
+from compartments.support.errors import CompartmentsError
+from compartments.support.parallel import core_count
+from compartments.support.progress import progress_bar
+
+_DRAWS_IN_A_TASK = 1_000_000
+
+
+class Process:
+    """A scope's diagram as the multinomial chain.
+
+    A state is every compartment in order, each flattened over its strata; counts are the named
+    flows in the same way. A compiled driver of its own passes `edges` and `kernel.handle()` to
+    `chain.step`, with `parameters = Setting.table[member, phase_of_row[row - 1]]`.
+    """
+
+    def __init__(self, scope: Scope, backend: str, *, hazards: bool = False) -> None:
+        self.scope, self.backend = scope, backend
+        self.edges = edges_of(scope, hazards=hazards)
+        self.phase_of_row = scope.build.arguments.parents[scope.row]
+        self.flows = [*scope.diagram.flows, *scope.transfers]
+        moment = supplied_moment(scope)
+        build = moment.scope.build
+        outputs = [
+            build.let(moment.lower(flow.written), Shape(None, scope.strata_of_flow(flow)))
+            for flow in self.flows
+        ]
+        self.kernel = Kernel(*build.finish(outputs), backend)
+
+    def run(
+        self, states: Floats, table: Floats, rng: np.random.Generator, *, first_row: int = 0
+    ) -> dict[str, Integers]:
+        """Each compartment and named flow by member, row and stratum, to the timeline's end.
+
+        `states` (member, state) hold at the end of `first_row`, which is the result's first row.
+        `table` (member or 1, phase, parameter) is a `Setting`'s. Each member takes one number from
+        `rng`, and the same number gives common random numbers to two scenarios.
+        """
+        edges, rows = self.edges, self.scope.timeline.rows - first_row
+        if len(table) not in (1, len(states)) or table.shape[1] != len(self.scope.phase_starts):
+            raise ValueError(f"a table of shape {table.shape} does not suit the states or phases")
+        results = np.zeros((len(states), rows + 1, edges.size + edges.counted), dtype=np.int64)
+        results[:, 0, : edges.size] = self._whole(states)
+        keys = rng.integers(2**64, size=len(states), dtype=np.uint64)
+        table = np.require(table, float, ["C", "W"])
+        share = max(1, _DRAWS_IN_A_TASK // (len(edges.table) * edges.substeps * max(rows, 1)))
+        tasks = [slice(*ends) for ends in pairwise([*range(0, len(states), share), len(states)])]
+
+        def work(members: slice, handle: Handle) -> int:
+            own = table[members] if len(table) > 1 else table
+            with np.errstate(over="ignore"):  # keys wrap around, of which plain numpy warns
+                fault = run_chain(
+                    edges, handle, own, self.phase_of_row, first_row, keys[members],
+                    results[members],
+                )  # fmt: skip
+            if fault != FINE:
+                raise CompartmentsError(self.explain(fault, handle))
+            return members.stop - members.start
+
+        with progress_bar("Simulating", len(states), unit="run") as bar:
+            bar.update(work(tasks[0], self.kernel.handle()))  # compiles before threads start
+            with ThreadPoolExecutor(core_count() if self.backend == "numba" else 1) as pool:
+                for done in pool.map(lambda task: work(task, self.kernel.handle()), tasks[1:]):
+                    bar.update(done)
+        return self.scope.by_name(results)
+
+    def _whole(self, states: Floats) -> Floats:
+        whole = np.round(states)
+        fine = (np.abs(states - whole) <= 1e-9 + 1e-15 * whole) & (whole >= 0) & (whole <= LARGEST)
+        if not fine.all():
+            member, place = np.argwhere(~fine)[0]
+            raise CompartmentsError(
+                f"the initial value of {self.scope.diagram.elements[place]!r} is "
+                f"{states[member, place]:.12g}, but a stochastic run counts individuals. Give a "
+                f"whole number from 0 to {LARGEST:g}."
+            )
+        return whole
+
+    def explain(self, edge: int, handle: Handle) -> str:
+        """Why a driver stopped at this edge, from what it left in the handle."""
+        timeline, entry = self.scope.timeline, self.edges.table[edge]
+        when = moment_text(timeline.later(handle.inputs[0] / timeline.step))
+        flow, value = self.flows[entry[FLOW]], handle.outputs[entry[OUTPUT]]
+        if edge >= self.edges.flows:
+            return (
+                f"the transfer ({flow.label}) comes to {value:g} at {when}. A share must be from "
+                "0 to 1, and a number 0 or more."
+            )
+        if not 0 <= value * self.edges.weights[edge] < LARGEST:
+            return (
+                f"{flow.label} comes to {value:g} at {when}, but a rate must be 0 or more, and "
+                "finite. Look for a negative parameter, a division by zero or unbounded growth."
+            )
+        return (
+            f"at {when}, the probabilities (rate times step) of leaving "
+            f"{self.scope.diagram.elements[entry[SOURCE]]!r} add up to more than 1. Raise "
+            "substeps, or pass hazards=True for competing hazards."
+        )
