@@ -65,7 +65,7 @@ def freeze(node: Expr, frozen: dict[Expr, Symbol], hide: Callable[[Expr], bool])
         return node
     if hide(node):
         return frozen.setdefault(node, sympy.Dummy())
-    return node.func(*(freeze(part, frozen, hide) for part in node.args))
+    return rebuild(node, [freeze(part, frozen, hide) for part in node.args])
 
 
 def thaw(expression: Expr, frozen: Mapping[Expr, Symbol]) -> Expr:
@@ -135,7 +135,7 @@ def _is_linear(expression: Expr) -> bool:
 def exact(expression: Expr) -> Expr:
     """With decimals as fractions, so that 0.3 + 0.7 - 1 is 0."""
     numbers = expression.atoms(sympy.Float)
-    return expression.xreplace({x: sympy.Rational(f"{float(x):.15g}") for x in numbers})
+    return expression.xreplace({x: sympy.Rational(str(sympy.Float(x, 15))) for x in numbers})
 
 
 @lru_cache(maxsize=100_000)

@@ -12,6 +12,7 @@ import sympy
 from compartments.diagram.diagram import Diagram
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing, warn
+from compartments.support.progress import progress_bar
 from compartments.symbolic import algebra, inputs
 from compartments.symbolic.algebra import readable, tidy
 from compartments.symbolic.balance import Balance, Group, name_for_total
@@ -156,7 +157,9 @@ def _search(roles: Roles, system: System, totals: dict[Group, float]) -> Iterato
     names = system.names
     rng = np.random.default_rng(0)
     count = _STARTS if len(names) <= 40 else 8
-    for present in _supports(roles, names):
+    supports = _supports(roles, names)
+    progress = progress_bar("Seeking equilibria", len(supports), unit="set of strains")
+    for present in supports:
         starts = 10 ** rng.uniform(-2, 0, (count, len(names))) * present
         starts[:, np.isin(names, roles.infected)] *= 10 ** rng.uniform(-3, 0, (count, 1))
         starts *= np.logspace(-1, 9, count)[:, None]
@@ -172,6 +175,8 @@ def _search(roles: Roles, system: System, totals: dict[Group, float]) -> Iterato
             starts[::2] /= scales
         rested[rested < 1e-13 * rested.max(1, keepdims=True, initial=0)] = 0
         yield from _newton(system, np.vstack([rested, starts]), totals)
+        progress.update()
+    progress.close()
 
 
 def _supports(roles: Roles, names: Any) -> list[Any]:

@@ -93,7 +93,7 @@ class NextGeneration:
     def _product(self, names: tuple[str, ...]) -> Rows:
         """F V^-1 among `names`: each entry a sum over the routes by which j infects i."""
         rows: dict[str, State] = {name: {} for name in names}
-        room = 20 * algebra.LARGEST_FORMULA
+        room = 3 * algebra.LARGEST_FORMULA
         for j in names:
             stays = algebra.solve_linear(self._moves, {j: sympy.S.One})
             for i in names:

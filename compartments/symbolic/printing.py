@@ -13,18 +13,31 @@ from sympy.printing.str import StrPrinter
 from compartments.diagram.diagram import Diagram
 from compartments.language.functions import Expr
 from compartments.support.errors import check_known
+from compartments.symbolic.algebra import size
 from compartments.symbolic.equations import net_flows
 from compartments.symbolic.inputs import plain
 
+_SORTED_SIZE = 500  # sympy takes far longer to sort a large formula than to print it
 _ESCAPES = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ ", "-": r"\text{-}"}
 
 
 def as_plain_text(expression: Expr) -> str:
-    return str(_Text().doprint(expression))
+    return str(_Text(_settings(expression)).doprint(expression))
 
 
 def as_latex(expression: Expr) -> str:
-    return str(_Latex().doprint(expression))
+    return str(_Latex(_settings(expression)).doprint(expression))
+
+
+def terms_of(expression: Expr) -> list[Expr]:
+    """The terms of a sum, gains first."""
+    short = size(expression) <= _SORTED_SIZE
+    terms = expression.as_ordered_terms() if short else sympy.Add.make_args(expression)
+    return sorted(terms, key=lambda term: term.could_extract_minus_sign())
+
+
+def _settings(expression: Expr) -> dict[str, str]:
+    return {} if size(expression) <= _SORTED_SIZE else {"order": "none"}
 
 
 def latex_name(name: str) -> str:
@@ -84,10 +97,7 @@ class Equations(dict[str, Expr]):
 
     def _side(self, name: str, show: Callable[[Expr], str]) -> str:
         """The level first, then gains, then losses."""
-        terms = sorted(
-            self[name].as_ordered_terms(),
-            key=lambda term: (term != sympy.Symbol(name), term.could_extract_minus_sign()),
-        )
+        terms = sorted(terms_of(self[name]), key=lambda term: term != sympy.Symbol(name))
         return " ".join(signed_terms(terms, show))
 
 
@@ -139,7 +149,7 @@ def _escaped(text: str) -> str:
 
 class _GainsFirst:
     def _as_ordered_terms(self, total: Expr, order: str | None = None) -> list[Expr]:
-        return sorted(total.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+        return terms_of(total)
 
 
 class _Text(_GainsFirst, StrPrinter):  # type: ignore[misc]

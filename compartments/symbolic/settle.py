@@ -16,6 +16,7 @@ from compartments.symbolic.tangent import Tangent
 
 _MOST_STEPS = 400
 _ROUNDING = 1e-14
+_TRACE = 1e-20  # of the largest compartment: what drains away need not be followed further
 
 
 @dataclass(frozen=True)
@@ -64,16 +65,18 @@ def settle(system: System, start: Floats) -> Floats:
         jacobian[lost] = 0
         if analysed is None or not np.array_equal(jacobian, analysed):  # once, if it is linear
             analysed, (rising, slowest) = jacobian.copy(), _time_scales(jacobian)
-        resting = (np.abs(change) <= _ROUNDING * gross).all(1)
+        traces = state <= _TRACE * state.max(1, keepdims=True)
+        floor = np.where(traces, _TRACE * gross.max(1, keepdims=True), 0)
+        resting = (np.abs(change) <= _ROUNDING * gross + floor).all(1)
         # A population that is absent but would grow is no place to rest.
-        absent = (resting & (rising > 0))[:, None] & (state == 0)
+        absent = (resting & (rising > 0))[:, None] & traces
         done = lost | (resting & ~absent.any(1))
         if done.all():
             break
         step = np.minimum(step, np.minimum(1e3 / slowest, 0.5 / rising))
         inverse = np.linalg.inv(np.eye(state.shape[1]) / step[:, None, None] - jacobian)
         move = _times(inverse, change)
-        trial = np.where(absent, 1e-6, state + move)
+        trial = np.where(absent, 1e-6 * np.maximum(state.max(1, keepdims=True), 1), state + move)
         trial[(np.abs(trial) < _ROUNDING * peak) & (move < 0)] = 0
         after = system(np.maximum(trial, 0))
         error = _times(inverse, after[0] - change - _times(jacobian, move))
@@ -83,6 +86,7 @@ def settle(system: System, start: Floats) -> Floats:
             old[sound & ~done] = new[sound & ~done]
         peak = np.where(state > 0, np.maximum(peak, state), 0)
         step = np.where(done, step, np.where(sound, 4 * step, step / 8))
+    state[traces] = 0
     state[lost | ~done | (rising > 0)] = np.nan
     return np.maximum(state, 0)
 

@@ -9,12 +9,14 @@ import sympy
 
 from compartments.language.functions import Expr
 from compartments.symbolic import printing
+from compartments.symbolic.algebra import size
 
 # A title, and then names (a tuple), flows with their totals (a list), or equations (a dict).
 Step = tuple[str, Any]
 
 _WIDTH = 100
 _LARGEST_GRID = 8
+_LARGEST_SHOWN = 10_000
 _PROSE = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", ">": "$>$", "<": "$<$"}
 
 
@@ -27,15 +29,15 @@ class Matrix(NamedTuple):
             yield self.names[i], self.names[j], entry
 
 
-class _Radius(NamedTuple):
+class _Words(NamedTuple):
     text: str
     latex: str
 
 
-def radius_of(letters: list[str]) -> _Radius:
+def radius_of(letters: list[str]) -> _Words:
     """The spectral radius of K, or of F V^-1, by their letters."""
     inverse = len(letters) - 1
-    return _Radius(
+    return _Words(
         f"the spectral radius of {' '.join(letters)}{'^-1' * inverse}",
         rf"\rho({' '.join(letters)}{'^{-1}' * inverse})",
     )
@@ -72,7 +74,7 @@ def _text_lines(body: Any) -> Iterator[str]:
         for name, value in _grouped(body):
             if isinstance(value, Matrix):
                 yield from _text_matrix(name[0], value)
-            elif isinstance(value, _Radius):
+            elif isinstance(value, _Words):
                 yield f"{name[0]} = {value.text}"
             else:
                 yield from _text_equation(" = ".join(name), value)
@@ -84,7 +86,7 @@ def _text_equation(name: str, value: Expr) -> Iterator[str]:
     if len(line := f"{name} = {show(value)}") <= _WIDTH:
         yield line
         return
-    first, *others = printing.signed_terms(value.as_ordered_terms(), show)
+    first, *others = printing.signed_terms(printing.terms_of(value), show)
     yield f"{name} = {first}"
     yield from (f"{' ' * len(name)} {term}" for term in others)
 
@@ -115,12 +117,12 @@ def _formulas(body: Any) -> str:
     rows = []
     for names, value in _grouped(body):
         left = " = ".join(map(name, names))
-        if isinstance(value, _Radius):
+        if isinstance(value, _Words):
             rows.append(f"{left} &= {value.latex}")
         elif not isinstance(value, Matrix):
-            terms = value.as_ordered_terms() if len(show(value)) > 2 * _WIDTH else [value]
+            terms = printing.terms_of(value) if len(show(value)) > 2 * _WIDTH else [value]
             rows.append(f"{left} &= " + " \\\\\n&\\quad ".join(printing.signed_terms(terms, show)))
-        elif len(value.names) <= _LARGEST_GRID and sympy.count_ops(value.entries) <= 60:
+        elif len(value.names) <= _LARGEST_GRID and sum(map(size, value.entries)) <= 200:
             rows.append(f"{left} &= {show(value.entries)}")
         else:
             rows += [f"{left}_{{{name(i)}, {name(j)}}} &= {show(x)}" for i, j, x in value.nonzero()]
@@ -130,8 +132,16 @@ def _formulas(body: Any) -> str:
 def _grouped(equations: dict[str, Any]) -> list[tuple[list[str], Any]]:
     """The zeros share one line, at the end."""
     zeros = [name for name, value in equations.items() if value is sympy.S.Zero]
-    others = [([name], value) for name, value in equations.items() if name not in zeros]
+    others = [([name], _abridged(value)) for name, value in equations.items() if name not in zeros]
     return others + ([(zeros, sympy.S.Zero)] if zeros else [])
+
+
+def _abridged(value: Any) -> Any:
+    if isinstance(value, _Words):
+        return value
+    parts = value.entries.values() if isinstance(value, Matrix) else [value]
+    fits = sum(map(size, parts)) <= _LARGEST_SHOWN
+    return value if fits else _Words("(too long to show)", r"\text{(too long to show)}")
 
 
 def _prose(text: str) -> str:

@@ -26,6 +26,7 @@ from compartments.symbolic.settle import eigenvalues
 
 # Differences over this step in the logarithm are good to about eight digits.
 _LOG_STEP = 1e-4
+_MOST_RIVALS = 6
 _DECADES = np.logspace(-12, 12, 49)
 
 
@@ -167,6 +168,8 @@ def _elasticity(node: Expr, x: Symbol) -> Expr:
     if node.is_Add:
         return sympy.Add(*(term * _elasticity(term, x) for term in node.args)) / node
     if node.func in (sympy.Max, sympy.Min):
+        if len(node.args) > _MOST_RIVALS:
+            raise TooHard(f"it depends on which of {len(node.args)} terms leads")
         sign = 1 if node.func is sympy.Max else -1
         return sympy.Add(
             *(

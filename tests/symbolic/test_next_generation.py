@@ -291,6 +291,13 @@ def test_forty_stages_are_forty_routes(draw):
     assert r0 == as_expression("+".join(f"b{k}/g" for k in range(40)))
 
 
+def test_a_long_chain_drains_to_its_end(draw):
+    names = [f"V{k}" for k in range(25)]
+    doses = "; ".join(f"V{k}>V{k + 1}: {0.1 + k / 7}; V{k}>I: I/{k + 1}" for k in range(24))
+    model = draw(" ".join([*names, "I"]), doses + "; V24>I: b*I; I>: 1")
+    assert model.r0_value({"b": 0.002}, initial={"V0": 1000}) == pytest.approx(2)
+
+
 def test_a_ring_of_forty_patches_falls_back_to_its_matrices_even_in_a_thread(draw):
     patch = "S{0}>I{0}: b*I{0}; I{0}>S{0}: g; S{0}>S{1}: m; I{0}>I{1}: m"
     lines = "; ".join(patch.format(k, (k + 1) % 40) for k in range(40))
