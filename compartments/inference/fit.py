@@ -110,18 +110,23 @@ class Fit:
         quantities = Quantities(problem.posterior.scope)
         widths = 1e-4 / np.maximum(1.0, np.linalg.norm(root, axis=0))
         nudges = (root * widths).T
-        around = quantities.at(point + np.stack([nudges, -nudges]))
-        slopes = (around.isel(chain=0) - around.isel(chain=1)) / xr.DataArray(
-            2 * widths, dims="draw"
-        )
+        # In one batch, since each call to find R0 costs as much as thousands of draws.
+        found = quantities.at(np.vstack([points, point, point + nudges, point - nudges])[None])
+        extra = found.isel(chain=0, drop=True).drop_vars("draw")
+
+        def standard_error(values: xr.DataArray) -> xr.DataArray:
+            ahead, behind = np.split(values.to_numpy()[len(points) + 1 :], 2)
+            slopes = np.moveaxis(ahead - behind, 0, -1) / (2 * widths)
+            return values[0].copy(data=np.linalg.norm(slopes, axis=-1))
+
         faults = list(faults)
         checked = check_fit(problem, points, scatter=not dispersed, optimum=point)
         return cls(
             problem=problem,
             estimator=estimator._settings,
-            estimates=quantities.at(point[None, None]).isel(chain=0, draw=0, drop=True),
-            _standard_errors=(slopes**2).sum("draw") ** 0.5,
-            draws=quantities.at(points[None]),
+            estimates=extra.isel(draw=len(points)),
+            _standard_errors=extra.map(standard_error),
+            draws=found.isel(draw=slice(len(points))),
             converged=not faults,
             warnings=(*faults, *warnings, *checked),
             notes=(*notes, *quantities.notes),
@@ -181,18 +186,20 @@ class Fit:
         *,
         days: float | None = None,
         end: "When | None" = None,
+        process: bool | None = None,
         draws: int = 1000,
         seed: int = 0,
     ) -> Forecast:
         """Carry each draw on for `days`, or up to `end`, with the last phase carried forward.
 
         Where time is in plain numbers, `days` is in their unit. The default is 14 days, or four
-        reporting periods if that is longer.
+        reporting periods if that is longer. Compartments that count individuals move on as the
+        multinomial chain, unless `process` is false.
 
         >>> fit.forecast(days=7)
         <Forecast of in_bed after 1978-02-04, to 1978-02-11; 1000 draws>
         """
-        return make_forecast(self, days, end, draws, seed)
+        return make_forecast(self, days=days, end=end, process=process, draws=draws, seed=seed)
 
     def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """For each column, the share of values below, inside and above the predictive interval.

@@ -1,7 +1,7 @@
 """A fit carried on beyond its data."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartments.data.frames import checked_frame, reporting_period
 from compartments.inference import figures
 from compartments.inference.projection import Projection
+from compartments.inference.scores import HUB_LEVELS, averaged, score_draws
 from compartments.language.calendar import Timeline, When, moment_text
+from compartments.simulation.values import names_reached, symbols
 from compartments.support.arrays import finite_number, is_number
-from compartments.support.errors import CompartmentsError, check_known, shorten, warn
+from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
 
 if TYPE_CHECKING:
     from compartments.inference.fit import Fit
+    from compartments.inference.problem import Problem
 
-# The 23 levels that the COVID-19 and influenza forecast hubs ask for.
-HUB_LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
 _DEFAULT_DAYS, _DEFAULT_REPORTS = 14, 4
+_SHARES = 2.0  # a population no larger than this is in shares, and not in individuals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +32,7 @@ class Forecast:
 
     `observations` holds each observed column as it would be reported, and `trajectories` the
     compartments, flows and derived quantities; both are xarray Datasets by draw and time.
+    `notes` says which uncertainty they hold, and what was assumed.
 
     >>> forecast = fit.forecast(days=3)
     >>> forecast["in_bed"].shape
@@ -36,6 +40,7 @@ class Forecast:
     """
 
     origin: Any
+    notes: tuple[str, ...]
     _observations: xr.Dataset  # these two cover the fitted rows too
     _trajectories: xr.Dataset
     _observed: Mapping[str, pd.Series]
@@ -88,6 +93,41 @@ class Forecast:
             tables.append(pd.DataFrame(columns))
         return pd.concat(tables, ignore_index=True)
 
+    def score(self, data: pd.DataFrame, *, each: bool = False) -> pd.DataFrame:
+        """Mean scores against later data, for each column that names a series of the forecast.
+
+        They are the mean's squared relative error (`msre`, which leaves zeros out), the weighted
+        interval score, the CRPS, and the coverage of two intervals. `each` gives a row a value.
+
+        >>> import pandas as pd
+        >>> later = pd.DataFrame({"in_bed": [3, 1]}, pd.date_range("1978-02-05", periods=2))
+        >>> list(fit.forecast(days=2).score(later).columns)
+        ['values', 'msre', 'wis', 'crps', 'coverage_50', 'coverage_95']
+        """
+        checked_frame(data, [])
+        names = [name for name in data if name in self._observations or name in self._trajectories]
+        if not names:
+            raise CompartmentsError(
+                f"no column of the data is named as a series of the forecast, such as "
+                f"{listing(self._observations)}. Rename the columns."
+            )
+        frame, tables = checked_frame(data, names), []
+        if reporting_period(frame) is None:
+            frame.index += pd.offsets.MonthEnd(0)
+        for name in names:
+            draws = figures.total(self[name])
+            observed = frame[name].reindex(draws.get_index("time"))
+            rows = score_draws(draws.to_numpy(), observed.to_numpy())
+            places = {"target": name, "horizon": rows.index + 1, "time": observed.index}
+            tables.append(pd.DataFrame(places).join(rows).dropna(subset="observed"))
+        table = pd.concat(tables, ignore_index=True)
+        if table.empty:
+            raise CompartmentsError(
+                f"the data have no value at a time that is forecast, after "
+                f"{moment_text(self.origin)}. Give later data, or fit with an earlier end."
+            )
+        return table if each else averaged(table, ["target"])
+
     def plot(self, *names: str) -> Any:
         """A fan chart of these series, or of each observed column, after the end of the fit.
 
@@ -115,11 +155,22 @@ class Forecast:
 
 
 def make_forecast(
-    fit: "Fit", days: float | None, end: "When | None", draws: int, seed: int
+    fit: "Fit",
+    *,
+    days: float | None,
+    end: "When | None",
+    process: bool | None,
+    draws: int,
+    seed: int,
 ) -> Forecast:
-    timeline = fit.problem._table.timeline
-    longest = max(int(series.last[-1] - series.first[-1]) + 1 for series in fit.problem._series)
-    projection = Projection(fit, draws, seed, rows=_last_row(timeline, days, end, longest))
+    problem, timeline = fit.problem, fit.problem._table.timeline
+    longest = max(int(series.last[-1] - series.first[-1]) + 1 for series in problem._series)
+    rows = _last_row(timeline, days, end, longest)
+    chain = _uses_chain(fit, process)
+    _check_last_state(problem)
+    projection = Projection(
+        fit, draws, seed, rows=rows, chain_from=timeline.rows if chain else None
+    )
     origin, observations = timeline.index[-1], projection.observations()
     if not observations.get_index("time")[-1] > origin:
         raise CompartmentsError(
@@ -127,7 +178,54 @@ def make_forecast(
         )
     if not fit.converged:
         warn(fit.warnings[0])
-    return Forecast(origin, observations, projection.trajectories(), fit._observed(), fit.converged)
+    noise = "the multinomial chain's noise, " if chain else "process noise, " * bool(problem.noise)
+    notes = (
+        f"The forecast holds the parameters' uncertainty, {noise}and the observations' noise.",
+        *_columns_ahead(problem, rows),
+    )
+    paths = projection.trajectories()
+    return Forecast(origin, notes, observations, paths, fit._observed(), fit.converged)
+
+
+def _uses_chain(fit: "Fit", process: bool | None) -> bool:
+    problem = fit.problem
+    if not isinstance(process, bool | None):
+        raise CompartmentsError(f"process must be true or false, but is {shorten(process)}.")
+    if problem.noise and process is False:
+        raise CompartmentsError("this problem's noise is part of its model. Remove process.")
+    if problem.noise or process is False:
+        return False
+    compartments = problem._diagram.compartments
+    paths = Projection(fit, 1, 0).series
+    individuals = sum(paths[name][0, -1].sum() for name in compartments) > _SHARES
+    if process and not individuals:
+        raise CompartmentsError(
+            "process noise moves individuals, but this problem has no compartments, or holds "
+            "shares of a population. Remove process, or give the initial state in numbers."
+        )
+    return bool(individuals)
+
+
+def _check_last_state(problem: "Problem") -> None:
+    table, last = problem._table, problem._table.timeline.rows
+    used = names_reached(problem.states.values(), problem._diagram, {})
+    for column in sorted(used.intersection(table.frame.columns)):
+        values = table.by_row(column, last, last)
+        table.check_complete(column, values, last, "the forecast starts from it")
+
+
+def _columns_ahead(problem: "Problem", rows: int) -> Iterator[str]:
+    """What becomes of the columns of the data that the model needs beyond the fit."""
+    diagram, table = problem._diagram, problem._table
+    roots = [*symbols(diagram.parameters), *(series.family for series in problem._series)]
+    own = {*diagram.compartments, *diagram.definitions, *diagram.named_flows, *problem._values}
+    for column in sorted(names_reached(roots, diagram, problem._values) - own):
+        if column in table.frame.columns:
+            known = ~np.isnan(table.by_row(column, table.timeline.rows + 1, rows))
+            if known.any():
+                yield f"It uses the values of {column!r} that follow the fit's end."
+            if not known.all():
+                yield f"Where {column!r} has no value, the last one is carried forward."
 
 
 def _last_row(timeline: Timeline, days: float | None, end: "When | None", period: int) -> int:

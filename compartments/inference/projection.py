@@ -1,20 +1,27 @@
-"""Runs a fit's draws through the model, over the data and beyond, by the code that fitted them."""
+"""Runs a fit's draws through the model, over the data and beyond, by the code that fitted them.
+
+First come the paths of the compartments and flows, from whichever source the problem has. Then
+they enter the program as inputs, and all that is measured or derived is lowered on top of them.
+"""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartments.codegen.program import Shape
+from compartments.inference.continuation import Continuation, Paths
 from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import Measurement, Window
 from compartments.inference.series import Series
 from compartments.language.varying import EachStep
 from compartments.simulation.reproduction import reproduction_along
+from compartments.simulation.run import STOCHASTIC
 from compartments.simulation.steps import History
 from compartments.simulation.values import names_reached
+from compartments.support import limits
 from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError
 
@@ -23,27 +30,51 @@ if TYPE_CHECKING:
 
 
 class Projection:
-    """`count` draws of a fit, spread evenly over its chains, up to `rows` of its timeline."""
+    """`count` draws of a fit, spread evenly over its chains, up to `rows` of its timeline.
 
-    def __init__(self, fit: "Fit", count: int, seed: int, *, rows: int | None = None) -> None:
-        self.problem = fit.problem
-        self.scope = Lowering(fit.problem, natural=True, rows=rows)
-        self.rng = np.random.default_rng(whole_number(seed, "seed", least=0))
+    After the row `chain_from`, if one is given, the compartments move as the multinomial chain.
+    """
+
+    def __init__(
+        self,
+        fit: "Fit",
+        count: int,
+        seed: int,
+        *,
+        rows: int | None = None,
+        chain_from: int | None = None,
+    ) -> None:
+        self.problem, self.draws, self.chain_from = fit.problem, fit.draws, chain_from
+        self.scope = scope = Lowering(fit.problem, natural=True, rows=rows)
+        size = whole_number(count, "draws") * scope.timeline.rows * len(scope.diagram.elements)
+        limits.check_limit("numbers in the result", size, limits.RESULT_NUMBERS, "Use fewer draws.")
+        # A stream for each source of noise, so that two scenarios share what they can.
+        seeds = np.random.SeedSequence(whole_number(seed, "seed", least=0)).spawn(3)
+        self.rng, self.process_rng, self.observation_rng = map(np.random.default_rng, seeds)
         total = fit.draws.sizes["chain"] * fit.draws.sizes["draw"]
-        self.chosen = np.linspace(0, total - 1, whole_number(count, "draws")).astype(int)
+        self.chosen = np.linspace(0, total - 1, count).astype(int)
+        self._fill_points()
+        self.series = self._paths() if scope.diagram.compartments else {}
+        self.history = self._as_inputs(self.series)
+
+    def _drawn(self, name: str) -> Floats:
+        values = self.draws[name].to_numpy()
+        return np.asarray(values.reshape(-1, *values.shape[2:])[self.chosen], dtype=float)
+
+    def _fill_points(self) -> None:
         sizes = self.scope.build.arguments.dimensions
         ends = np.cumsum([0, *(np.prod(sizes(b.value.over), dtype=int) for b in self.scope.blocks)])
-        self.points = np.zeros((count, ends[-1]))
+        self.points = np.zeros((len(self.chosen), ends[-1]))
         futures = {}
         for block, first, last in zip(self.scope.blocks, ends, ends[1:], strict=False):
-            known = fit.draws[block.name].to_numpy().reshape(total, -1)[self.chosen]
+            known = self._drawn(block.name).reshape(len(self.chosen), -1)
             self.points[:, first : first + known.shape[1]] = known
             if first + known.shape[1] < last:
                 futures[block.name] = future = self.points[:, first + known.shape[1] : last]
                 if block.prior is not None:
                     future[:] = self._future(block)[:, known.shape[1] :]
         if self.scope.noise and futures:
-            states = self.scope.noise.continued(self.points, self.rng)
+            states = self.scope.noise.continued(self.points, self.process_rng)
             for place, name in enumerate(self.scope.noise.unknowns, start=1):
                 futures[name][:] = states[:, :, place]
 
@@ -59,28 +90,52 @@ class Projection:
         draws = prior.draw(self.rng, *self.scope.evaluate(spread, self.points))
         return np.asarray(draws).reshape(len(self.points), -1)
 
-    @property
-    def history(self) -> History:
-        return self.scope.history
+    def _paths(self) -> Paths:
+        scope, diagram = self.scope, self.scope.diagram
+        names = [*diagram.compartments, *diagram.named_flows]
+        if self.problem._method in STOCHASTIC and names[0] in self.draws:
+            start = scope.evaluate(list(scope.initial.values()), self.points)
+            paths = _from_row_0(names, start, [self._drawn(name) for name in names])
+        else:
+            paths = self._solved(names)
+        if self.chain_from is not None:
+            onward = Continuation(scope, self.points, paths, self.chain_from)
+            return onward.by_chain(self.process_rng)
+        beyond = scope.timeline.rows > scope.fitted
+        if beyond and (self.problem.states or self.problem._method in STOCHASTIC):
+            return Continuation(scope, self.points, paths, scope.fitted).without_noise()
+        return paths
 
-    @cached_property
-    def series(self) -> dict[str, Floats]:
-        """Each compartment and named flow by draw, row (from 0) and stratum."""
-        scope, history = self.scope, self.history
+    def _solved(self, names: list[str]) -> Paths:
+        scope, history = self.scope, self.scope.history
         rows = np.arange(1, scope.timeline.rows + 1)
-        outputs = [history.level(name, rows, scope.row) for name in history.after]
-        outputs += [history.count(name, rows, rows, scope.row) for name in history.flows]
-        start = scope.build.axis("start", 1)
-        outputs += [history.level_before(name, rows[:1], start) for name in history.after]
-        arrays = scope.evaluate(outputs, self.points)
-        names = [*history.after, *history.flows]
-        first = arrays[len(names) :] + [
-            0 * x[:, :1] for x in arrays[len(history.after) : len(names)]
-        ]
-        return {
-            name: np.concatenate([x, later], axis=1)
-            for name, x, later in zip(names, first, arrays, strict=False)
-        }
+        if history.per_row == 1:
+            outputs = [
+                scope.build.let(value, Shape(history.axis, scope.strata_of(name)))
+                for name, value in (*history.after.items(), *history.flows.items())
+            ]
+        else:
+            outputs = [history.level(name, rows, scope.row) for name in history.after]
+            outputs += [history.count(name, rows, rows, scope.row) for name in history.flows]
+        start = scope.initial or {n: scope.first_row(x) for n, x in history.before.items()}
+        arrays = scope.evaluate([*outputs, *start.values()], self.points)
+        return _from_row_0(names, arrays[len(names) :], arrays[: len(names)])
+
+    def _as_inputs(self, paths: Paths) -> History:
+        """The paths become further inputs of the program, and further columns of the points."""
+        scope, columns = self.scope, [self.points]
+
+        def supplied(name: str, rows: slice) -> Any:
+            columns.append(paths[name][:, rows].reshape(len(self.points), -1))
+            return scope.build.input(Shape(scope.row, scope.strata_of(name)))
+
+        transitions = any(series.transitions for series in self.problem._series)
+        compartments = scope.diagram.compartments
+        before = {name: supplied(name, slice(-1)) for name in compartments if transitions}
+        after = {name: supplied(name, slice(1, None)) for name in compartments}
+        flows = {name: supplied(name, slice(1, None)) for name in scope.diagram.named_flows}
+        self.points = np.concatenate(columns, axis=1)
+        return History(scope, scope.row, before, after, flows)
 
     def trajectories(self) -> xr.Dataset:
         """By draw and time: compartments, flows, derived quantities and what varies in time."""
@@ -102,14 +157,14 @@ class Projection:
         entries = {name: (scope.strata_of(name), x[:, 1:]) for name, x in self.series.items()}
         for (name, variable), array in zip(variables.items(), arrays, strict=True):
             entries[name] = variable.over.strata, array
-        draws = pd.RangeIndex(len(self.points), name="draw")
+        labels = [pd.RangeIndex(len(self.points), name="draw"), scope.labels[scope.row]]
+        labels += [scope.labels[axis] for axis in scope.strata.values()]
         return xr.Dataset(
             {
-                name: xr.DataArray(
-                    x, [draws, scope.labels[scope.row], *map(scope.labels.get, axes)]
-                )
-                for name, (axes, x) in entries.items()
-            }
+                name: (["draw", "time", *(scope.labels[axis].name for axis in axes)], values)
+                for name, (axes, values) in entries.items()
+            },
+            {index.name: index for index in labels},
         )
 
     def reproduction_number(self) -> xr.DataArray:
@@ -117,17 +172,20 @@ class Projection:
         draws = pd.RangeIndex(len(self.points), name="draw")
         return xr.DataArray(numbers, [draws, self.scope.labels[self.scope.row]], name="Rt")
 
-    def observations(self, *, noise: bool = True) -> xr.Dataset:
-        """Each observed column drawn afresh, or its mean, at each time that it is reported."""
+    def observations(self) -> xr.Dataset:
+        """Each observed column drawn afresh, at each time that it is reported."""
         scope, columns = self.scope, {}
         for fitted in self.problem._series:
             series = self._reported(fitted)
             measurement = Measurement(scope, self.history, series)
-            if noise:
-                outputs = [scope.build.let(x, measurement.along) for x in measurement.arguments]
-                arrays = series.unpacked(self._draw(series, scope.evaluate(outputs, self.points)))
-            else:
-                arrays = scope.evaluate([mean for mean, _ in measurement.moments], self.points)
+            outputs = [scope.build.let(x, measurement.along) for x in measurement.arguments]
+            arrays = series.unpacked(self._draw(series, scope.evaluate(outputs, self.points)))
+            if series.transitions and self.chain_from is not None:
+                # These columns count the chain's own moves, whose noise must not enter twice.
+                arrays = [
+                    np.where(series.last > self.chain_from, self.series[flow][:, series.last], x)
+                    for flow, x in zip(series.transitions, arrays, strict=True)
+                ]
             coordinates = [
                 pd.RangeIndex(len(self.points), name="draw"),
                 scope.timeline.index[series.last],
@@ -155,9 +213,18 @@ class Projection:
         # A solver may leave a level a rounding error below zero.
         cleaned = [np.where((x < 0) & (x > -1e-9), 0.0, x) for x in arguments]
         try:
-            return series.family.draw(self.rng, *cleaned)
+            return series.family.draw(self.observation_rng, *cleaned)
         except ValueError as error:
             raise CompartmentsError(
                 f"{series.columns[0]!r} cannot be drawn from {type(series.family).__name__} at "
                 f"some draws ({error}). Look at fit.trajectories(); the step may be too long."
             ) from None
+
+
+def _from_row_0(names: list[str], start: list[Floats], later: list[Floats]) -> Paths:
+    """Puts the compartments' `start` in front of the later rows. No flow has moved by then."""
+    first = start + [np.zeros_like(flow[:, 0]) for flow in later[len(start) :]]
+    return {
+        name: np.concatenate([x[:, None], rest], axis=1)
+        for name, x, rest in zip(names, first, later, strict=True)
+    }

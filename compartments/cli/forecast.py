@@ -1,0 +1,56 @@
+"""`compartments forecast`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartments.cli.options import (
+    NOT_CONVERGED,
+    FolderOption,
+    JsonOption,
+    number_or_text,
+    print_json,
+)
+
+
+def forecast(
+    fit: Annotated[Path, typer.Argument(help="A saved fit, or the folder that holds fit.nc.")],
+    days: Annotated[float | None, typer.Option(help="How far ahead; 14 by default.")] = None,
+    end: Annotated[str | None, typer.Option(help="The last date or time, instead.")] = None,
+    series: Annotated[
+        list[str] | None,
+        typer.Option(help="A column, compartment, flow or derived quantity. Repeat for each."),
+    ] = None,
+    process: Annotated[
+        bool | None, typer.Option(help="Add the multinomial chain's noise, where it applies.")
+    ] = None,
+    draws: Annotated[int, typer.Option(help="How many futures to draw.")] = 1000,
+    seed: Annotated[int, typer.Option(help="Another seed gives other draws.")] = 0,
+    out: FolderOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Forecast from a saved fit. Writes forecast.csv, in the hubs' layout, and forecast.png."""
+    from compartments.data.csv import write_csv
+    from compartments.inference.fit import load_fit
+    from compartments.plots.style import save_figure
+
+    path = fit / "fit.nc" if fit.is_dir() else fit
+    loaded, names = load_fit(path), series or []
+    last = None if end is None else number_or_text(end)
+    made = loaded.forecast(days=days, end=last, process=process, draws=draws, seed=seed)
+    table, folder = made.quantiles(*names), out or path.parent
+    write_csv(table, folder / "forecast.csv")
+    save_figure(made.plot(*names), folder / "forecast.png")
+    if as_json:
+        records = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str)).to_dict(
+            "records"
+        )
+        print_json({"converged": loaded.converged, "notes": made.notes, "quantiles": records})
+    else:
+        brief = made.quantiles(*names, levels=[0.025, 0.5, 0.975])
+        wide = brief.pivot(index=["target", "target_end_date"], columns="output_type_id")["value"]
+        wide.columns = ["2.5%", "median", "97.5%"]
+        print(wide.to_string(float_format="{:.6g}".format, index_names=False))
+        print(*made.notes, f"Wrote forecast.csv and forecast.png in {folder}.", sep="\n")
+    raise typer.Exit(0 if loaded.converged else NOT_CONVERGED)

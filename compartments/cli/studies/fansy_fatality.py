@@ -1,0 +1,22 @@
+"""`compartments study fansy-fatality`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartments.cli.fansy import hand_over
+from compartments.cli.options import FolderOption
+
+
+def command(
+    country: Annotated[
+        list[str] | None, typer.Option(help="As Johns Hopkins names it. Repeat for each.")
+    ] = None,
+    until: Annotated[str, typer.Option(help="The last date.")] = "2020-08-31",
+    out: FolderOption = None,
+) -> None:
+    """The modified case fatality ratio by country."""
+    from compartments.studies.fansy.fatality import COUNTRIES, fatality_by_country
+
+    hand_over(fatality_by_country(country or COUNTRIES, until=until), out or Path("fansy-fatality"))

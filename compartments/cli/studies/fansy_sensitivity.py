@@ -1,0 +1,26 @@
+"""`compartments study fansy-sensitivity`."""
+
+from pathlib import Path
+
+from compartments.cli.fansy import hand_over
+from compartments.cli.options import (
+    FolderOption,
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+    open_workers,
+)
+
+
+def command(
+    out: FolderOption = None,
+    seed: SeedOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """SEIR-fansy refitted over the initial exposed, alpha_u, D_e and k."""
+    from compartments.studies.fansy.waves import sensitivity
+
+    with open_workers(workers, scheduler) as pool:
+        results = sensitivity(seed=seed, workers=pool)
+    hand_over(results, out or Path("fansy-sensitivity"))

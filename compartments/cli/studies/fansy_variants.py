@@ -1,0 +1,26 @@
+"""`compartments study fansy-variants`."""
+
+from pathlib import Path
+
+from compartments.cli.fansy import hand_over
+from compartments.cli.options import (
+    FolderOption,
+    SchedulerOption,
+    SeedOption,
+    WorkersOption,
+    open_workers,
+)
+
+
+def command(
+    out: FolderOption = None,
+    seed: SeedOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """SEIR-fansy's likelihoods and extensions, scored on a held-out month."""
+    from compartments.studies.fansy.waves import compare_variants
+
+    with open_workers(workers, scheduler) as pool:
+        results = compare_variants(seed=seed, workers=pool)
+    hand_over(results, out or Path("fansy-variants"))

@@ -1,0 +1,187 @@
+"""Many problems fitted with one estimator: regions, variants, or the values of a sweep."""
+
+import json
+import re
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.inference.estimator import Estimator
+from compartments.inference.fit import Fit, load_fit
+from compartments.inference.problem import Problem
+from compartments.inference.storage import describe
+from compartments.support.arrays import finite_number, is_number
+from compartments.support.errors import CompartmentsError, check_known, shorten, warn
+from compartments.support.files import PathLike
+from compartments.support.parallel import Failure, Workers, run_all
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Mapping[Any, Fit]):
+    """The fit for each label. A label that has none is in `failures`, with the reason.
+
+    >>> from compartments.estimators import MaximumPosterior
+    >>> fits = sweep(problem, MaximumPosterior(seed=1), "gamma", [0.4, 0.5], workers=1)
+    >>> fits[0.5].converged
+    True
+    >>> fits.summary("R0").index.tolist()
+    [(0.4, 'R0'), (0.5, 'R0')]
+    """
+
+    _results: Mapping[Any, Fit | Failure]
+    _label: str = "fit"
+
+    def __getitem__(self, label: Any) -> Fit:
+        result = self._results[label]
+        if isinstance(result, Failure):
+            raise KeyError(f"{label!r} has no fit: {result.reason}")
+        return result
+
+    def __iter__(self) -> Iterator[Any]:
+        return (label for label, result in self._results.items() if isinstance(result, Fit))
+
+    def __len__(self) -> int:
+        return len(self._results) - len(self.failures)
+
+    @property
+    def failures(self) -> dict[Any, str]:
+        return {k: x.reason for k, x in self._results.items() if isinstance(x, Failure)}
+
+    def status(self) -> pd.DataFrame:
+        """For every label: "converged", "not converged" or "failed", and what it has to say."""
+        rows = [
+            ("failed", x.reason)
+            if isinstance(x, Failure)
+            else ("converged" if x.converged else "not converged", " ".join(x.warnings))
+            for x in self._results.values()
+        ]
+        labels = pd.Index(list(self._results), name=self._label, tupleize_cols=False)
+        return pd.DataFrame(rows, labels, ["status", "messages"])
+
+    def summary(self, *names: str, level: float = 0.95) -> pd.DataFrame:
+        """Each fit's summary, one below the other, with whether it converged."""
+        if not self:
+            raise CompartmentsError(f"every fit failed. {next(iter(self.failures.values()))}")
+        tables = [fit._table(names, level).assign(converged=fit.converged) for fit in self.values()]
+        return pd.concat(tables, keys=list(self), names=[self._label])
+
+    def __repr__(self) -> str:
+        counts = self.status()["status"].value_counts()
+        return f"<Fits: {', '.join(f'{count} {status}' for status, count in counts.items())}>"
+
+
+def fit_all(
+    problems: Mapping[Any, Problem | Callable[[], Problem]],
+    estimator: Estimator,
+    *,
+    workers: Workers = None,
+    folder: PathLike | None = None,
+) -> Fits:
+    """Fit each problem. One that fails does not stop the others.
+
+    A function that makes the problem is called by the worker, so it may fail too. With a `folder`,
+    each fit is saved as it ends, and a rerun fits only what is missing there or has changed.
+
+    >>> from compartments.estimators import MaximumPosterior
+    >>> spans = {"early": problem.replace(end="1978-01-30"), "all": problem}
+    >>> fit_all(spans, MaximumPosterior(seed=1), workers=1)
+    <Fits: 2 converged>
+    """
+    if not isinstance(problems, Mapping) or not problems:
+        raise CompartmentsError('give the problems by label, as in {"Kerala": problem}.')
+    if len({str(label) for label in problems}) < len(problems):
+        raise CompartmentsError("two labels read the same as text. Make them differ.")
+    seeded = seeded_estimator(estimator)
+    tasks = [
+        (problem, for_task(seeded, label), None if folder is None else _path(folder, label))
+        for label, problem in problems.items()
+    ]
+    fitting = partial(_fit_or_load, any_seed=estimator.seed is None)
+    fits = Fits(dict(zip(problems, run_all(fitting, tasks, workers=workers), strict=True)))
+    status = fits.status()
+    if len(poor := status[status["status"] != "converged"]):
+        warn(
+            f"{len(poor)} of {len(status)} fits failed or did not converge; status() has the "
+            f"reasons. For {poor.index[0]}: {poor['messages'].iloc[0]}"
+        )
+    return fits
+
+
+def sweep(
+    problem: Problem,
+    estimator: Estimator,
+    name: str,
+    values: Iterable[float],
+    *,
+    workers: Workers = None,
+    folder: PathLike | None = None,
+) -> Fits:
+    """Refit with a parameter, or a compartment's initial value, fixed at each of `values`.
+
+    >>> from compartments.estimators import MaximumPosterior
+    >>> sweep(problem, MaximumPosterior(seed=1), "I", [1, 2], workers=1)
+    <Fits: 2 converged>
+    """
+    parameters = [known for known in problem._values if known not in problem.derived]
+    check_known("parameter", [name], [*parameters, *problem._diagram.compartments])
+    listed = list(values) if isinstance(values, Iterable) else []
+    if not listed or not all(map(is_number, listed)) or len(set(listed)) < len(listed):
+        raise CompartmentsError(f"a sweep takes a list of different numbers: {shorten(values)}.")
+    key = "parameters" if name in parameters else "initial"
+    problems = {
+        number: partial(problem.replace, **{key: {name: number}})
+        for number in (finite_number(value, f"a value of {name!r}") for value in listed)
+    }
+    return replace(fit_all(problems, estimator, workers=workers, folder=folder), _label=name)
+
+
+def seeded_estimator(estimator: Estimator) -> Estimator:
+    if not isinstance(estimator, Estimator):
+        raise CompartmentsError(f"give an estimator such as NUTS(seed=1): {shorten(estimator)}.")
+    if getattr(estimator, "checkpoint", None) is not None:
+        raise CompartmentsError("many fits cannot share one checkpoint. Remove it.")
+    return estimator._seeded()
+
+
+def for_task(estimator: Estimator, label: Hashable) -> Estimator:
+    """A quiet copy with a seed of its own, which does not depend on what other tasks there are."""
+    stream = np.random.SeedSequence(estimator.seed, spawn_key=tuple(str(label).encode()))
+    return replace(estimator, seed=int(stream.generate_state(1)[0]), progress=False)
+
+
+def _path(folder: PathLike, label: Hashable) -> Path:
+    """The checksum keeps apart labels that differ only in case, or in what a name cannot hold."""
+    stem = re.sub(r"[^A-Za-z0-9]+", "-", str(label)).strip("-")[:60] or "fit"
+    return Path(folder).resolve() / f"{stem}-{zlib.crc32(str(label).encode()):08x}.nc"
+
+
+def _fit_or_load(task: tuple[Any, Estimator, Path | None], *, any_seed: bool) -> Fit:
+    problem, estimator, path = task
+    problem = problem() if callable(problem) else problem
+    if path is not None and isinstance(problem, Problem):
+        with suppress(CompartmentsError):  # a file that is missing or damaged is made again
+            saved = load_fit(path)
+            settings = estimator._settings | ({"seed": saved.estimator["seed"]} if any_seed else {})
+            if _same(saved, problem, settings):
+                return saved
+    fit = estimator.fit(problem)
+    if path is not None:
+        fit.save(path)
+    return fit
+
+
+def _same(saved: Fit, problem: Problem, settings: Mapping[str, Any]) -> bool:
+    old, new = saved.problem._table.frame, problem._table.frame
+    return (
+        json.dumps([saved.estimator, describe(saved.problem)], sort_keys=True)
+        == json.dumps([settings, describe(problem)], sort_keys=True)
+        and old.index.equals(new.index)
+        and np.array_equal(old, new, equal_nan=True)
+    )

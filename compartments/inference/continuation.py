@@ -1,0 +1,94 @@
+"""Carries states on from a row to the timeline's end, with the chain's noise or without it."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from compartments.codegen.kernel import Kernel
+from compartments.codegen.program import Shape
+from compartments.inference.lowering import Lowering
+from compartments.simulation.rates import Setting, leaves_by_phase, supplied_moment
+from compartments.simulation.steps import advance
+from compartments.simulation.stochastic import Process
+from compartments.support.arrays import Floats
+
+Paths = dict[str, Floats]  # each compartment and named flow by draw, row and stratum
+
+_PROBES = 32  # draws on which the chain's step is chosen
+_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 16, 1024
+
+
+class Continuation:
+    """`paths` reach at least to `row`. What follows that row is replaced."""
+
+    def __init__(self, scope: Lowering, points: Floats, paths: Paths, row: int) -> None:
+        self.scope, self.paths, self.row = scope, paths, row
+        self.setting = Setting.of(
+            [paths[name][:, row] for name in scope.diagram.compartments],
+            scope.evaluate(leaves_by_phase(scope), points),
+            len(scope.phase_starts),
+        )
+
+    def without_noise(self) -> Paths:
+        steps = self._steps(self.setting, self.scope.stepper, self.scope.substeps)
+        return self._joined(self.scope.by_name(steps))
+
+    def by_chain(self, rng: np.random.Generator) -> Paths:
+        scope, problem = self.scope, self.scope.problem
+        process = Process(scope, problem.backend, hazards=scope.stepper != "difference")
+        if scope.stepper == "rk4":
+            process.edges = process.edges._replace(substeps=self._substeps_to_match())
+        states = _rounded(np.maximum(self.setting.initial, 0.0), rng)
+        later = process.run(states, self.setting.table, rng, first_row=self.row)
+        return self._joined({name: values[:, 1:] for name, values in later.items()})
+
+    def _joined(self, later: Mapping[str, Floats]) -> Paths:
+        return {
+            name: np.concatenate([self.paths[name][:, : self.row + 1], values], axis=1)
+            for name, values in later.items()
+        }
+
+    def _substeps_to_match(self) -> int:
+        """Enough that the chain's mean follows the differential equations that were fitted.
+
+        Its error falls in proportion to the step. It may be 1%, or a tenth of the draws' spread,
+        or half an individual.
+        """
+        chosen = np.unique(np.linspace(0, len(self.setting.initial) - 1, _PROBES).astype(int))
+        probes = Setting(self.setting.initial[chosen], self.setting.table[chosen])
+        exact = self._steps(probes, "rk4", self.scope.substeps)
+        stepped = self._steps(probes, "hazards", _FEWEST_SUBSTEPS)
+        allowed = np.maximum(0.01 * np.abs(exact).mean(axis=0), 0.1 * exact.std(axis=0))
+        excess = np.nanmax(np.abs(stepped - exact).mean(axis=0) / np.maximum(allowed, 0.5))
+        return math.ceil(np.clip(_FEWEST_SUBSTEPS * excess, _FEWEST_SUBSTEPS, _MOST_SUBSTEPS))
+
+    def _steps(self, setting: Setting, method: str, substeps: int) -> Floats:
+        """By draw and later row: every compartment, and then every named flow."""
+        scope, timeline = self.scope, self.scope.timeline
+        moment, length = supplied_moment(scope), timeline.step / substeps
+        build = moment.scope.build
+        state = {name: moment.name(name) for name in scope.diagram.compartments}
+        moved = advance(moment.scope, state, moment.name("t"), build.constant(length), method)
+        outputs = [
+            build.let(value, Shape(None, moment.scope.strata_of(name)))
+            for name, value in (moved.compartments | moved.flows).items()
+        ]
+        step = Kernel(*build.finish(outputs), "numpy")
+        now, size = setting.initial, setting.initial.shape[1]
+        results = np.zeros((len(now), timeline.rows - self.row, step.output_size))
+        for row in range(self.row, timeline.rows):
+            values = setting.table[:, scope.build.arguments.parents[scope.row][row]]
+            for substep in range(substeps):
+                time = np.full(len(now), row * timeline.step + substep * length)
+                now, counts = np.split(step(np.c_[time, now, values]), [size], axis=1)
+                results[:, row - self.row, size:] += counts
+            results[:, row - self.row, :size] = now
+        return results
+
+
+def _rounded(states: Floats, rng: np.random.Generator) -> Floats:
+    """Whole numbers that keep each compartment's mean, and a total that is whole already."""
+    whole = np.floor(states)
+    carried = np.floor(np.cumsum(states - whole, axis=1) + rng.random((len(states), 1)))
+    return np.asarray(whole + np.diff(carried, axis=1, prepend=0.0))

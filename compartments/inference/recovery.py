@@ -1,0 +1,196 @@
+"""Simulates data from known values, refits, and reports how well the values come back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.inference.batch import for_task, seeded_estimator
+from compartments.inference.estimator import Estimator
+from compartments.inference.figures import total
+from compartments.inference.fit import Fit
+from compartments.inference.likelihood import as_points
+from compartments.inference.lowering import Lowering
+from compartments.inference.problem import Problem
+from compartments.inference.projection import Projection
+from compartments.inference.quantities import Quantities
+from compartments.inference.scores import squared_relative_error
+from compartments.inference.summary import interval_ends, reported_names, scalars
+from compartments.simulation.run import STOCHASTIC
+from compartments.simulation.values import as_mapping
+from compartments.support.arrays import Floats, whole_number
+from compartments.support.errors import CompartmentsError, check_known, located, warn
+from compartments.support.parallel import Failure, Workers, run_all
+
+_PATH_DRAWS = 100  # for the mean of a trajectory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recovery:
+    """What each replicate estimated, beside the `truth`.
+
+    `estimates` is by replicate and quantity. `errors` is by replicate: the mean squared relative
+    error of each series that was asked for. `failures` says why a replicate is in neither. `data`
+    and `trajectories` are what was simulated, with a draw for each replicate.
+
+    >>> from compartments.estimators import MaximumPosterior
+    >>> truth = {"beta": 1.7, "gamma": 0.5, "k": 20}
+    >>> study = recover(problem, MaximumPosterior(seed=1), truth, replicates=3, workers=1)
+    >>> float(study.summary().loc["R0", "truth"])
+    3.4
+    """
+
+    truth: pd.Series
+    estimates: pd.DataFrame
+    errors: pd.DataFrame
+    failures: Mapping[int, str]
+    data: xr.Dataset
+    trajectories: xr.Dataset
+
+    def summary(self) -> pd.DataFrame:
+        """For each quantity: bias, root mean squared error, and the intervals' coverage and width.
+
+        `coverage_se` is the error that comes of having only so many replicates.
+        """
+        rows = self.estimates.join(self.truth.rename("truth"), on="quantity", how="inner")
+        error = rows["mean"] - rows["truth"]
+        columns = {
+            "truth": rows["truth"],
+            "mean": rows["mean"],
+            "bias": error,
+            "rmse": error**2,
+            "width": rows["upper"] - rows["lower"],
+            "coverage": rows["truth"].between(rows["lower"], rows["upper"]),
+        }
+        table = pd.DataFrame(columns).groupby("quantity", sort=False).mean()
+        count, coverage = len(self.errors), table["coverage"]
+        return table.assign(
+            truth=self.truth,
+            rmse=np.sqrt(table["rmse"]),
+            coverage_se=np.sqrt(coverage * (1 - coverage) / count),
+            replicates=count,
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary().to_string(float_format="{:.4g}".format, index_names=False))
+
+
+def recover(
+    problem: Problem,
+    estimator: Estimator,
+    truth: Mapping[str, Any],
+    *,
+    replicates: int = 200,
+    process: bool = False,
+    fitted: Problem | None = None,
+    series: Sequence[str] = (),
+    level: float = 0.95,
+    workers: Workers = None,
+) -> Recovery:
+    """Draw data sets from `problem` with its unknowns at `truth`, and fit each.
+
+    The data keep their times and gaps. With `process`, the compartments move as the multinomial
+    chain. `fitted` is another problem to fit to them, to see what a wrong assumption costs. The
+    estimator's seed decides the data too. `series` names trajectories to compare with the truth.
+
+    >>> from compartments.estimators import MaximumPosterior
+    >>> truth = {"beta": 1.7, "gamma": 0.5, "k": 20}
+    >>> study = recover(problem, MaximumPosterior(), truth, replicates=2, series=["S"], workers=1)
+    >>> study.errors.shape
+    (2, 1)
+    """
+    estimator, fitted = seeded_estimator(estimator), fitted or problem
+    interval_ends(level)
+    known = at_values(problem, truth)
+    chain = process or problem._method in STOCHASTIC
+    if chain and (problem.noise or not problem.initial):
+        raise CompartmentsError("process=True needs an initial state, and no noise. Remove it.")
+    projection = Projection(
+        known,
+        whole_number(replicates, "replicates"),
+        for_task(estimator, "data").seed or 0,
+        chain_from=0 if chain else None,
+    )
+    data, paths = projection.observations(), projection.trajectories()
+    check_known("series", series, paths)
+    with located("the fitted problem observes what is not simulated"):
+        check_known("column", known_columns := list(_observed_rows(fitted)), data)
+    frames = _frames(fitted, data[known_columns])
+    true = {name: total(paths[name]).to_pandas() for name in series}
+    tasks = [
+        (frame, for_task(estimator, number), {name: x.iloc[number] for name, x in true.items()})
+        for number, frame in enumerate(frames)
+    ]
+    results = dict(enumerate(run_all(partial(_refit, fitted, level), tasks, workers=workers)))
+    failures = {k: x.reason for k, x in results.items() if isinstance(x, Failure)}
+    kept = {k: x for k, x in results.items() if not isinstance(x, Failure)}
+    if failures:
+        reason = f"The first reason: {next(iter(failures.values()))}"
+        if not kept:
+            raise CompartmentsError(f"no replicate could be fitted. {reason}")
+        warn(
+            f"{len(failures)} of {replicates} replicates failed or did not converge, and leaving "
+            f"them out may flatter the rest. {reason}"
+        )
+    labels, values = scalars(known.draws, reported_names(known.draws, ()))
+    return Recovery(
+        pd.Series(values[0, 0], labels),
+        pd.concat({number: table for number, (table, _) in kept.items()}, names=["replicate"]),
+        pd.DataFrame([errors for _, errors in kept.values()], pd.Index(kept, name="replicate")),
+        failures,
+        data,
+        paths,
+    )
+
+
+def at_values(problem: Problem, values: Mapping[str, Any]) -> Fit:
+    """A fit whose one draw is `values`."""
+    scope = Lowering(problem, natural=True)
+    with located("truth"):
+        points, batched = as_points(scope, as_mapping(values, "it"))
+        if batched:
+            raise CompartmentsError("give one value for each unknown, or for each of its phases.")
+    draws = Quantities(scope).at(points[None])
+    return Fit(problem=problem, estimator={"kind": "given"}, draws=draws, converged=True)
+
+
+def _observed_rows(problem: Problem) -> dict[str, Any]:
+    """For each observed column, the rows of the timeline at which a value is fitted."""
+    return {
+        column: series.last[~np.isnan(values)]
+        for series in problem._series
+        for column, values in zip(series.columns, series.values.T, strict=True)
+    }
+
+
+def _frames(problem: Problem, data: xr.Dataset) -> list[pd.DataFrame]:
+    """The problem's table for each replicate, with the simulated values in place of its own."""
+    table = problem._table
+    values = np.repeat(table.frame.to_numpy(dtype=float)[None], data.sizes["draw"], axis=0)
+    for column, rows in _observed_rows(problem).items():
+        drawn = data[column].reindex(time=table.timeline.index[rows]).to_numpy()
+        values[:, np.searchsorted(table.last, rows), table.frame.columns.get_loc(column)] = drawn
+    frames = [pd.DataFrame(x, table.frame.index, table.frame.columns) for x in values]
+    for frame in frames:
+        frame.attrs = table.frame.attrs
+    return frames
+
+
+def _refit(
+    problem: Problem, level: float, task: tuple[pd.DataFrame, Estimator, dict[str, pd.Series]]
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    frame, estimator, true = task
+    fit = estimator.fit(problem.replace(data=frame))
+    if not fit.converged:
+        raise CompartmentsError(fit.warnings[0])
+    errors = {}
+    paths = fit.trajectories(draws=_PATH_DRAWS) if true else xr.Dataset()
+    check_known("series", true, paths)
+    for name, path in true.items():
+        mean: Floats = total(paths[name]).to_pandas().mean().reindex(path.index).to_numpy()
+        errors[name] = float(pd.Series(squared_relative_error(mean, path.to_numpy())).mean())
+    return fit._table(level=level)[["mean", "sd", "lower", "upper"]], errors

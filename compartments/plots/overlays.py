@@ -1,0 +1,110 @@
+"""Several fits or runs on the same axes, and totals split into their parts."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from compartments.plots import style
+from compartments.plots.series import time_axis
+
+
+class Panel(NamedTuple):
+    """Each of `lines` is a table by time with the column mean, and perhaps lower and upper.
+
+    With `steps`, a row holds until the next. `reference` is a level to compare with.
+    """
+
+    lines: Mapping[str, pd.DataFrame]
+    observed: pd.Series | None = None
+    steps: bool = False
+    log: bool = False
+    reference: float | None = None
+
+
+def draw_overlays(panels: Mapping[str, Panel], *, divider: Any = None) -> Figure:
+    """A line keeps its colour from panel to panel. `divider` is where the fitted data end.
+
+    >>> lines = {"low": pd.DataFrame({"mean": [1, 2]}), "high": pd.DataFrame({"mean": [3, 5]})}
+    >>> [text.get_text() for text in draw_overlays({"cases": Panel(lines)}).legends[0].get_texts()]
+    ['low', 'high']
+    """
+    figure, all_axes = style.new_panels(len(panels))
+    names = list(dict.fromkeys(name for panel in panels.values() for name in panel.lines))
+    for axes, (title, panel) in zip(all_axes, panels.items(), strict=True):
+        for name, table in panel.lines.items():
+            dashes, colour = divmod(names.index(name), len(style.PALETTE))
+            axes.plot(
+                table.index, table["mean"], color=style.PALETTE[colour], linewidth=1.6,
+                linestyle=style.DASHES[dashes % len(style.DASHES)], label=style.short(name),
+                drawstyle="steps-post" if panel.steps else "default",
+            )  # fmt: skip
+            if "lower" in table:
+                axes.fill_between(
+                    table.index, table["lower"], table["upper"], color=style.PALETTE[colour],
+                    alpha=0.2, linewidth=0, step="post" if panel.steps else None,
+                )  # fmt: skip
+        if panel.reference is not None:
+            axes.axhline(panel.reference, color=style.GREY, linewidth=1, linestyle="--")
+        if panel.log:
+            axes.set_yscale("log")
+        _finish(axes, title, next(iter(panel.lines.values())).index, panel.observed, divider)
+    return _with_legend(figure)
+
+
+def draw_composition(
+    parts: Mapping[str, pd.DataFrame],
+    *,
+    observed: Mapping[str, pd.Series] | None = None,
+    divider: Any = None,
+) -> Figure:
+    """A row for each table: its columns stacked, and beside that the first column's share.
+
+    >>> cases = pd.DataFrame({"reported": [1, 2], "untested": [3, 5]})
+    >>> len(draw_composition({"cases": cases}).axes)
+    2
+    """
+    figure, all_axes = style.new_figure(len(parts), 2, panel=(4.8, 2.5))
+    names = list(dict.fromkeys(name for table in parts.values() for name in table))
+    for row, (title, table) in enumerate(parts.items()):
+        counts, shares = all_axes[2 * row : 2 * row + 2]
+        colours = [style.PALETTE[names.index(name) % len(style.PALETTE)] for name in table]
+        labels = [style.short(name) for name in table]
+        counts.stackplot(table.index, table.to_numpy().T, colors=colours, labels=labels, alpha=0.75)
+        _finish(counts, title, table.index, (observed or {}).get(title), divider)
+        shares.plot(table.index, table.iloc[:, 0] / table.sum(axis=1), color=colours[0])
+        _finish(shares, f"{title}: share {table.columns[0]}", table.index, None, divider)
+        shares.yaxis.set_major_formatter(PercentFormatter(1))
+    return _with_legend(figure)
+
+
+def _finish(
+    axes: Axes, title: str, index: pd.Index, observed: pd.Series | None, divider: Any
+) -> None:
+    if observed is not None:
+        shown = observed.loc[index[0] : index[-1]]
+        axes.plot(shown.index, shown, ":", color=style.INK, linewidth=1.6, label="observed")
+    if divider is not None and divider < index[-1]:
+        axes.axvline(divider, color=style.GREY, linewidth=0.8, label="end of fit")
+    axes.set_title(style.short(title, 60), loc="left", fontsize=11, color=style.INK)
+    time_axis(axes, index, most=6)
+    if axes.get_yscale() != "log" and np.min(axes.dataLim.intervaly) >= 0:
+        axes.set_ylim(0, 1.05 * axes.dataLim.ymax or 1)
+    style.count_axis(axes.yaxis)
+
+
+def _with_legend(figure: Figure) -> Figure:
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    across = int(figure.get_figwidth() / (0.6 + 0.07 * max(map(len, entries))))
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", frameon=False, fontsize=9,
+        ncols=max(1, min(len(entries), across)),
+    )  # fmt: skip
+    return figure
