@@ -111,11 +111,12 @@ class Derivations:
 
         A type is named by the compartment where its infections begin.
 
-        >>> from compartments.models.ross_macdonald import ross_macdonald
+        >>> from compartments.models import ross_macdonald
         >>> ross_macdonald.type_reproduction_number("I_h")
         N_v*a**2*b*c/(N_h*mu*r)
         """
         question = self._ask(values, initial, infected, disease_free)
+        types = inputs.plain_names(self._diagram, [types] if isinstance(types, str) else types)
         if values is None:
             return _formula(question, partial(thresholds.type_number_formula, types))
         return _plain(question.measure(values, partial(thresholds.type_number, types)))
@@ -220,6 +221,7 @@ class Derivations:
         (50.0, True)
         """
         inputs.check_parameters(self._diagram, values, initial)
+        infected = inputs.plain_names(self._diagram, infected)
         if values is not None:
             return endemic.endemic_states(self._diagram, values, initial, infected)
         try:
@@ -235,8 +237,7 @@ class Derivations:
         disease_free: Given | None,
     ) -> Question:
         inputs.check_parameters(self._diagram, values, initial, disease_free)
-        if isinstance(infected, Iterable) and not isinstance(infected, str):
-            infected = list(infected)  # it is read more than once
+        infected = inputs.plain_names(self._diagram, infected)
         return Question(self._diagram, initial, infected, disease_free)
 
 

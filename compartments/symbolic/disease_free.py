@@ -121,7 +121,8 @@ def refuse_time(roles: Roles, arrows: Iterable[Arrow], values: Iterable[str]) ->
 def _refuse_ambiguity(
     names: tuple[str, ...], ends: list[Floats], slopes: Callable[[Floats], Floats]
 ) -> None:
-    if len(ends) > 1 and not all(_same(slopes(ends[0]), slopes(end), 1e-7) for end in ends[1:]):
+    others = [end for end in ends if not _same(ends[0], end, 1e-9)]
+    if not all(_same(slopes(ends[0]), slopes(end), 1e-7) for end in others):
         shown = (zip(names[:6], end[0], strict=False) for end in ends)
         states = dict.fromkeys(", ".join(f"{n} = {x:.3g}" for n, x in pairs) for pairs in shown)
         choices = " or ".join(f"({state})" for state in list(states)[:3])

@@ -51,7 +51,7 @@ def endemic_formulas(
     diagram: Diagram, initial: Given | None, infected: Any = None
 ) -> list[Equilibrium]:
     """Each one exists for the parameters at which none of its sizes is below zero."""
-    diagram, initial = inputs.plain(diagram, initial)
+    diagram, _, initial = inputs.plain(diagram, None, initial)
     roles = roles_of(diagram, infected)
     refuse_time(roles, roles.arrows, ())
     balance = _balance(roles)

@@ -1,11 +1,11 @@
 """What users give to an analysis, checked and brought to one form."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from compartments.diagram.diagram import Diagram
+from compartments.diagram.diagram import Diagram, element_name
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.functions import Expr
@@ -18,9 +18,26 @@ Point = dict[str, Floats]
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-def plain(diagram: Diagram, *given: Given | None) -> tuple[Any, ...]:
-    """The diagram without strata, and each of `given` by the names that it then has."""
-    return diagram, *given
+def plain(diagram: Diagram, values: Given | None = None, *states: Given | None) -> tuple[Any, ...]:
+    """The diagram without strata, and the values and states by the names that they then have."""
+    if not diagram.strata:
+        return diagram, values, *states
+    from compartments.diagram.flatten import flatten, flatten_values
+
+    known = {**diagram.defaults, **(values or {})}
+    flat = (given and flatten_values(diagram, given, known) for given in (values, *states))
+    return flatten(diagram), *flat
+
+
+def plain_names(diagram: Diagram, names: Any) -> Any:
+    """A list of compartments, each stratified one replaced by all of its strata."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return names  # to be refused, or None
+    return [
+        element_name(name, cell) if name in diagram.compartments else name
+        for name in names
+        for cell in diagram.cells(diagram.axes_of(name) if name in diagram.compartments else ())
+    ]
 
 
 def is_formula(value: object) -> bool:
@@ -41,7 +58,12 @@ def parameter_names(diagram: Diagram, *given: Given | None) -> list[str]:
 def check_parameters(diagram: Diagram, values: Given | None, *states: Given | None) -> None:
     """A mistyped name would otherwise leave a default in force."""
     _check_mappings(values, *states)
-    known = dict.fromkeys([*parameter_names(diagram, values, *states), "t"])
+    names = parameter_names(diagram, values, *states)
+    if diagram.strata:  # a formula may be given for one stratum
+        flat = plain(diagram, values, *states)
+        own = {*flat[0].parameters, *flat[0].defaults}
+        names += [name for name in parameter_names(*flat) if name not in own]
+    known = dict.fromkeys([*names, "t"])
     check_known("parameter", [name for name in values or {} if name not in known], known)
 
 

@@ -103,7 +103,7 @@ class Equations(dict[str, Expr]):
 
 def equations(diagram: Diagram, kind: str) -> Equations:
     """With definitions written out, so that only compartments and parameters appear."""
-    (diagram,) = plain(diagram)
+    diagram, _ = plain(diagram)
     sides = {name: diagram.expand(side) for name, side in _sides(diagram, kind).items()}
     return Equations(sides, kind, {})
 
@@ -117,7 +117,7 @@ def equations_text(diagram: Diagram, *, kind: str = "ode", latex: bool = False) 
     I(t+1) = I + I*S*beta/N - I*gamma
     N = I + S
     """
-    (diagram,) = plain(diagram)
+    diagram, _ = plain(diagram)
     shown = Equations(_sides(diagram, kind), kind, diagram.defined)
     return shown.latex() if latex else repr(shown)
 

@@ -72,6 +72,7 @@ def reproduction_number(
     >>> reproduction_number(sir._diagram, {"beta": [0.5, 1], "gamma": 0.25}, {"S": 99, "I": 1})
     array([2., 4.])
     """
+    infected = inputs.plain_names(diagram, infected)
     return at_disease_free(Matrices.radius, diagram, values, initial, infected, disease_free)
 
 
@@ -145,6 +146,7 @@ def effective_reproduction_number(
     >>> effective_reproduction_number(sir._diagram, {"beta": 0.5, "gamma": 0.25}, states)
     array([2., 1.])
     """
+    infected = inputs.plain_names(diagram, infected)
     diagram, values, states = inputs.plain(diagram, values, states)
     roles = roles_of(diagram, infected)
     point = inputs.parameter_values(diagram, values)

@@ -118,7 +118,7 @@ def _identity_less(matrix: algebra.Rows, names: Sequence[str]) -> algebra.Rows:
 def _check_types(types: Sequence[str], entries: Sequence[str]) -> list[str]:
     if not isinstance(types, Iterable) or not types:
         raise CompartmentsError(f"types must name compartments, but is {shorten(types)}.")
-    names = [types] if isinstance(types, str) else list(dict.fromkeys(types))
+    names = list(dict.fromkeys(types))
     for name in names:
         if name not in entries:
             raise CompartmentsError(

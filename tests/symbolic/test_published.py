@@ -9,9 +9,8 @@ import sympy
 
 import compartments as cm
 from compartments.language.expressions import as_expression
-from compartments.models import seir_fansy
-from compartments.models.cholera import cholera
-from compartments.models.ross_macdonald import ross_macdonald
+from compartments.models import cholera, ross_macdonald, seir_fansy
+from compartments.symbolic.reproduction import effective_reproduction_number
 
 MODELS = json.loads(Path(__file__).with_name("r0_models.json").read_text())
 each_model = pytest.mark.parametrize("entry", MODELS, ids=lambda entry: entry["name"])
@@ -70,8 +69,6 @@ def test_choices(entry):
 
 @each_model
 def test_the_effective_number_is_one_at_an_endemic_equilibrium(entry):
-    from compartments.symbolic.reproduction import effective_reproduction_number
-
     model, initial = build(entry)
     found = model.endemic_equilibria(entry["parameters"], initial=initial)
     burns_out = entry["name"] in ("sir_mass_action", "seiar_influenza", "sidarthe")

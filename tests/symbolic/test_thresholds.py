@@ -4,8 +4,7 @@ import sympy
 
 import compartments as cm
 from compartments.language.expressions import as_expression
-from compartments.models import seir, sir
-from compartments.models.ross_macdonald import ross_macdonald
+from compartments.models import ross_macdonald, seir, sir
 from compartments.plots.elasticities import plot_elasticities
 from compartments.symbolic.reproduction import effective_reproduction_number
 
