@@ -31,7 +31,9 @@ def delay_weights(delay: Any, step: float, lags: int) -> Floats:
             f"a delay is a LogNormal, a Gamma or a list of weights, but is {shorten(delay)}."
         )
     weights = np.array([finite_number(weight, "a delay's weight") for weight in delay])
-    if np.any(weights < 0) or abs(weights.sum() - 1) > 0.01:
+    if np.any(weights < 0):
+        raise CompartmentsError(f"a delay's weights cannot be negative, but one is {min(weights)}.")
+    if abs(weights.sum() - 1) > 0.01:
         raise CompartmentsError(
             f"the weights must be shares that add up to 1, but add up to {weights.sum():g}. "
             "Divide them by their sum, and put any fraction reported in the observation."
@@ -40,7 +42,10 @@ def delay_weights(delay: Any, step: float, lags: int) -> Floats:
 
 
 def delay_matrix(weights: Floats, rows: int) -> Any:
-    lags = np.flatnonzero(weights[:rows])
-    if not len(lags):
-        return sparse.coo_array((rows, rows))
-    return sparse.diags_array(list(weights[lags]), offsets=list(-lags), shape=(rows, rows))
+    """Entry (i, j) is the weight of lag i - j. It is laid out by rows, as products want it."""
+    weights = weights[:rows]
+    lengths = np.minimum(np.arange(1, rows + 1), len(weights))
+    ends = np.cumsum(lengths)
+    lags = np.repeat(ends - 1, lengths) - np.arange(lengths.sum())
+    entries = weights[lags], np.repeat(np.arange(rows), lengths) - lags, np.r_[0, ends]
+    return sparse.csr_array(entries, shape=(rows, rows))

@@ -1,6 +1,7 @@
 """Parameters that wander about a level: link(value) = link(level) + scale * basis @ normals."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,9 +11,11 @@ import sympy
 from compartments.language.calendar import Timeline
 from compartments.language.functions import Expr, logistic
 from compartments.language.varying import Positions, Varying
-from compartments.support.arrays import whole_number
+from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError, check_known
+from compartments.support.limits import check_limit
 
+_MOST_ENTRIES = 20_000_000
 _LINKS: dict[str, Any] = {
     "log": lambda level, shift: level * sympy.exp(shift),
     "logit": lambda level, shift: logistic(sympy.log(level) - sympy.log(1 - level) + shift),
@@ -95,16 +98,24 @@ class Spline(Smooth):
         return Positions("time", timeline.index[1 : fitted + 1], of_row)
 
     def basis(self, count: int) -> Any:
-        from scipy.interpolate import BSpline
-
         if count < 2:
             raise CompartmentsError("a spline needs at least two rows of data.")
-        times = np.linspace(0, self.knots - 1, count)
-        splines = BSpline.design_matrix(times, np.arange(-3.0, self.knots + 3), 3).toarray()
-        # The coefficients walk, so each normal lifts all the B-splines after it.
-        basis = np.cumsum(splines[:, :0:-1], axis=1)[:, ::-1]
-        basis -= basis.mean(axis=0)
-        return basis / np.sqrt(np.mean(np.sum(basis**2, axis=1)))
+        check_limit("rows times knots", count * self.knots, _MOST_ENTRIES, "Use fewer knots.")
+        return _spline_basis(self.knots, count)
+
+
+@lru_cache(maxsize=8)  # regions that are fitted in turn share one
+def _spline_basis(knots: int, count: int) -> Floats:
+    from scipy.interpolate import BSpline
+
+    times = np.linspace(0, knots - 1, count)
+    splines = BSpline.design_matrix(times, np.arange(-3.0, knots + 3), 3).toarray()
+    # The coefficients walk, so each normal lifts all the B-splines after it.
+    basis: Floats = np.cumsum(splines[:, :0:-1], axis=1)[:, ::-1].copy()
+    basis -= basis.mean(axis=0)
+    basis /= np.sqrt(np.mean(np.sum(basis**2, axis=1)))
+    basis.flags.writeable = False
+    return basis
 
 
 @dataclass(frozen=True)

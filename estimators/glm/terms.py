@@ -1,0 +1,176 @@
+"""Takes the logarithm of an expected count apart, or names the term that will not come apart.
+
+log(mean) = offset + the sum of multiplier * coefficient, where a coefficient is an unknown that
+stands in an exponent, or the logarithm of one that stands as a factor.
+"""
+
+from typing import NamedTuple, NoReturn
+
+import sympy
+
+from compartments.inference.lowering import Lowering
+from compartments.inference.measurement import Measurement
+from compartments.language import functions
+from compartments.language.distribution import Distribution
+from compartments.language.expressions import as_expression, as_text, names_in
+from compartments.language.functions import Expr
+from compartments.simulation.scope import Moment
+from compartments.simulation.values import is_expression, names_reached, symbols
+from compartments.support.errors import CompartmentsError, listing, shorten
+
+_SUMS = {functions.delayed: 0, functions.sum_over: 0, functions.mix: 1}  # which argument is summed
+
+
+class Unknown(NamedTuple):
+    name: str
+    logged: bool
+
+
+Terms = dict[Unknown, Expr]  # each multiplier is lowered, and free of unknowns
+
+
+def unknowns_in(scope: Lowering, expression: Expr) -> list[str]:
+    """The estimated parameters that an expression depends on, by any route."""
+    diagram, problem = scope.diagram, scope.problem
+    reached = names_reached(symbols(names_in(expression)), diagram, scope.values)
+    flows = [flow.expression for name, flow in diagram.named_flows.items() if name in reached]
+    if problem.states:
+        stepped = diagram.parameters if flows and not _one_euler_step(scope) else ()
+        used = [*stepped, *(name for flow in flows for name in names_in(flow))]
+    elif flows or not reached.isdisjoint(diagram.compartments):
+        used = [*diagram.parameters, *names_reached(problem.initial.values(), diagram, {})]
+        reached |= {f"{name}.initial" for name in problem.initial}
+    else:
+        used = []
+    reached |= names_reached(symbols(used), diagram, scope.values)
+    names = (block.name for block in scope.blocks)
+    owners = (name if name in reached else name.rpartition(".")[0] for name in names)
+    return list(dict.fromkeys(name for name in owners if name in reached))
+
+
+def _one_euler_step(scope: Lowering) -> bool:
+    return scope.stepper == "difference" and scope.substeps == 1
+
+
+class Splitter:
+    """Walks the user's own expressions, so that a refusal can quote them."""
+
+    def __init__(self, scope: Lowering, measurement: Measurement) -> None:
+        self.scope, self.measurement = scope, measurement
+
+    def terms(self) -> Terms:
+        return self._logarithm(self.measurement.series.family.arguments[0], self.measurement.window)
+
+    def _logarithm(self, node: Expr, moment: Moment) -> Terms:
+        """The terms of log(node)."""
+        if not self._unknowns(node):
+            return {}
+        if node.is_Symbol:
+            return self._name(node, moment, logged=True)
+        if node.is_Mul:
+            return _added([self._logarithm(factor, moment) for factor in node.args])
+        if node.is_Add:
+            first, *others = (self._logarithm(term, moment) for term in node.args)
+            if all(other == first for other in others):  # a common factor
+                return first
+            self._refuse(node, "adds up parts that depend differently on {}")
+        if node.func is sympy.exp:
+            return self._linear(node.args[0], moment)
+        if node.is_Pow:
+            base, power = node.args
+            if not self._unknowns(power):
+                return _times(moment.lower(power), self._logarithm(base, moment))
+            if not self._unknowns(base):
+                return _times(sympy.log(moment.lower(base)), self._linear(power, moment))
+            self._refuse(node, "has unknowns in both its base and its exponent ({})")
+        if node.func in _SUMS:
+            inside = self._logarithm(node.args[_SUMS[node.func]], moment)
+            if not self._steady(inside):
+                self._refuse(node, "sums over a changing effect of {}. Move that outside it")
+            return inside
+        self._refuse(node, "is neither a power nor an exponential of {}")
+
+    def _linear(self, node: Expr, moment: Moment) -> Terms:
+        """The terms of node itself, which stands in an exponent."""
+        if not self._unknowns(node):
+            return {}
+        if node.is_Symbol:
+            return self._name(node, moment, logged=False)
+        if node.is_Add:
+            return _added([self._linear(term, moment) for term in node.args])
+        if node.func is sympy.log:
+            return self._logarithm(node.args[0], moment)
+        if node.is_Mul:
+            varying, fixed = sympy.sift(node.args, lambda x: bool(self._unknowns(x)), binary=True)
+            if len(varying) == 1:
+                return _times(moment.lower(sympy.Mul(*fixed)), self._linear(varying[0], moment))
+        self._refuse(node, "stands in an exponent and is not linear in {}")
+
+    def _name(self, node: Expr, moment: Moment, *, logged: bool) -> Terms:
+        scope, name = self.scope, node.name
+        diagram, value = scope.diagram, scope.values.get(name)
+        split = self._logarithm if logged else self._linear
+        if name in diagram.defined:
+            return split(diagram.defined[name], moment)
+        if is_expression(value):
+            return split(as_expression(value), moment)
+        if name in scope.values:
+            if diagram.axes_of(name):
+                self._refuse(node, "differs by stratum. Observe each stratum with its own {}")
+            return {Unknown(name, logged): sympy.S.One}
+        if not scope.problem.states:
+            self._refuse(
+                node, "is simulated, and depends on {}. Take the compartments from the data with "
+                "states=, or fix what drives them",
+            )  # fmt: skip
+        if not logged:
+            self._refuse(node, "is a flow that depends on {}, and stands in an exponent")
+        return self._flow(node)
+
+    def _flow(self, node: Expr) -> Terms:
+        """Over one step, a flow is its rate at the state that the step starts from."""
+        scope, series, window = self.scope, self.measurement.series, self.measurement.window
+        if not _one_euler_step(scope):
+            self._refuse(
+                node, 'moves with the state within a step, and so with {}. Use method="difference" '
+                "with no substeps or hazards",
+            )  # fmt: skip
+        history = scope.history
+        before = {n: history.level_before(n, series.last, window.axis) for n in history.before}
+        start = scope.build.constant((series.last - 1) * scope.timeline.step, window.along)
+        flow = scope.diagram.named_flows[node.name]
+        terms = self._logarithm(flow.expression, Moment(scope, before, start))
+        if (series.last > series.first).any() and not self._steady(terms):
+            self._refuse(
+                node, "is summed over several steps in which the effect of {} changes. Set step to "
+                "the reporting period",
+            )  # fmt: skip
+        return terms
+
+    def _steady(self, terms: Terms) -> bool:
+        """Whether the terms are the same at all times, and so come out of a sum."""
+        return all(
+            multiplier.is_number and isinstance(self.scope.values[name], Distribution)
+            for (name, _), multiplier in terms.items()
+        )
+
+    def _unknowns(self, node: Expr) -> list[str]:
+        return unknowns_in(self.scope, node)
+
+    def _refuse(self, node: Expr, why: str) -> NoReturn:
+        raise CompartmentsError(
+            f"in the mean of {listing(self.measurement.series.columns)}, the term "
+            f"{shorten(as_text(node), 100)} {why.format(listing(self._unknowns(node)))}"
+        )
+
+
+def _times(factor: Expr, terms: Terms) -> Terms:
+    return {unknown: factor * multiplier for unknown, multiplier in terms.items()}
+
+
+def _added(parts: list[Terms]) -> Terms:
+    total: Terms = {}
+    for part in parts:
+        for unknown, multiplier in part.items():
+            total[unknown] = total.get(unknown, sympy.S.Zero) + multiplier
+    return total
