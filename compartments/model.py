@@ -1,13 +1,19 @@
 """`Model`: a thin, immutable front over the stages that do the work."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from compartments.diagram import file, graphs
 from compartments.diagram.checks import declare
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
+from compartments.diagram.stages import Stage
+from compartments.diagram.strata import Stratify
+from compartments.language.declarations import from_plain, to_plain
 from compartments.language.expressions import ExpressionLike
+from compartments.language.interventions import Intervention, as_interventions
 from compartments.support.files import PathLike, write_text
 from compartments.symbolic.derivations import Derivations
 
@@ -67,12 +73,77 @@ class Model(Derivations):
     @property
     def parameters(self) -> dict[str, Any]:
         """The defaults that the model gives."""
-        return dict(self._diagram.defaults)
+        return deepcopy(dict(self._diagram.defaults))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """Every parameter that the flows and definitions use, with or without a default."""
         return self._diagram.parameters
+
+    @property
+    def strata(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each axis."""
+        return dict(self._diagram.strata)
+
+    @property
+    def interventions(self) -> tuple[Intervention, ...]:
+        return self._diagram.interventions
+
+    def stratify(
+        self,
+        axis: str,
+        labels: Sequence[Any],
+        *,
+        compartments: Sequence[str] | None = None,
+        differ: Sequence[str] = (),
+        parameters: Mapping[str, Any] | None = None,
+        mixing: Any = "even",
+        movement: Any = None,
+        enter: Any = None,
+        matrices: Mapping[str, Any] | None = None,
+        rates: Mapping[str, ExpressionLike] | None = None,
+        flows: Sequence[Flow] = (),
+    ) -> Self:
+        """A new model whose `compartments` (by default all) are divided along a labelled axis.
+
+        `differ` lists the parameters that differ by stratum. `mixing` is "even", "separate", or a
+        matrix of the contacts that one member of the row's stratum has with the column's.
+        `movement` holds rates from the row's stratum to the column's. docs/strata.md has the rest.
+
+        >>> from compartments.models import sir
+        >>> contacts = {"young": {"young": 8, "old": 2}, "old": {"young": 3, "old": 4}}
+        >>> ages = sir.stratify("age", ["young", "old"], mixing=contacts, differ=["gamma"])
+        >>> ages.flows[0].rate
+        'beta*mix(age_mixing, I/N)'
+        """
+        operation = Stratify(
+            axis, labels, compartments=compartments, differ=differ, parameters=parameters or {},
+            mixing=mixing, movement=movement, enter=enter, matrices=matrices or {},
+            rates=rates or {}, flows=flows,
+        )  # fmt: skip
+        return self._of(operation(self._diagram))
+
+    def stage(self, compartment: str, count: int, *, exits: Sequence[str] | None = None) -> Self:
+        """A new model in which the wait in a compartment is Erlang, with the same mean.
+
+        `exits` names the flows that end the wait, or their targets; by default, all that lead to
+        another compartment. The rest leave from every stage. The old name stands for the total.
+
+        >>> from compartments.models import seir
+        >>> seir.stage("E", 3).compartments
+        ('S', 'E_1', 'E_2', 'E_3', 'I', 'R')
+        """
+        return self._of(Stage(compartment, count, exits=exits)(self._diagram))
+
+    def with_interventions(self, interventions: Sequence[Intervention]) -> Self:
+        """A new model that has these in every run and fit, in place of any that it had.
+
+        >>> from compartments.language.interventions import Scale
+        >>> from compartments.models import sir
+        >>> sir.with_interventions([Scale("beta", 0.5, start=30)]).save("lockdown.toml")
+        """
+        saved = from_plain(to_plain(as_interventions(interventions)))
+        return self._of(replace(self._diagram, interventions=tuple(saved)))
 
     def simulate(
         self,
@@ -86,6 +157,7 @@ class Model(Derivations):
         unit: str = "day",
         substeps: int = 1,
         tolerance: float = 1e-8,
+        interventions: Sequence[Intervention] = (),
         hazards: bool = False,
         replicates: int | None = None,
         seed: int | None = None,
@@ -94,7 +166,9 @@ class Model(Derivations):
         """Run the model from `start` to `end`, with a row every `step`.
 
         `method` is "ode" (adaptive, to the relative `tolerance`), or "rk4" or "difference", which
-        take `substeps` fixed steps to a row. Arrays of values run side by side as one batch. A
+        take `substeps` fixed steps to a row. "multinomial" (fixed steps too) and "gillespie" are
+        random, and take `replicates` and a `seed`. With `hazards`, the exits of a "multinomial" or
+        "difference" step compete, so that no step is too long. Arrays of values run side by side as one batch. A
         compartment that `initial` leaves out starts empty.
 
         >>> from compartments.models import sir
@@ -108,7 +182,38 @@ class Model(Derivations):
 
         timeline = Timeline.starting(start, step, unit).until(end)
         solving = Solving(method, substeps, tolerance, backend, hazards, replicates, seed)
-        return simulate(self._diagram, parameters, initial, timeline, solving)
+        return simulate(
+            self._diagram, parameters, initial, timeline, solving, as_interventions(interventions)
+        )
+
+    def compare(
+        self,
+        scenarios: Mapping[str, Sequence[Intervention]],
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        outcomes: Sequence[str] | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> Any:
+        """A DataFrame of what each scenario averts, with an interval over the replicates.
+
+        The other options are those of `simulate`. An outcome is a named flow's total over the run,
+        or a compartment's last level. Every scenario uses the same random numbers.
+
+        >>> from compartments.language.interventions import Scale
+        >>> from compartments.models import sir
+        >>> table = sir.compare(
+        ...     {"masks": [Scale("beta", 0.8, start=10)]}, {"beta": 0.5, "gamma": 0.25},
+        ...     initial={"S": 990, "I": 10}, end=200,
+        ... )
+        >>> round(table.loc[("masks", "infection"), "averted"])
+        113
+        """
+        from compartments.simulation.scenarios import compare
+
+        return compare(
+            self._diagram, self.simulate, scenarios, parameters, outcomes, level, options
+        )
 
     def plot(self, *, labels: Literal["rates", "names", "none"] = "rates") -> Any:
         """The diagram as a matplotlib figure. Arrows are labelled by "rates", "names" or "none".
@@ -118,7 +223,8 @@ class Model(Derivations):
         """
         from compartments.plots.diagram import draw_diagram
 
-        return draw_diagram(self._diagram, labels=labels)
+        arrows = tuple(flow for flow in self.flows if flow.source != flow.target)
+        return draw_diagram(replace(self._diagram, flows=arrows), labels=labels)
 
     def export(self, path: PathLike) -> None:
         """Write the generated code as a stand-alone numpy module, with `rates` and `simulate`.
@@ -145,6 +251,8 @@ class Model(Derivations):
 
     def to_networkx(self) -> Any:
         """A new `MultiDiGraph` with an edge for each flow, as `from_networkx` reads it.
+
+        A stratified model is written out, with a node for each compartment in each stratum.
 
         >>> from compartments.models import sir
         >>> list(sir.to_networkx().edges(data="rate"))

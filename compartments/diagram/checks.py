@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from compartments.diagram.axes import Axes, entries
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.language import functions
@@ -52,10 +53,38 @@ def check_diagram(diagram: Diagram) -> None:
     _check_members(diagram)
     _check_expressions(diagram)
     _check_defaults(diagram)
+    axes = Axes(diagram)
+    for name in diagram.defined:
+        with located(f"definition of {name!r}"):
+            axes.of_name(name)
     for flow in diagram.flows:
-        if flow.source is not None:
-            with located(flow.label):
+        with located(flow.label):
+            check_route(diagram, flow)
+            _check_axes(diagram, flow, axes.of(flow.written))
+            if flow.source is not None:
                 _check_vanishes(diagram, flow, flow.source)
+
+
+def check_route(diagram: Diagram, flow: Flow) -> None:
+    if flow.across is not None:
+        check_known("matrix", [flow.across], diagram.matrices)
+        axis = diagram.matrices[flow.across].axis
+        if any(axis not in diagram.axes_of(str(end)) for end in (flow.source, flow.target)):
+            raise CompartmentsError(f"it goes across {axis}, so both its ends must differ by it.")
+
+
+def _check_axes(diagram: Diagram, flow: Flow, written: set[str]) -> None:
+    own = set(diagram.axes_of_flow(flow))
+    for axis in sorted(written - own):
+        raise CompartmentsError(
+            f"its {flow.measure} differs by {axis}, but neither of its ends does. Add it up, as in "
+            f"sum(..., {axis})."
+        )
+    for axis in sorted(own - written - set(diagram.axes_of(flow.source or ""))):
+        raise CompartmentsError(
+            f"it would enter every {axis} in full. Give enter, a label or shares by label, to say "
+            f"where it goes; or let its {flow.measure} differ by {axis}."
+        )
 
 
 def _values(given: Mapping[str, ExpressionLike] | None, kind: str) -> dict[str, Any]:
@@ -122,9 +151,9 @@ def _check_expressions(diagram: Diagram) -> None:
 
 def _check_defaults(diagram: Diagram) -> None:
     needs = {
-        name: names_in(as_expression(value))
+        name: [x for _, leaf in entries(diagram, value) for x in names_in(as_expression(leaf))]
         for name, value in diagram.defaults.items()
-        if isinstance(value, str)
+        if not is_number(value)
     }
     dependency_order(needs)
     for name in diagram.defaults:
@@ -139,9 +168,12 @@ def _check_defaults(diagram: Diagram) -> None:
 
 def _check_vanishes(diagram: Diagram, flow: Flow, source: str) -> None:
     """A flow that goes on when its source is empty would drive the source below zero."""
-    expression = diagram.expand(flow.expression)
-    if expression.has(functions.sum_over, functions.mix):
+    if flow.rate is not None and diagram.strata:
         return
+    expression = diagram.expand(flow.expression)
+    # Other strata are not empty when this one is.
+    expression = expression.replace(functions.sum_over, lambda *_: sympy.Symbol("a sum"))
+    expression = expression.replace(functions.mix, lambda *_: sympy.Symbol("a mix"))
     rng = np.random.default_rng(0)
     symbols = sorted(symbol.name for symbol in expression.free_symbols)
     probes: dict[str, Any] = {name: 10 ** rng.uniform(-2, 2, size=16) for name in symbols}

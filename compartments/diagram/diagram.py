@@ -13,6 +13,7 @@ import sympy
 from compartments.diagram.flow import Flow
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.functions import Expr, Symbol
+from compartments.language.interventions import Intervention
 from compartments.support.arrays import Floats
 from compartments.support.errors import located
 
@@ -43,7 +44,12 @@ class Diagram:
     strata: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # axis: its labels
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # name: the axes it has
     matrices: Mapping[str, Matrix] = field(default_factory=dict)
-    interventions: tuple[Any, ...] = ()
+    interventions: tuple[Intervention, ...] = ()
+    # What interventions become, once there is a timeline: see simulation/interventions.py.
+    factors: Mapping[str, Expr] = field(default_factory=dict)  # parameter: what multiplies it
+    transfers: tuple[Flow, ...] = ()  # made as a row begins; a rate is a share, a total a number
+    # A stratified diagram is saved as the diagram before, and the Stratify or Stage applied to it.
+    made_from: "tuple[Diagram, Any] | None" = field(default=None, compare=False, repr=False)
 
     def axes_of(self, name: str) -> tuple[str, ...]:
         """The axes along which a compartment, flow or parameter differs, in `strata`'s order."""
@@ -54,6 +60,10 @@ class Diagram:
     def axes_of_flow(self, flow: Flow) -> tuple[str, ...]:
         ends = {axis for end in (flow.source, flow.target) for axis in self.axes.get(end or "", ())}
         return tuple(axis for axis in self.strata if axis in ends)
+
+    @cached_property
+    def axis_of_label(self) -> dict[str, str]:
+        return {label: axis for axis, labels in self.strata.items() for label in labels}
 
     def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
         return tuple(len(self.strata[axis]) for axis in axes)
@@ -122,3 +132,19 @@ class Diagram:
         written = [flow.written for flow in self.flows] + list(self.defined.values())
         used = {name for expression in written for name in names_in(expression)}
         return tuple(sorted(used - {*self.compartments, *self.definitions, *self.named_flows}))
+
+    @cached_property
+    def needs(self) -> tuple[str, ...]:
+        """The parameters, and any that only the transfers use."""
+        used = {name for flow in self.transfers for name in names_in(flow.written)}
+        used -= {*self.compartments, *self.definitions, *self.parameters}
+        return (*self.parameters, *sorted(used))
+
+    @cached_property
+    def declared(self) -> frozenset[str]:
+        """Every name whose axes are the diagram's to say."""
+        formulas = [
+            as_expression(value) for value in self.defaults.values() if isinstance(value, str)
+        ]
+        own = [*self.compartments, *self.definitions, *self.named_flows, *self.axes, *self.defaults]
+        return frozenset([*own, *self.parameters, *(x for e in formulas for x in names_in(e))])

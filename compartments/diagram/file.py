@@ -1,7 +1,7 @@
 """The model file: a diagram as TOML, with the same words as in Python."""
 
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import tomli_w
@@ -9,12 +9,19 @@ import tomli_w
 from compartments.diagram.checks import declare
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
-from compartments.support.errors import check_known, located
+from compartments.diagram.stages import Stage
+from compartments.diagram.strata import Stratify
+from compartments.language.declarations import construct, from_plain, to_plain
+from compartments.language.interventions import as_interventions
+from compartments.support.errors import CompartmentsError, check_known, located
 from compartments.support.files import PathLike, write_text
 from compartments.support.toml import check_version, read_toml, typed
 
 VERSION = 1
 _KEYS = ["version", "name", "compartments", "flows", "definitions", "parameters"]
+_KEYS += ["refinements", "interventions"]
+# The key that names a refinement holds its first argument.
+_REFINEMENTS: dict[str, Any] = {"stratify": Stratify, "stage": Stage}
 _FLOW_KEYS = [field.name for field in fields(Flow)]
 
 
@@ -30,30 +37,62 @@ def write_diagram(diagram: Diagram, path: PathLike) -> None:
 def from_table(table: Mapping[str, Any]) -> Diagram:
     check_version(table, VERSION)
     check_known("key", table, _KEYS)
+    diagram = declare(
+        typed(table.get("compartments", []), list, "compartments"),
+        _read_flows(table),
+        table.get("definitions"),
+        table.get("parameters"),
+        table.get("name"),
+    )
+    for number, entry in enumerate(typed(table.get("refinements", []), list, "refinements"), 1):
+        with located(f"refinements, entry {number}"):
+            options = dict(typed(entry, dict, "a refinement"))
+            words = [word for word in _REFINEMENTS if word in options]
+            if len(words) != 1:
+                raise CompartmentsError('begin it with either stratify = "AXIS" or stage = "NAME".')
+            if "flows" in options:
+                options["flows"] = _read_flows(options)
+            diagram = construct(_REFINEMENTS[words[0]], options.pop(words[0]), **options)(diagram)
+    if "interventions" not in table:
+        return diagram
+    with located("interventions"):
+        return replace(diagram, interventions=as_interventions(from_plain(table["interventions"])))
+
+
+def _read_flows(table: Mapping[str, Any]) -> list[Flow]:
     flows = []
     for number, entry in enumerate(typed(table.get("flows", []), list, "flows"), start=1):
         with located(f"flows, entry {number}"):
             check_known("key", typed(entry, dict, "a flow"), _FLOW_KEYS)
             flows.append(Flow(**{"source": None, "target": None, **entry}))
-    return declare(
-        typed(table.get("compartments", []), list, "compartments"),
-        flows,
-        table.get("definitions"),
-        table.get("parameters"),
-        table.get("name"),
-    )
+    return flows
 
 
 def to_table(diagram: Diagram) -> dict[str, Any]:
+    interventions, refinements = diagram.interventions, []
+    while diagram.made_from is not None:
+        diagram, refinement = diagram.made_from
+        (_, first), *options = vars(refinement).items()
+        word = next(word for word, kind in _REFINEMENTS.items() if isinstance(refinement, kind))
+        entry = {word: first} | {key: x for key, x in options if x not in (None, [], {})}
+        if "flows" in entry:
+            entry["flows"] = _flow_tables(entry["flows"])
+        refinements.append(entry)
     table = {
         "version": VERSION,
         "name": diagram.name,
         "compartments": list(diagram.compartments),
-        "flows": [
-            {key: getattr(flow, key) for key in _FLOW_KEYS if getattr(flow, key) is not None}
-            for flow in diagram.flows
-        ],
+        "flows": _flow_tables(diagram.flows),
         "definitions": dict(diagram.definitions),
         "parameters": dict(diagram.defaults),
+        "refinements": refinements[::-1],
+        "interventions": to_plain(interventions),
     }
     return {key: value for key, value in table.items() if value}
+
+
+def _flow_tables(flows: Iterable[Flow]) -> list[dict[str, Any]]:
+    return [
+        {key: getattr(flow, key) for key in _FLOW_KEYS if getattr(flow, key) is not None}
+        for flow in flows
+    ]

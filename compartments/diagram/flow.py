@@ -36,8 +36,7 @@ class Flow:
         with located(self.label):
             self._check()
             # Held as text, so that a flow saves and pickles as it was written.
-            key = "total" if self.rate is None else "rate"
-            object.__setattr__(self, key, as_text(getattr(self, key)))
+            object.__setattr__(self, self.measure, as_text(getattr(self, self.measure)))
             self.written  # noqa: B018 - a bad expression is refused now, not at first use
 
     def _check(self) -> None:
@@ -68,6 +67,11 @@ class Flow:
         """How messages refer to this flow."""
         ends = f"{self.source or 'outside'} -> {self.target or 'outside'}"
         return f"flow {ends}" if self.name is None else f"flow {self.name!r} ({ends})"
+
+    @property
+    def measure(self) -> str:
+        """Which of the two was given."""
+        return "total" if self.rate is None else "rate"
 
     @cached_property
     def written(self) -> Expr:

@@ -6,12 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartments.codegen.kernel import Kernel
-from compartments.inference.lowering import Lowering
+from compartments.diagram.axes import check_differs, entries, is_labelled
+from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import Measurement, log_likelihood, measure
 from compartments.inference.posterior import finite_or_impossible
 from compartments.language.calendar import moment_text
 from compartments.support.arrays import Floats
-from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
+from compartments.support.errors import (
+    CompartmentsError,
+    check_known,
+    listing,
+    located,
+    shorten,
+    warn,
+)
 
 if TYPE_CHECKING:
     from compartments.inference.problem import Problem
@@ -49,7 +57,9 @@ def as_points(scope: Lowering, values: Mapping[str, Any]) -> tuple[Floats, bool]
             raise CompartmentsError(f"no value for {block.name!r}. Give one to {listing(names)}.")
         shape = scope.build.arguments.dimensions(block.value.over)
         try:
-            array = np.asarray(values[block.name], dtype=float)
+            array = _as_array(scope, block, values[block.name])
+        except CompartmentsError:
+            raise
         except (TypeError, ValueError):
             array = np.array(np.nan)
         array = np.broadcast_to(array, shape) if array.ndim == 0 else array
@@ -66,6 +76,22 @@ def as_points(scope: Lowering, values: Mapping[str, Any]) -> tuple[Floats, bool]
     (count,) = counts
     columns = [np.broadcast_to(part, (count, part.shape[1])) for part in parts]
     return np.concatenate([np.empty((count, 0)), *columns], axis=1), batched
+
+
+def _as_array(scope: Lowering, block: Block, value: Any) -> Floats:
+    """A value by label gets its strata as its last axes."""
+    if not block.value.over.strata or not is_labelled(scope.diagram, value):
+        return np.asarray(value, dtype=float)
+    axes = [str(scope.labels[axis].name) for axis in block.value.over.strata]
+    with located(repr(block.name)):
+        check_differs(block.name, scope.axes.of_value(value), axes)
+        parts = list(entries(scope.diagram, value))
+    shape = np.broadcast_shapes(*(np.shape(leaf) for _, leaf in parts))
+    array = np.empty(shape + scope.diagram.shape(axes))
+    for cell, leaf in parts:
+        at = [scope.diagram.strata[a].index(cell[a]) if a in cell else slice(None) for a in axes]
+        array[(..., *at)] = np.asarray(leaf, float)[(..., *[None] * (len(axes) - len(cell)))]
+    return array
 
 
 def why_impossible(scope: Lowering, measurements: list[Measurement], point: Floats) -> str:

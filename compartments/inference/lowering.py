@@ -1,6 +1,6 @@
 """Lowers a problem's unknowns, priors and dynamics to a program."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,10 +12,13 @@ from compartments.codegen.program import Shape, Variable, shape_of
 from compartments.inference.dirichlet import DirichletStates
 from compartments.inference.table import filled
 from compartments.inference.transforms import constrain
+from compartments.language.calendar import moment_text
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr, require
+from compartments.language.interventions import Intervention, as_interventions
 from compartments.language.varying import EachStep
+from compartments.simulation.interventions import rows_governed
 from compartments.simulation.scope import Moment, Scope
 from compartments.simulation.steps import Change, History, advance, run_steps
 from compartments.simulation.values import is_expression, names_reached, symbols
@@ -38,7 +41,8 @@ class Block(NamedTuple):
 class Lowering(Scope):
     """The program's inputs are the blocks, in order: unconstrained, or as they are if `natural`.
 
-    `rows` and `values` may differ from the problem's own, for a forecast and its scenario.
+    `rows` and `values` may differ from the problem's own, for a forecast and its scenario. So may
+    further `interventions` be added, which must begin after the data and bring no unknowns.
     """
 
     def __init__(
@@ -48,15 +52,33 @@ class Lowering(Scope):
         natural: bool = False,
         rows: int | None = None,
         values: Mapping[str, Any] | None = None,
+        interventions: Sequence[Intervention] = (),
     ) -> None:
         self.problem, self.table, self.natural = problem, problem._table, natural
         fitted = self.table.timeline
+        for further in as_interventions(interventions):
+            if rows_governed(further, fitted)[0] <= fitted.rows:
+                raise CompartmentsError(
+                    f"a forecast's {type(further).__name__} must begin after the data, at "
+                    f"{moment_text(fitted.later(fitted.rows + 1))} or later. One that acts "
+                    "within the data belongs in the Problem."
+                )
         super().__init__(
             problem._diagram,
             problem._values if values is None else values,
             replace(fitted, rows=rows or fitted.rows),
             substeps=problem._substeps,
             fitted=fitted.rows,
+            interventions=[*problem.interventions, *interventions],
+        )
+        if self.diagram.transfers and (problem.noise or problem.states):
+            raise CompartmentsError(
+                "a Transfer cannot be combined with noise or states. Remove it."
+            )
+        own = len(problem._diagram.interventions) + len(problem.interventions)
+        self._further = tuple(
+            f"{type(further).__name__.lower()}{number}."
+            for number, further in enumerate(interventions, start=own + 1)
         )
         self.blocks: list[Block] = []
         self.log_prior: list[Expr] = []
@@ -89,7 +111,14 @@ class Lowering(Scope):
             raise CompartmentsError(
                 f"{prior} takes only whole numbers, so it is no prior. Use Gamma or LogNormal."
             )
+        if name.startswith(self._further):
+            raise CompartmentsError("no data bear on a forecast's intervention. Give it a number.")
         arguments = self.arguments_of(prior)
+        if any(not set(argument.over.strata) <= set(over.strata) for argument in arguments):
+            raise CompartmentsError(
+                f"the arguments of {prior} differ by stratum, but {name!r} does not. Let it "
+                "differ, or give a prior for each label."
+            )
         if any(argument.over.lead for argument in arguments) and over.lead != self.row:
             raise CompartmentsError(
                 f"the arguments of {prior} vary in time. Use EachStep for that."
@@ -126,7 +155,7 @@ class Lowering(Scope):
 
     def _check_covariates(self) -> None:
         drawn = [value for value in self.values.values() if isinstance(value, EachStep)]
-        used = names_reached([*symbols(self.diagram.parameters), *drawn], self.diagram, self.values)
+        used = names_reached([*symbols(self.diagram.needs), *drawn], self.diagram, self.values)
         own = {*self.values, *self.diagram.compartments, *self.diagram.definitions}
         for column in sorted(used - own):
             values = self.table.by_row(column, 1, self.fitted)

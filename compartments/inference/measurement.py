@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from compartments.codegen.program import Shape, Variable, shape_of
+from compartments.diagram.axes import axis_of
 from compartments.inference.lowering import Lowering
 from compartments.inference.series import Series
 from compartments.inference.table import filled
@@ -90,9 +91,13 @@ class Measurement:
                 arguments = self._transitions(scope, history)
             else:
                 arguments = [self.window.argument(a) for a in series.family.arguments]
-            if any(shape_of(argument).strata for argument in arguments):
+            if series.stratum:
+                arguments = self._picked(scope, arguments)
+            for axis in (axis for argument in arguments for axis in shape_of(argument).strata):
                 raise CompartmentsError(
-                    "one column cannot hold several strata. Add them up with sum(), or pick one."
+                    f"it differs by {scope.labels[axis].name}, but a column holds one number a "
+                    f"row. Add the strata up with sum(), or pick one, as in "
+                    f"stratum={scope.labels[axis][0]!r}."
                 )
         missing = np.isnan(series.values)
         if missing.any() and len(series.columns) > 1:
@@ -104,12 +109,34 @@ class Measurement:
             scope.build.constant(values, self.along) for values in np.nan_to_num(series.values).T
         ]
 
+    def _picked(self, scope: Lowering, arguments: list[Expr]) -> list[Expr]:
+        """The arguments at the series' labels. Counts add, through their first argument."""
+        chosen: dict[str, list[str]] = {}
+        for label in self.series.stratum:
+            chosen.setdefault(axis_of(scope.diagram, label), []).append(label)
+        for name, labels in chosen.items():
+            axis, mask = scope.strata[name], scope.mask({name: labels})
+            differs = [axis in shape_of(argument).strata for argument in arguments]
+            if not any(differs):
+                raise CompartmentsError(f"nothing in it differs by {name}. Remove that label.")
+            if len(labels) > 1 and (any(differs[1:]) or not self.series.family.counts):
+                raise CompartmentsError(
+                    f"only a count's mean or number of trials can be added over {listing(labels)}. "
+                    "Use sum() with a weight for each label."
+                )
+            arguments = [
+                scope.summed(functions.where(mask, argument, 0), [axis]) if picked else argument
+                for argument, picked in zip(arguments, differs, strict=True)
+            ]
+        return arguments
+
     def _transitions(self, scope: Lowering, history: History) -> list[Expr]:
         flows = [scope.diagram.named_flows[name] for name in self.series.transitions]
         rows, axis = self.series.last, self.window.axis
         before = {name: history.level_before(name, rows, axis) for name in history.before}
         size = before[str(flows[0].source)]
-        if scope.stepper != "difference" or scope.problem._substeps > 1:
+        routed = any(flow.across is not None for flow in flows)
+        if scope.stepper != "difference" or scope.problem._substeps > 1 or routed:
             shares = [self.window.name(name) / size for name in self.series.transitions]
         else:
             start = scope.build.constant((rows - 1) * scope.timeline.step, self.along)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from compartments.language.continuous import Flat
 from compartments.language.counts import Multinomial
@@ -11,13 +12,20 @@ from compartments.support.arrays import finite_number
 from compartments.support.errors import CompartmentsError, located, shorten
 
 
+def _labels(stratum: Any) -> tuple[str, ...] | None:
+    if stratum is None:
+        return None
+    return tuple(map(str, stratum if isinstance(stratum, list | tuple) else [stratum]))
+
+
 @dataclass(frozen=True)
 class Observe(Declaration):
     """A column of the data follows `distribution`; a Multinomial takes a list of columns.
 
     In the distribution's arguments, a compartment stands for its level at the end of the row, and a
     named flow for its count over the row. `period` is the time that a row covers, for a column
-    that is reported less often than the table's other rows.
+    that is reported less often than the table's other rows. In a stratified model, `stratum` is
+    the label or labels that the column covers; several on one axis are added up.
 
     >>> import compartments as cm
     >>> cases = Observe("cases", cm.NegativeBinomial(mean="rho * infection", size="k"))
@@ -27,6 +35,7 @@ class Observe(Declaration):
     distribution: Distribution
     _: KW_ONLY
     period: float | None = None
+    stratum: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         with located(f"observation of {shorten(self.column)}"):
@@ -40,6 +49,7 @@ class Observe(Declaration):
             wanted = len(family.p) if isinstance(family, Multinomial) else 1
             if len(self.columns) != wanted or not all(isinstance(c, str) for c in self.columns):
                 raise CompartmentsError(f"{family} needs the name of {wanted} column(s).")
+            self._set(stratum=_labels(self.stratum))
             if self.period is not None:
                 finite_number(self.period, "period", positive=True)
 
@@ -59,6 +69,8 @@ class ObserveTransitions(Declaration):
     """
 
     flows: Mapping[str, str]
+    _: KW_ONLY
+    stratum: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         pairs = self.flows.items() if isinstance(self.flows, Mapping) else []
@@ -69,7 +81,7 @@ class ObserveTransitions(Declaration):
             )
         if len(set(self.flows.values())) < len(self.flows):
             raise CompartmentsError("ObserveTransitions names a flow twice. Observe each once.")
-        self._set(flows=dict(self.flows))
+        self._set(flows=dict(self.flows), stratum=_labels(self.stratum))
 
     @property
     def columns(self) -> tuple[str, ...]:

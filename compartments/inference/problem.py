@@ -17,9 +17,11 @@ from compartments.language.calendar import When, moment_text
 from compartments.language.delays import delay_weights
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import ExpressionLike, as_text, check_name
+from compartments.language.interventions import Intervention, as_interventions
 from compartments.language.noise import DirichletNoise
 from compartments.language.varying import Piecewise
 from compartments.model import Model
+from compartments.simulation.interventions import names_needed
 from compartments.simulation.run import METHODS, check_hazards
 from compartments.simulation.values import (
     as_mapping,
@@ -69,6 +71,7 @@ class Problem:
     unit: str = "day"
     substeps: int | None = None
     hazards: bool = False
+    interventions: Sequence[Intervention] = ()
     noise: DirichletNoise | None = None
     states: Mapping[str, ExpressionLike] = field(default_factory=dict)
     delays: Mapping[str, Any] = field(default_factory=dict)
@@ -93,6 +96,7 @@ class Problem:
             with located(key):
                 copies[key] = {name: as_text(value) for name, value in copies[key].items()}
         copies |= {"observations": tuple(given), "data": self.data.copy()}
+        copies["interventions"] = as_interventions(self.interventions)
         for key, value in (copies | {"backend": choose_backend(self.backend)}).items():
             object.__setattr__(self, key, value)
         self._check_options()
@@ -148,6 +152,7 @@ class Problem:
         families = [o.distribution for o in self.observations if isinstance(o, Observe)]
         names = [name for family in families for name in family.names]
         names += names_used(self.noise.concentration) if self.noise else []
+        names += names_needed([*self._diagram.interventions, *self.interventions])
         for name, text in (*self.states.items(), *self.derived.items()):
             with located(f"the expression for {name!r}"):
                 names += names_used(text)
@@ -194,6 +199,8 @@ class Problem:
             whole_number(self.substeps, "substeps")
         with located("states"):
             check_known("compartment", self.states, diagram.compartments)
+        if diagram.strata and (self.noise or self.states):
+            raise CompartmentsError("noise and states are for a model without strata. Remove them.")
         if self.states and self.initial:
             raise CompartmentsError("states come from the data, so nothing starts. Remove initial.")
         if self.model and not (self.states or self.initial):

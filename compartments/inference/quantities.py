@@ -11,12 +11,15 @@ from compartments.codegen.program import Shape, Variable
 from compartments.inference.lowering import Lowering
 from compartments.language.expressions import as_expression
 from compartments.language.functions import TIME, delayed
+from compartments.language.labels import has_labels
 from compartments.simulation.reproduction import by_stratum
 from compartments.simulation.scope import Moment
 from compartments.simulation.values import is_expression, names_reached, symbols
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError
 from compartments.symbolic.reproduction import reproduction_number
+
+_MOST_FOR_R0, _WORK_FOR_R0 = 500, 5e8  # compartments, and entries of all the matrices
 
 
 class Quantities:
@@ -29,7 +32,7 @@ class Quantities:
         for name, value in scope.values.items():
             if name in scope.by_position and scope.by_position[name].varies:
                 self.variables.setdefault(name, scope.by_position[name])
-            elif is_expression(value) and self._is_of_parameters([name]):
+            elif (is_expression(value) or has_labels(value)) and self._is_of_parameters([name]):
                 (variable,) = self._by_change([name])
                 if variable.varies or name in scope.problem.derived:
                     self.variables[name] = variable
@@ -69,7 +72,7 @@ class Quantities:
         if everywhere:
             return np.arange(len(times)), times
         reached = names_reached(symbols(names), scope.diagram, scope.values)
-        sources = [positions for name, positions in scope.positions.items() if name in reached]
+        sources = [x for name, x in scope.positions.items() if name.partition("[")[0] in reached]
         kinds = {source.dimension for source in sources}
         if len(kinds) == 1 and all(source.labels.equals(sources[0].labels) for source in sources):
             used, rows = np.unique(sources[0].of_row, return_index=True)
@@ -114,6 +117,15 @@ class Quantities:
 
     def _r0(self, variables: list[Variable], arrays: list[Floats]) -> tuple[Shape, Floats]:
         diagram, count = self.scope.diagram, len(arrays[0])
+        size, times = (
+            len(diagram.elements),
+            max(x.shape[1] if v.over.lead else 1 for v, x in zip(variables, arrays, strict=True)),
+        )
+        if diagram.strata and (size > _MOST_FOR_R0 or count * times * size**2 > _WORK_FOR_R0):
+            raise CompartmentsError(
+                f"{count:,} draws of {size:,} compartments would take too long. Call "
+                "model.r0_value at the values that you want."
+            )
         # What is the same in every draw goes in once, which saves most of the work.
         given = [
             by_stratum(self.scope, variable, array if variable.varies else array[:1])

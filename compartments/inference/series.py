@@ -27,6 +27,7 @@ class Series:
     last: Integers
     values: Floats  # entry, column; NaN where missing
     transitions: tuple[str, ...] = ()  # flows with one source, which supply the arguments
+    stratum: tuple[str, ...] = ()
 
     def where(self, keep: Any) -> "Series":
         return replace(self, first=self.first[keep], last=self.last[keep], values=self.values[keep])
@@ -65,7 +66,8 @@ def _split(
 ) -> list[Series]:
     def series(columns: tuple[str, ...], family: Distribution, **changes: Any) -> Series:
         values = np.column_stack([table.values(column) for column in columns])
-        return replace(Series(columns, family, table.first, table.last, values), **changes)
+        whole = Series(columns, family, table.first, table.last, values)
+        return replace(whole, stratum=tuple(observation.stratum or ()), **changes)
 
     if isinstance(observation, Observe):
         if observation.period is None:

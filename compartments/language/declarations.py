@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from compartments.language.expressions import as_text
+from compartments.language.labels import by_label, has_labels, is_data_array
 from compartments.language.parser import FUNCTIONS, NAME, parse_call
 from compartments.support.errors import CompartmentsError, check_known, listing, located
 
@@ -52,7 +53,8 @@ def from_plain(value: Any) -> Any:
     if isinstance(value, list):
         return [from_plain(item) for item in value]
     if isinstance(value, Mapping):
-        items = {key: from_plain(item) for key, item in value.items() if key != "kind"}
+        # The labels of a stratum are text, even if they look like calls.
+        items = {k: x if k == "stratum" else from_plain(x) for k, x in value.items() if k != "kind"}
         if "kind" not in value:
             return items
         check_known("kind", [value["kind"]], kinds)
@@ -79,8 +81,10 @@ def to_plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"kind": type(value).__name__} | to_plain(fields)
-    if hasattr(value, "items"):
-        return {str(key): to_plain(item) for key, item in value.items() if item is not None}
+    if is_data_array(value) and not value.indexes:
+        return to_plain(value.to_numpy())
+    if has_labels(value):
+        return {key: to_plain(item) for key, item in by_label(value).items() if item is not None}
     if isinstance(value, datetime.date | np.datetime64):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, np.ndarray | np.generic):

@@ -1,6 +1,6 @@
 """Parameters that take one of a list of values at each row: given, or each with a prior."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -58,7 +58,7 @@ class Listed(Varying):
 
 def _as_list(items: Any, what: str, expected: str) -> tuple[Any, ...]:
     if (
-        isinstance(items, str | dict)
+        isinstance(items, str | Mapping | pd.DataFrame)
         or not isinstance(items, Iterable)
         or not len(items := [*items])
     ):

@@ -11,7 +11,7 @@ from compartments.language.calendar import moment_text
 from compartments.simulation.dormand_prince import Control, Tableau, integrate
 from compartments.simulation.rates import supplied_moment
 from compartments.simulation.scope import Scope
-from compartments.simulation.steps import change
+from compartments.simulation.steps import change, transferred
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError
 
@@ -27,6 +27,16 @@ class AdaptiveSolver:
         ]
         self.kernel = Kernel(*build.finish(self.outputs), backend)
         self.handle = self.kernel.handle()
+        # A transfer's row is a phase of its own, so the state can jump only where a phase begins.
+        count = len(scope.phase_starts)
+        self._transfers, self._stretches = None, [slice(0, count)]
+        if scope.diagram.transfers:
+            after = [
+                build.let(value, Shape(None, scope.strata_of(name)))
+                for name, value in transferred(self.moment).items()
+            ]
+            self._transfers = Kernel(*build.finish(after), "numpy")
+            self._stretches = [slice(phase, phase + 1) for phase in range(count)]
         self.tableau = Tableau.load()
         self.phase_ends = np.r_[scope.phase_starts[1:], scope.timeline.rows]
         # A rate that names t may hold a pulse, which a long step could pass over unseen.
@@ -45,10 +55,18 @@ class AdaptiveSolver:
             self.longest_step,
             5_000 + 100 * timeline.rows,
         )
-        if not integrate(
-            self.handle, self.tableau, control, table, self.phase_ends, timeline.step, size, results
-        ):
-            self._solve_stiff(control, table, size, results)
+        for phases in self._stretches:
+            first = self.scope.phase_starts[phases.start]
+            recorded = results[first, :size].copy()
+            if self._transfers is not None:
+                inputs = np.r_[first * timeline.step, recorded, table[phases.start]]
+                results[first, :size] = self._transfers(inputs[None])[0]
+            if not integrate(
+                self.handle, self.tableau, control, table[phases], self.phase_ends[phases], first,
+                timeline.step, size, results,
+            ):  # fmt: skip
+                self._solve_stiff(control, table, phases, size, results)
+            results[first, :size] = recorded
 
     def _check_rates(self, inputs: Floats) -> None:
         slopes = self.kernel.split(self.kernel(inputs[None]))
@@ -67,7 +85,9 @@ class AdaptiveSolver:
         total = build.let(sympy.Add(*(build.sum(term, shape_of(term)) for term in terms)))
         return Kernel(*build.finish([total]), self.backend, gradient=True)
 
-    def _solve_stiff(self, control: Control, table: Floats, size: int, results: Floats) -> None:
+    def _solve_stiff(
+        self, control: Control, table: Floats, phases: slice, size: int, results: Floats
+    ) -> None:
         from scipy.integrate import solve_ivp
 
         timeline, width = self.scope.timeline, results.shape[1]
@@ -81,7 +101,7 @@ class AdaptiveSolver:
             return np.pad(gradients[:, 2 : 2 + size], ((0, 0), (0, width - size)))
 
         for values, first, last in zip(
-            table, self.scope.phase_starts, self.phase_ends, strict=True
+            table[phases], self.scope.phase_starts[phases], self.phase_ends[phases], strict=True
         ):
             times = np.arange(first, last + 1) * timeline.step
             start = np.r_[results[first, :size], np.zeros(width - size)]

@@ -62,11 +62,12 @@ def integrate(
     control: Control,
     table: Floats,
     phase_ends: Integers,
+    first_row: int,
     row_length: float,
     size: int,
     results: Floats,
 ) -> bool:
-    """Fill each row of `results` with the state and the flows' counts, given row 0 and zeros.
+    """Fill each row of `results` with the state and the flows' counts, from `first_row` on.
 
     The solver restarts at each phase. Counts restart at each step, so that a small late count is
     not the difference of two large totals. Returns False if it ran out of steps.
@@ -76,8 +77,8 @@ def integrate(
     zeros, point, counted = np.zeros(width), np.zeros(width), np.zeros(width)
     slopes, weights = np.zeros((7, width)), np.zeros(7)
     state = rates.inputs[1 : 1 + size]
-    _copy(results[0], current)
-    time, step, row, steps = 0.0, 0.01 * row_length, 1, 0
+    _copy(results[first_row], current[:size])
+    time, step, row, steps = first_row * row_length, 0.01 * row_length, first_row + 1, 0
     for phase in range(len(phase_ends)):
         end = phase_ends[phase] * row_length
         _copy(table[phase], rates.inputs[1 + size :])

@@ -43,7 +43,7 @@ def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
     state, size = places(list(diagram.compartments))
     counters, counted = places(list(diagram.named_flows))
     tables, weights, outputs = [], [], 0
-    for number, flow in enumerate([*diagram.flows, *scope.transfers]):
+    for number, flow in enumerate([*diagram.flows, *diagram.transfers]):
         shape = diagram.shape(diagram.axes_of_flow(flow))
         table = np.full((*shape, 6), -1)
         for column, name in ((SOURCE, flow.source), (TARGET, flow.target)):
@@ -79,10 +79,13 @@ def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
 @compiled
 def transfer(edges: Edges, sizes: Floats, state: Floats, key: Key) -> int:
     """Make the transfers that are due. A number that is not whole is rounded at random."""
-    for edge in range(edges.flows, len(edges.table)):
-        size = sizes[edges.table[edge, OUTPUT]]
-        source, target = edges.table[edge, SOURCE], edges.table[edge, TARGET]
-        share = edges.table[edge, PER_MEMBER]
+    table, first = edges.table, edges.flows
+    for edge in range(edges.flows, len(table)):
+        size, source, share = (
+            sizes[table[edge, OUTPUT]],
+            table[edge, SOURCE],
+            table[edge, PER_MEMBER],
+        )
         if not 0 <= size <= (1.0 if share else LARGEST):
             return edge
         if share:
@@ -92,6 +95,11 @@ def transfer(edges: Edges, sizes: Floats, state: Floats, key: Key) -> int:
         if source >= 0:
             moved = min(moved, state[source])
             state[source] -= moved
-        if target >= 0:
-            state[target] += moved
+        sizes[table[edge, OUTPUT]] = moved
+        # All strata leave before any arrive, so that one transfer moves nobody twice.
+        if edge + 1 == len(table) or table[edge + 1, FLOW] != table[edge, FLOW]:
+            for done in range(first, edge + 1):
+                if table[done, TARGET] >= 0:
+                    state[table[done, TARGET]] += sizes[table[done, OUTPUT]]
+            first = edge + 1
     return FINE

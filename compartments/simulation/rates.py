@@ -15,9 +15,11 @@ from compartments.support.arrays import Floats
 
 def leaf_parameters(scope: Scope) -> list[str]:
     """The parameters that the flows need, followed through expressions down to plain values."""
-    leaves, pending = set(), set(scope.diagram.parameters)
+    leaves, pending = set(), set(scope.diagram.needs)
     while pending:
         name = pending.pop()
+        if name in scope.diagram.factors:
+            pending.update(names_in(scope.diagram.factors[name]))
         if is_expression(value := scope.values.get(name)):
             pending.update(names_in(as_expression(value)))
         elif name not in (*scope.diagram.compartments, *scope.diagram.definitions):
@@ -32,6 +34,7 @@ def supplied_moment(scope: Scope) -> Moment:
     }
     expressions = {name: value for name, value in scope.values.items() if is_expression(value)}
     fresh = Scope(scope.diagram, expressions | leaves, Timeline(0.0, 1.0, rows=1))
+    fresh.axes = scope.axes
     time = fresh.build.input()
     state = {
         name: fresh.build.input(Shape(None, fresh.strata_of(name)))

@@ -1,18 +1,21 @@
 """Runs a diagram through time, by any method, for one set of values or a batch."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import sympy
 
 from compartments.codegen.kernel import Kernel, choose_backend
 from compartments.codegen.program import Shape, Variable
 from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import Timeline, moment_text
+from compartments.language.interventions import Intervention
 from compartments.simulation.adaptive import AdaptiveSolver
+from compartments.simulation.interventions import names_needed
 from compartments.simulation.rates import Setting, leaves_by_phase
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
@@ -25,7 +28,7 @@ from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError, check_known, shorten
 from compartments.support.progress import progress_bar
 
-STOCHASTIC = ("multinomial",)
+STOCHASTIC = ("multinomial", "gillespie")
 METHODS = ("ode", "difference", "rk4", *STOCHASTIC)
 
 
@@ -67,13 +70,20 @@ def check_hazards(hazards: Any, method: str) -> None:
 
 
 def simulate(
-    diagram: Diagram, parameters: Any, initial: Any, timeline: Timeline, solving: Solving
+    diagram: Diagram,
+    parameters: Any,
+    initial: Any,
+    timeline: Timeline,
+    solving: Solving,
+    interventions: Sequence[Intervention] = (),
 ) -> Trajectory:
     initial = as_mapping(initial, "initial")
-    values = checked_values(diagram, as_mapping(parameters, "parameters"), initial)
-    scope = Scope(diagram, values, timeline, substeps=solving.substeps)
+    parameters = as_mapping(parameters, "parameters")
+    needed = names_needed([*diagram.interventions, *interventions])
+    values = checked_values(diagram, parameters, initial, also_needed=needed)
+    scope = Scope(diagram, values, timeline, substeps=solving.substeps, interventions=interventions)
     state = scope.initial_state(initial)
-    for name in diagram.parameters:
+    for name in (*scope.diagram.needs, *needed):
         scope.set_up(name)
     lengths = {len(batch) for batch in scope.batches}
     if len(lengths - {1}) > 1:
@@ -98,7 +108,14 @@ def trajectory_of(
 ) -> Trajectory:
     labels = {name: tuple(scope.labels[axis] for axis in scope.strata_of(name)) for name in series}
     reproduction = partial(reproduction_along, scope, points, series)
-    return Trajectory(scope.timeline.index, series, labels, batched, reproduction)
+    diagram = scope.diagram
+    totals = {
+        name: [term.name for term in terms]
+        for name, value in diagram.defined.items()
+        for terms in [sympy.Add.make_args(diagram.expand(value))]
+        if all(term.is_Symbol and term.name in diagram.compartments for term in terms)
+    }
+    return Trajectory(scope.timeline.index, series, labels, batched, reproduction, totals)
 
 
 def solve(
@@ -121,7 +138,8 @@ def solve(
             )
     if solving.method in STOCHASTIC:
         states, table = _setting(scope, start, points)
-        process = Process(scope, solving.backend, hazards=solving.hazards)
+        exact = solving.method == "gillespie"
+        process = Process(scope, solving.backend, hazards=solving.hazards, exact=exact)
         states = np.broadcast_to(states, (members, states.shape[1]))
         return process.run(states, table, np.random.default_rng(solving.seed))
     if solving.method == "ode":

@@ -16,19 +16,23 @@ import sympy
 from compartments.codegen.builder import Builder
 from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Axis, Shape, Variable, shape_of
-from compartments.diagram.diagram import Diagram
+from compartments.diagram.axes import Axes, Cell, check_differs, entries, is_labelled, rebuilt
+from compartments.diagram.diagram import Diagram, element_name
+from compartments.diagram.flatten import check_size
 from compartments.diagram.flow import Flow
 from compartments.language.calendar import Timeline
 from compartments.language.continuous import Normal
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
-from compartments.language.functions import TIME, Expr
+from compartments.language.functions import TIME, Expr, mix, sum_over
+from compartments.language.interventions import Intervention
 from compartments.language.smooth import Smooth
 from compartments.language.varying import EachStep, Listed, Positions, Varying
+from compartments.simulation.interventions import intervene
 from compartments.simulation.values import as_batch, is_expression, names_used
 from compartments.support import limits
 from compartments.support.arrays import Floats, is_number
-from compartments.support.errors import CompartmentsError, located
+from compartments.support.errors import CompartmentsError, check_known, located
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,12 @@ class Scope:
         *,
         substeps: int = 1,
         fitted: int | None = None,
+        interventions: Iterable[Intervention] = (),
     ) -> None:
+        diagram, values = intervene(diagram, values, timeline, interventions)
+        self.axes = Axes(diagram, values)
         self.diagram, self.values, self.timeline = diagram, values, timeline
         self.substeps, self.fitted = substeps, fitted or timeline.rows
-        self.transfers: list[Flow] = []
         self.build = build = Builder()
         self.batches: list[Floats] = []  # for each input that is an array-valued parameter
         self.labels: dict[Axis, pd.Index] = {}  # named after the dimension that results get
@@ -63,10 +69,12 @@ class Scope:
         self.positions: dict[str, Positions] = {}
         changes = np.zeros(timeline.rows, dtype=bool)
         for name, value in values.items():
-            if isinstance(value, Varying):
-                with located(f"parameter {name!r}"):
-                    self.positions[name] = value.positions(timeline, self.fitted)
-                changes[1:] |= np.diff(self.positions[name].of_row) != 0
+            with located(f"parameter {name!r}"):
+                for cell, leaf in entries(diagram, value):
+                    if isinstance(leaf, Varying):
+                        positions = leaf.positions(timeline, self.fitted)
+                        self.positions[element_name(name, cell.values())] = positions
+                        changes[1:] |= np.diff(positions.of_row) != 0
         changes[0] = True
         self.phase_starts = np.flatnonzero(changes)
         steps = timeline.rows * substeps
@@ -77,7 +85,7 @@ class Scope:
         self.labels[self.row] = timeline.index[1:]
 
     def strata_of(self, name: str) -> tuple[Axis, ...]:
-        return tuple(self.strata[axis] for axis in self.diagram.axes_of(name))
+        return tuple(self.strata[axis] for axis in self.axes.ordered(self.axes.of_name(name)))
 
     def strata_of_flow(self, flow: Flow) -> tuple[Axis, ...]:
         return tuple(self.strata[axis] for axis in self.diagram.axes_of_flow(flow))
@@ -104,11 +112,14 @@ class Scope:
             if name not in self.values:
                 return self.undeclared(name)
             with located(f"parameter {name!r}"):
+                check_differs(name, self.axes.of_value(self.values[name]), self.axes.of_name(name))
                 self._lowered[name] = self.declared(name, self.values[name], self.strata_of(name))
         return self._lowered[name]
 
     def set_up(self, name: str) -> None:
         """Lower every value that a name depends on, as must happen before a loop uses it."""
+        for used in names_used(self.diagram.factors.get(name, 1)):
+            self.set_up(used)
         if is_expression(value := self.values.get(name)):
             for used in names_used(value):
                 self.set_up(used)
@@ -140,8 +151,46 @@ class Scope:
             return self._varying(name, value, strata)
         if isinstance(value, Supplied):
             return self.build.input(Shape(None, value.strata))
+        if is_labelled(self.diagram, value):
+            return self.labelled(name, list(entries(self.diagram, value)), strata, Moment(self))
         self.batches.append(as_batch(value))
         return self.build.input()
+
+    def mask(self, cell: Mapping[str, Any]) -> Expr:
+        """1 in the strata that have this label, or one of these labels, on each of these axes."""
+        masks = [
+            self.build.constant(
+                np.isin(self.diagram.strata[axis], at), Shape(None, (self.strata[axis],))
+            )
+            for axis, at in cell.items()
+        ]
+        return sympy.Mul(*masks)
+
+    def labelled(
+        self, name: str, parts: list[tuple[Cell, Any]], strata: tuple[Axis, ...], moment: "Moment"
+    ) -> Expr:
+        """Numbers and batches make one array. Each other part is a term of its own."""
+        axes = self.axes.ordered({axis for cell, _ in parts for axis in cell})
+        places = {label: i for axis in axes for i, label in enumerate(self.diagram.strata[axis])}
+        numbers, batches, terms = np.zeros(self.diagram.shape(axes)), {}, []
+        flat = np.arange(numbers.size).reshape(numbers.shape)
+        for cell, leaf in parts:
+            at = tuple(places[cell[axis]] if axis in cell else slice(None) for axis in axes)
+            if is_number(leaf):
+                numbers[at] = leaf
+            elif is_expression(leaf):
+                terms.append(self.mask(cell) * moment.argument(as_expression(leaf)))
+            elif isinstance(leaf, Distribution | Varying):
+                rest = tuple(axis for axis in strata if self.labels[axis].name not in cell)
+                own = self.declared(element_name(name, cell.values()), leaf, rest)
+                terms.append(self.mask(cell) * own)
+            else:
+                batches |= dict.fromkeys(np.ravel(flat[at]), as_batch(leaf))
+        over = Shape(None, tuple(self.strata[axis] for axis in axes))
+        if batches:
+            self.batches += [batches.get(place, np.zeros(1)) for place in range(numbers.size)]
+            terms.append(self.build.input(over))
+        return self.build.let(sympy.Add(self.build.constant(numbers, over), *terms))
 
     def initial_state(self, initial: Mapping[str, Any]) -> dict[str, Variable]:
         """Every compartment at row 0. One that is not given starts empty."""
@@ -217,6 +266,7 @@ class Moment:
     ) -> None:
         self.scope = scope
         self.known = dict(state or {}) | ({} if time is None else {TIME.name: time})
+        self._across: dict[Expr, Expr] = {}
 
     def name(self, name: str) -> Expr:
         if name not in self.known:
@@ -224,9 +274,16 @@ class Moment:
             if name in diagram.defined:
                 self.known[name] = self.scope.build.let(self.lower(diagram.defined[name]))
             elif is_expression(value):
+                if diagram.strata:
+                    with located(f"parameter {name!r}"):
+                        axes = self.scope.axes
+                        check_differs(name, axes.of_value(value), axes.of_name(name))
                 self.known[name] = self.scope.build.let(self.lower(as_expression(value)))
             else:
                 self.known[name] = self.leaf(name)
+            if name in diagram.factors:
+                scaled = self.known[name] * self.lower(diagram.factors[name])
+                self.known[name] = self.scope.build.let(scaled)
         return self.known[name]
 
     def leaf(self, name: str) -> Expr:
@@ -243,16 +300,24 @@ class Moment:
             return self.name(expression.name) if expression.is_Symbol else expression
         if expression.func.__name__ in ("delayed", "sum_over", "mix"):
             return self.across(expression)
-        arguments = [self.lower(argument) for argument in expression.args]
-        if expression.func in (sympy.Min, sympy.Max, sympy.Abs):
-            return expression.func(*arguments, evaluate=False)
-        return expression.func(*arguments)
+        return rebuilt(expression, [self.lower(argument) for argument in expression.args])
 
     def across(self, call: Expr) -> Expr:
         """A function that reaches across rows or strata."""
-        raise CompartmentsError(
-            "delayed() belongs in an observation, and sum() and mix() in a stratified model."
-        )
+        if call.func not in (sum_over, mix):
+            raise CompartmentsError("delayed() belongs in an observation.")
+        if call not in self._across:
+            self._across[call] = self.over_strata(call, self.lower(call.args[call.func is mix]))
+        return self._across[call]
+
+    def over_strata(self, call: Expr, value: Expr) -> Expr:
+        """A call of sum() or mix(), with `value` for its argument."""
+        scope = self.scope
+        if call.func is sum_over:
+            return scope.summed(value, [scope.strata[axis] for axis in scope.axes.summed(call)])
+        check_known("matrix", [call.args[0].name], scope.diagram.matrices)
+        axis, rows = scope.diagram.matrices[call.args[0].name]
+        return scope.build.mix(rows, value, scope.strata[axis])
 
 
 class _Start(Moment):
@@ -270,8 +335,15 @@ class _Start(Moment):
         with located(f"initial value of {name!r}"):
             if is_number(value) and value < 0:
                 raise CompartmentsError(f"it is {value}, but a compartment cannot be negative.")
+            parts, axes = list(entries(scope.diagram, value, 0)), scope.axes.of_name(name)
+            check_differs(name, scope.axes.of_value(value), axes)
+            for cell, leaf in parts:
+                if not isinstance(leaf, Distribution):
+                    check_size(leaf, axes - cell.keys() - scope.axes.of_value(leaf))
             if is_expression(value):
                 lowered = self.argument(as_expression(value))
+            elif is_labelled(scope.diagram, value):
+                lowered = scope.labelled(f"{name}.initial", parts, strata, self)
             else:
                 lowered = scope.declared(f"{name}.initial", value, strata)
         return scope.build.let(lowered, Shape(None, strata))

@@ -12,10 +12,10 @@ from compartments.codegen.program import Axis, Shape, Variable
 from compartments.diagram.flow import Flow
 from compartments.language.functions import Expr, where
 from compartments.simulation.scope import Moment, Scope
+from compartments.simulation.values import TINY
 from compartments.support.arrays import Integers
 
 Values = dict[str, Expr]
-TINY = 1e-150  # added to a divisor, it keeps 0 / 0 out of a value and its gradient
 
 
 class Change(NamedTuple):
@@ -43,8 +43,13 @@ def change(moment: Moment, duration: Expr = 1, *, hazards: bool = False) -> Chan
             - sympy.Add(*(_leaving(scope, f, moved[f]) for f in leaving if f.rate is None))
             + moment.name(name) * build.let(-rate)
         )
-    named = diagram.named_flows.items()
-    return Change(net, {name: _on_all_routes(scope, flow, moved[flow]) for name, flow in named})
+    counts = {
+        name: build.let(
+            _on_all_routes(scope, flow, moved[flow]), Shape(None, scope.strata_of(name))
+        )
+        for name, flow in diagram.named_flows.items()
+    }
+    return Change(net, counts)
 
 
 def _competing(moment: Moment, written: dict[Flow, Expr]) -> dict[Flow, Expr]:
@@ -85,6 +90,22 @@ def _arriving(scope: Scope, flow: Flow, value: Expr) -> Expr:
 def _gathered(scope: Scope, flow: Flow, value: Expr, end: str) -> Expr:
     """Sums a flow along the axes that only its other end has."""
     return scope.summed(value, set(scope.strata_of_flow(flow)) - set(scope.strata_of(end)))
+
+
+def transferred(moment: Moment, gate: Expr = 1) -> Values:
+    """The state after the transfers that are due, in order. A `gate` of 0 holds them back."""
+    scope = moment.scope
+    state = {name: moment.name(name) for name in scope.diagram.compartments}
+    for flow in scope.diagram.transfers:
+        moved = scope.build.let(gate * moment.lower(flow.written))
+        if flow.source is not None:
+            there = state[flow.source]
+            # A share above 1 is left to show as a compartment below 0.
+            moved = where(moved - there, there, moved) if flow.rate is None else moved * there
+            state[flow.source] = scope.build.let(there - _leaving(scope, flow, moved))
+        if flow.target is not None:
+            state[flow.target] = scope.build.let(state[flow.target] + _arriving(scope, flow, moved))
+    return state
 
 
 def advance(
@@ -152,23 +173,21 @@ def windows(starts: Integers, stops: Integers, size: int) -> sparse.csr_array:
 
 def run_steps(scope: Scope, initial: Mapping[str, Variable], method: str) -> History:
     build, names = scope.build, list(initial)
-    for name in scope.diagram.parameters:
+    for name in scope.diagram.needs:
         scope.set_up(name)
     length = scope.timeline.step / scope.substeps
     duration = build.constant(length)
     time = build.constant(np.arange(build.arguments.sizes[scope.step]) * length, Shape(scope.step))
+    begins = np.arange(build.arguments.sizes[scope.step]) % scope.substeps == 0
+    gate = build.constant(begins, Shape(scope.step)) if scope.diagram.transfers else 0
     flows: Values = {}
+    before: Values = {}
 
     def step(state: list[Variable]) -> list[Expr]:
-        moved = advance(scope, dict(zip(names, state, strict=True)), time, duration, method)
+        before.update(transferred(Moment(scope, dict(zip(names, state, strict=True)), time), gate))
+        moved = advance(scope, before, time, duration, method)
         flows.update({name: build.let(value) for name, value in moved.flows.items()})
         return list(moved.compartments.values())
 
-    before, after = build.scan(scope.step, list(initial.values()), step)
-    return History(
-        scope,
-        scope.step,
-        dict(zip(names, before, strict=True)),
-        dict(zip(names, after, strict=True)),
-        flows,
-    )
+    _, after = build.scan(scope.step, list(initial.values()), step)
+    return History(scope, scope.step, before, dict(zip(names, after, strict=True)), flows)

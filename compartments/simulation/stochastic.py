@@ -6,11 +6,13 @@ from itertools import pairwise
 import numpy as np
 
 from compartments.codegen.jit import Handle
-from compartments.codegen.kernel import Kernel
-from compartments.codegen.program import Shape
+from compartments.codegen.kernel import Kernel, optimise
+from compartments.codegen.program import Shape, all_reads
 from compartments.language.calendar import moment_text
+from compartments.simulation.bounds import Bounds
 from compartments.simulation.chain import run_chain
 from compartments.simulation.edges import FINE, FLOW, LARGEST, OUTPUT, SOURCE, edges_of
+from compartments.simulation.gillespie import EVENTS, TOO_MANY_EVENTS, run_events
 from compartments.simulation.rates import supplied_moment
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats, Integers
@@ -22,24 +24,32 @@ _DRAWS_IN_A_TASK = 1_000_000
 
 
 class Process:
-    """A scope's diagram as the multinomial chain.
+    """A scope's diagram as the multinomial chain, or as the `exact` jump process.
 
     A state is every compartment in order, each flattened over its strata; counts are the named
     flows in the same way. A compiled driver of its own passes `edges` and `kernel.handle()` to
     `chain.step`, with `parameters = Setting.table[member, phase_of_row[row - 1]]`.
     """
 
-    def __init__(self, scope: Scope, backend: str, *, hazards: bool = False) -> None:
-        self.scope, self.backend = scope, backend
+    def __init__(
+        self, scope: Scope, backend: str, *, hazards: bool = False, exact: bool = False
+    ) -> None:
+        self.scope, self.backend, self.exact = scope, backend, exact
         self.edges = edges_of(scope, hazards=hazards)
         self.phase_of_row = scope.build.arguments.parents[scope.row]
-        self.flows = [*scope.diagram.flows, *scope.transfers]
+        self.flows = [*scope.diagram.flows, *scope.diagram.transfers]
         moment = supplied_moment(scope)
         build = moment.scope.build
         outputs = [
             build.let(moment.lower(flow.written), Shape(None, scope.strata_of_flow(flow)))
             for flow in self.flows
         ]
+        if exact and moment.name("t") in all_reads(optimise(build.finish(outputs)[0]).statements):
+            bounds = Bounds(moment, build.input())
+            outputs += [
+                build.let(bounds.of(flow.written)[1], output.over)
+                for flow, output in zip(self.flows, outputs, strict=True)
+            ]
         self.kernel = Kernel(*build.finish(outputs), backend)
 
     def run(
@@ -59,12 +69,15 @@ class Process:
         keys = rng.integers(2**64, size=len(states), dtype=np.uint64)
         table = np.require(table, float, ["C", "W"])
         share = max(1, _DRAWS_IN_A_TASK // (len(edges.table) * edges.substeps * max(rows, 1)))
+        if self.exact:  # how many events there will be is unknown, so guess one for each member
+            share = max(1, min(share, int(_DRAWS_IN_A_TASK / (1 + states[0].sum()))))
+        driver = run_events if self.exact else run_chain
         tasks = [slice(*ends) for ends in pairwise([*range(0, len(states), share), len(states)])]
 
         def work(members: slice, handle: Handle) -> int:
             own = table[members] if len(table) > 1 else table
             with np.errstate(over="ignore"):  # keys wrap around, of which plain numpy warns
-                fault = run_chain(
+                fault = driver(
                     edges, handle, own, self.phase_of_row, first_row, keys[members],
                     results[members],
                 )  # fmt: skip
@@ -93,8 +106,14 @@ class Process:
 
     def explain(self, edge: int, handle: Handle) -> str:
         """Why a driver stopped at this edge, from what it left in the handle."""
-        timeline, entry = self.scope.timeline, self.edges.table[edge]
+        timeline = self.scope.timeline
         when = moment_text(timeline.later(handle.inputs[0] / timeline.step))
+        if edge == TOO_MANY_EVENTS:
+            return (
+                f"at {when}, one replicate is on course for more than {EVENTS:,} events, and "
+                'Gillespie\'s method takes them one by one. Use method="multinomial".'
+            )
+        entry = self.edges.table[edge]
         flow, value = self.flows[entry[FLOW]], handle.outputs[entry[OUTPUT]]
         if edge >= self.edges.flows:
             return (

@@ -37,10 +37,17 @@ class Trajectory:
     _labels: Mapping[str, tuple[pd.Index, ...]]
     _batched: bool
     _reproduction: Callable[[], Floats] = field(repr=False)
+    _sums: Mapping[str, list[str]] = field(default_factory=dict)  # definitions such as S + I + R
 
     def __getitem__(self, name: str) -> Any:
-        """One series as an xarray, by replicate (if there are several), time and stratum."""
-        check_known("series", [name], self._series)
+        """One series as an xarray, by replicate (if there are several), time and stratum.
+
+        A definition that adds up compartments, as `N` or one that is split into stages, is one too.
+        """
+        check_known("series", [name], [*self._series, *self._sums])
+        if name in self._sums:
+            first, *others = map(self.__getitem__, self._sums[name])
+            return sum(others, first).rename(name)
         return self._labelled(name, self._series[name], self._labels[name])
 
     def _labelled(self, name: str, values: Floats, labels: tuple[pd.Index, ...]) -> Any:
@@ -71,7 +78,9 @@ class Trajectory:
         return pd.DataFrame(np.concatenate(parts, axis=1), index, columns, copy=False)
 
     def _totals(self, name: str) -> Floats:
-        check_known("series", [name], self._series)
+        check_known("series", [name], [*self._series, *self._sums])
+        if name in self._sums:
+            return np.asarray(sum(map(self._totals, self._sums[name])))
         values = self._series[name]
         return np.asarray(values.sum(axis=tuple(range(2, values.ndim))))
 

@@ -9,6 +9,7 @@ import sympy
 from compartments.diagram.diagram import Diagram
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, dependency_order, names_in
+from compartments.language.labels import by_label, has_labels
 from compartments.language.varying import Varying
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import (
@@ -19,6 +20,8 @@ from compartments.support.errors import (
     shorten,
     suggestion,
 )
+
+TINY = 1e-150  # added to a divisor, it keeps 0 / 0 out of a value and its gradient
 
 
 def is_expression(value: Any) -> bool:
@@ -33,7 +36,11 @@ def names_used(value: Any) -> list[str]:
         return value.names
     if isinstance(value, Varying):
         return [name for part in value.parts for name in names_used(part)]
-    if is_number(value):
+    if has_labels(value):
+        if isinstance(value, Mapping) or np.asarray(value).dtype.kind not in "fiu":
+            return [name for part in by_label(value).values() for name in names_used(part)]
+        as_batch(np.ravel(value))
+    elif is_number(value):
         finite_number(value, "its value")
     else:
         as_batch(value)
@@ -48,6 +55,7 @@ def names_reached(roots: Iterable[Any], diagram: Diagram, values: Mapping[str, A
         if (name := pending.pop()) not in reached:
             reached.add(name)
             pending += names_used(diagram.definitions.get(name, values.get(name, 0)))
+            pending += names_in(diagram.factors[name]) if name in diagram.factors else []
     return reached
 
 

@@ -17,7 +17,7 @@ Key: TypeAlias = Any  # a numpy.uint64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_LEAST_FOR_REJECTION = 10.0  # the smallest mean for which Hörmann's bounds hold
+_LEAST_FOR_REJECTION = 20.0  # a mean; Hörmann's bounds hold from 10, but inversion is as quick here
 _RECIPROCALS = 1 / np.arange(1.0, 129.0)
 _STIRLING = np.array(
     [

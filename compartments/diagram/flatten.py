@@ -1,0 +1,152 @@
+"""A stratified diagram written out, with a compartment such as `S[young]` for each stratum."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.diagram.axes import Axes, Cell, check_differs, entries, rebuilt
+from compartments.diagram.diagram import Diagram, element_name
+from compartments.diagram.flow import Flow
+from compartments.language import functions
+from compartments.language.expressions import as_expression, as_text
+from compartments.language.functions import Expr
+from compartments.support.arrays import is_number
+from compartments.support.errors import CompartmentsError, located
+
+
+class _Writer(Axes):
+    """With `named`, each sum and mix becomes a definition, which all that use it share."""
+
+    def __init__(self, diagram: Diagram, values: Mapping[str, Any], *, named: bool) -> None:
+        super().__init__(diagram, values)
+        self.named = named
+        self.defined: dict[str, Expr] = {}
+        self._axes: dict[Expr, tuple[str, ...]] = {}
+        self._written: dict[tuple[Expr, tuple[str, ...]], Expr] = {}
+        self._numbers: dict[Expr, int] = {}
+
+    def cells(self, axes: Iterable[str]) -> list[Cell]:
+        ordered = self.ordered(set(axes))
+        return [dict(zip(ordered, at, strict=True)) for at in self.diagram.cells(ordered)]
+
+    def name(self, name: str, cell: Cell) -> str:
+        return element_name(name, [cell[axis] for axis in self.ordered(self.of_name(name))])
+
+    def at(self, node: Expr, cell: Cell) -> Expr:
+        if node not in self._axes:
+            self._axes[node] = self.ordered(self.of(node))
+        labels = tuple(cell[axis] for axis in self._axes[node])
+        if (node, labels) not in self._written:
+            value = self._write(node, cell)
+            if self.named and node.func in (functions.sum_over, functions.mix):
+                number = self._numbers.setdefault(node, len(self._numbers) + 1)
+                kind = "mixed" if node.func is functions.mix else "summed"
+                name = element_name(f"{kind}.{number}", labels)
+                self.defined[name], value = value, sympy.Symbol(name)
+            self._written[node, labels] = value
+        return self._written[node, labels]
+
+    def _write(self, node: Expr, cell: Cell) -> Expr:
+        if node.is_Atom:
+            return sympy.Symbol(self.name(node.name, cell)) if node.is_Symbol else node
+        if node.func is functions.sum_over:
+            others = self.cells(self.summed(node))
+            return sympy.Add(*(self.at(node.args[0], cell | other) for other in others))
+        if node.func is functions.mix:
+            axis, rows = self.diagram.matrices[node.args[0].name]
+            labels = self.diagram.strata[axis]
+            weights = zip(labels, rows[labels.index(cell[axis])], strict=True)
+            return sympy.Add(
+                *(w * self.at(node.args[1], cell | {axis: x}) for x, w in weights if w)
+            )
+        return rebuilt(node, [self.at(argument, cell) for argument in node.args])
+
+    def flows(self, flow: Flow) -> Iterable[Flow]:
+        diagram = self.diagram
+        routes = None if flow.across is None else diagram.routes(flow)
+        for cell in self.cells(diagram.axes_of_flow(flow)):
+            written = self.at(flow.written, cell)
+            if routes is None:
+                yield self._flow(flow, written, cell, cell, cell.values())
+                continue
+            axis = diagram.matrices[str(flow.across)].axis
+            labels = diagram.strata[axis]
+            for label, weight in zip(labels, routes[labels.index(cell[axis])], strict=True):
+                if weight:
+                    route = cell | {axis: f"{cell[axis]}>{label}"}
+                    value = written if weight == 1 else float(weight) * written
+                    yield self._flow(flow, value, cell, cell | {axis: label}, route.values())
+
+    def _flow(self, flow: Flow, written: Expr, start: Cell, end: Cell, at: Iterable[str]) -> Flow:
+        flat = object.__new__(Flow)  # its names are ones that a user could not give
+        vars(flat).update(
+            source=flow.source and self.name(flow.source, start),
+            target=flow.target and self.name(flow.target, end),
+            name=flow.name and element_name(flow.name, at),
+            infection=flow.infection,
+            written=written,
+        )
+        vars(flat)["total" if flow.rate is None else "rate"] = as_text(written)
+        return flat
+
+
+def flatten(diagram: Diagram) -> Diagram:
+    """The same model without strata.
+
+    >>> from compartments.models import sir
+    >>> flatten(sir.stratify("age", ["young", "old"])._diagram).compartments[:3]
+    ('S[young]', 'S[old]', 'I[young]')
+    """
+    if not diagram.strata:
+        return diagram
+    if "_flat" not in vars(diagram):
+        writer = _Writer(diagram, {}, named=True)
+        for name, expression in diagram.defined.items():
+            for cell in writer.cells(writer.of_name(name)):
+                writer.defined[writer.name(name, cell)] = writer.at(expression, cell)
+        flows = tuple(flat for flow in diagram.flows for flat in writer.flows(flow))
+        definitions = {name: as_text(value) for name, value in writer.defined.items()}
+        defaults = flatten_values(diagram, diagram.defaults)
+        flat = Diagram(tuple(diagram.elements), flows, definitions, defaults, diagram.name)
+        vars(flat)["defined"] = writer.defined  # spares parsing it all again
+        vars(diagram)["_flat"] = flat
+    result: Diagram = vars(diagram)["_flat"]
+    return result
+
+
+def flatten_values(
+    diagram: Diagram, given: Mapping[str, Any], others: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Parameters or sizes by their flat names. Expressions among them may use the `others`.
+
+    >>> from compartments.models import sir
+    >>> ages = sir.stratify("age", ["young", "old"], differ=["beta"])._diagram
+    >>> flatten_values(ages, {"beta": 0.5, "I": {"old": 3}})
+    {'beta[young]': 0.5, 'beta[old]': 0.5, 'I[young]': 0, 'I[old]': 3}
+    """
+    writer = _Writer(diagram, {**(others or {}), **given}, named=False)
+    flat = {}
+    for name, value in given.items():
+        with located(f"the value of {name!r}"):
+            axes, is_size = writer.of_name(name), name in diagram.compartments
+            check_differs(name, writer.of_value(value), tuple(axes))
+            for place, leaf in entries(diagram, value, 0 if is_size else None):
+                if is_size:
+                    check_size(leaf, axes - {*place} - writer.of_value(leaf))
+                for rest in writer.cells(axes - {*place}):
+                    cell, formula = place | rest, isinstance(leaf, str | sympy.Expr)
+                    item = as_text(writer.at(as_expression(leaf), cell)) if formula else leaf
+                    flat[writer.name(name, cell)] = item
+    return flat
+
+
+def check_size(size: Any, undivided: set[str]) -> None:
+    """One size for several strata could be their total or the size of each."""
+    empty = is_number(size) and size == 0
+    if undivided and not (empty or (isinstance(size, np.ndarray) and not size.any())):
+        raise CompartmentsError(
+            f"it gives one size for every {min(undivided)}, which could be the total or the size "
+            "of each. Give it by label; a label that is left out is empty."
+        )
