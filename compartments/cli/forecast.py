@@ -9,6 +9,7 @@ from compartments.cli.options import (
     NOT_CONVERGED,
     FolderOption,
     JsonOption,
+    assignments,
     number_or_text,
     print_json,
 )
@@ -22,6 +23,10 @@ def forecast(
         list[str] | None,
         typer.Option(help="A column, compartment, flow or derived quantity. Repeat for each."),
     ] = None,
+    scale: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=FACTOR", help="A scenario: multiply a parameter from now on."),
+    ] = None,
     process: Annotated[
         bool | None, typer.Option(help="Add the multinomial chain's noise, where it applies.")
     ] = None,
@@ -33,12 +38,16 @@ def forecast(
     """Forecast from a saved fit. Writes forecast.csv, in the hubs' layout, and forecast.png."""
     from compartments.data.csv import write_csv
     from compartments.inference.fit import load_fit
+    from compartments.language.interventions import Scale
     from compartments.plots.style import save_figure
 
     path = fit / "fit.nc" if fit.is_dir() else fit
     loaded, names = load_fit(path), series or []
     last = None if end is None else number_or_text(end)
-    made = loaded.forecast(days=days, end=last, process=process, draws=draws, seed=seed)
+    scenario = [Scale(name, by) for name, by in assignments(scale).items()]
+    made = loaded.forecast(
+        days=days, end=last, interventions=scenario, process=process, draws=draws, seed=seed
+    )
     table, folder = made.quantiles(*names), out or path.parent
     write_csv(table, folder / "forecast.csv")
     save_figure(made.plot(*names), folder / "forecast.png")

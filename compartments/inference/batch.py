@@ -1,6 +1,5 @@
 """Many problems fitted with one estimator: regions, variants, or the values of a sweep."""
 
-import json
 import re
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -13,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartments.inference.checkpoint import fingerprint
 from compartments.inference.estimator import Estimator
 from compartments.inference.fit import Fit, load_fit
 from compartments.inference.problem import Problem
-from compartments.inference.storage import describe
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import CompartmentsError, check_known, shorten, warn
-from compartments.support.files import PathLike
+from compartments.support.files import PathLike, check_writable
 from compartments.support.parallel import Failure, Workers, run_all
 
 
@@ -99,12 +98,22 @@ def fit_all(
     if len({str(label) for label in problems}) < len(problems):
         raise CompartmentsError("two labels read the same as text. Make them differ.")
     seeded = seeded_estimator(estimator)
-    tasks = [
-        (problem, for_task(seeded, label), None if folder is None else _path(folder, label))
-        for label, problem in problems.items()
-    ]
-    fitting = partial(_fit_or_load, any_seed=estimator.seed is None)
-    fits = Fits(dict(zip(problems, run_all(fitting, tasks, workers=workers), strict=True)))
+    estimators = {label: for_task(seeded, label) for label in problems}
+    results: dict[Any, Any] = dict.fromkeys(problems)
+    if folder is not None:
+        check_writable(Path(folder))
+        for label, problem in problems.items():
+            path, any_seed = _path(folder, label), estimator.seed is None
+            results[label] = _saved(path, problem, estimators[label], any_seed=any_seed)
+    missing = [label for label, result in results.items() if result is None]
+
+    def keep(place: int, result: Fit | Failure) -> None:
+        results[missing[place]] = result
+        if folder is not None and isinstance(result, Fit):
+            result.save(_path(folder, missing[place]))
+
+    run_all(_fit, [(problems[k], estimators[k]) for k in missing], workers=workers, each=keep)
+    fits = Fits(results)
     status = fits.status()
     if len(poor := status[status["status"] != "converged"]):
         warn(
@@ -159,29 +168,20 @@ def for_task(estimator: Estimator, label: Hashable) -> Estimator:
 def _path(folder: PathLike, label: Hashable) -> Path:
     """The checksum keeps apart labels that differ only in case, or in what a name cannot hold."""
     stem = re.sub(r"[^A-Za-z0-9]+", "-", str(label)).strip("-")[:60] or "fit"
-    return Path(folder).resolve() / f"{stem}-{zlib.crc32(str(label).encode()):08x}.nc"
+    return Path(folder) / f"{stem}-{zlib.crc32(str(label).encode()):08x}.nc"
 
 
-def _fit_or_load(task: tuple[Any, Estimator, Path | None], *, any_seed: bool) -> Fit:
-    problem, estimator, path = task
-    problem = problem() if callable(problem) else problem
-    if path is not None and isinstance(problem, Problem):
-        with suppress(CompartmentsError):  # a file that is missing or damaged is made again
-            saved = load_fit(path)
-            settings = estimator._settings | ({"seed": saved.estimator["seed"]} if any_seed else {})
-            if _same(saved, problem, settings):
-                return saved
-    fit = estimator.fit(problem)
-    if path is not None:
-        fit.save(path)
-    return fit
+def _fit(task: tuple[Any, Estimator]) -> Fit:
+    problem, estimator = task
+    return estimator.fit(problem() if callable(problem) else problem)
 
 
-def _same(saved: Fit, problem: Problem, settings: Mapping[str, Any]) -> bool:
-    old, new = saved.problem._table.frame, problem._table.frame
-    return (
-        json.dumps([saved.estimator, describe(saved.problem)], sort_keys=True)
-        == json.dumps([settings, describe(problem)], sort_keys=True)
-        and old.index.equals(new.index)
-        and np.array_equal(old, new, equal_nan=True)
-    )
+def _saved(path: Path, problem: Any, estimator: Estimator, *, any_seed: bool) -> Fit | None:
+    """The fit in this file, unless it is missing, damaged, or of another problem or estimator."""
+    with suppress(CompartmentsError):
+        fit = load_fit(path)
+        problem = problem() if callable(problem) else problem
+        settings = estimator._settings | ({"seed": fit.estimator["seed"]} if any_seed else {})
+        if fingerprint(fit.problem, dict(fit.estimator)) == fingerprint(problem, settings):
+            return fit
+    return None

@@ -9,7 +9,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape
 from compartments.inference.lowering import Lowering
 from compartments.simulation.rates import Setting, leaves_by_phase, supplied_moment
-from compartments.simulation.steps import advance
+from compartments.simulation.steps import advance, transferred
 from compartments.simulation.stochastic import Process
 from compartments.support.arrays import Floats
 
@@ -68,7 +68,7 @@ class Continuation:
         scope, timeline = self.scope, self.scope.timeline
         moment, length = supplied_moment(scope), timeline.step / substeps
         build = moment.scope.build
-        state = {name: moment.name(name) for name in scope.diagram.compartments}
+        state = transferred(moment, build.input())  # the input is 1 as a row begins
         moved = advance(moment.scope, state, moment.name("t"), build.constant(length), method)
         outputs = [
             build.let(value, Shape(None, moment.scope.strata_of(name)))
@@ -81,7 +81,8 @@ class Continuation:
             values = setting.table[:, scope.build.arguments.parents[scope.row][row]]
             for substep in range(substeps):
                 time = np.full(len(now), row * timeline.step + substep * length)
-                now, counts = np.split(step(np.c_[time, now, values]), [size], axis=1)
+                inputs = np.c_[time, now, values, np.full(len(now), substep == 0)]
+                now, counts = np.split(step(inputs), [size], axis=1)
                 results[:, row - self.row, size:] += counts
             results[:, row - self.row, :size] = now
         return results

@@ -1,6 +1,6 @@
 """The result of any estimator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,6 +23,7 @@ from compartments.support.files import PathLike
 if TYPE_CHECKING:
     from compartments.inference.estimator import Estimator
     from compartments.language.calendar import When
+    from compartments.language.interventions import Intervention
 
 _APPROXIMATE_DRAWS = 4000
 
@@ -186,6 +187,7 @@ class Fit:
         *,
         days: float | None = None,
         end: "When | None" = None,
+        interventions: "Sequence[Intervention]" = (),
         process: bool | None = None,
         draws: int = 1000,
         seed: int = 0,
@@ -194,12 +196,20 @@ class Fit:
 
         Where time is in plain numbers, `days` is in their unit. The default is 14 days, or four
         reporting periods if that is longer. Compartments that count individuals move on as the
-        multinomial chain, unless `process` is false.
+        multinomial chain, unless `process` is false. `interventions` make a scenario.
 
         >>> fit.forecast(days=7)
         <Forecast of in_bed after 1978-02-04, to 1978-02-11; 1000 draws>
         """
-        return make_forecast(self, days=days, end=end, process=process, draws=draws, seed=seed)
+        return make_forecast(
+            self,
+            days=days,
+            end=end,
+            interventions=interventions,
+            process=process,
+            draws=draws,
+            seed=seed,
+        )
 
     def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """For each column, the share of values below, inside and above the predictive interval.

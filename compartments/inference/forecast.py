@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +14,19 @@ from compartments.inference import figures
 from compartments.inference.projection import Projection
 from compartments.inference.scores import HUB_LEVELS, averaged, score_draws
 from compartments.language.calendar import Timeline, When, moment_text
+from compartments.language.declarations import from_plain
+from compartments.language.interventions import Cap, Intervention, Scale, as_interventions
 from compartments.simulation.values import names_reached, symbols
+from compartments.support import limits
 from compartments.support.arrays import finite_number, is_number
-from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
+from compartments.support.errors import (
+    CompartmentsError,
+    check_known,
+    listing,
+    located,
+    shorten,
+    warn,
+)
 
 if TYPE_CHECKING:
     from compartments.inference.fit import Fit
@@ -159,6 +169,7 @@ def make_forecast(
     *,
     days: float | None,
     end: "When | None",
+    interventions: Any,
     process: bool | None,
     draws: int,
     seed: int,
@@ -168,9 +179,11 @@ def make_forecast(
     rows = _last_row(timeline, days, end, longest)
     chain = _uses_chain(fit, process)
     _check_last_state(problem)
+    scenario = _scenario(interventions, timeline.later(timeline.rows + 1))
     projection = Projection(
-        fit, draws, seed, rows=rows, chain_from=timeline.rows if chain else None
-    )
+        fit, draws, seed, rows=rows, chain_from=timeline.rows if chain else None,
+        interventions=scenario,
+    )  # fmt: skip
     origin, observations = timeline.index[-1], projection.observations()
     if not observations.get_index("time")[-1] > origin:
         raise CompartmentsError(
@@ -185,6 +198,17 @@ def make_forecast(
     )
     paths = projection.trajectories()
     return Forecast(origin, notes, observations, paths, fit._observed(), fit.converged)
+
+
+def _scenario(given: Any, first: Any) -> list[Intervention]:
+    """They may be an analysis file's tables. One with no start begins as the forecast does."""
+    if isinstance(given, list | tuple):
+        with located("interventions"):
+            given = [from_plain(x) if isinstance(x, dict) else x for x in given]
+    return [
+        replace(x, start=first) if isinstance(x, Scale | Cap) and x.start is None else x
+        for x in as_interventions(given)
+    ]
 
 
 def _uses_chain(fit: "Fit", process: bool | None) -> bool:
@@ -241,4 +265,5 @@ def _last_row(timeline: Timeline, days: float | None, end: "When | None", period
         usual = math.ceil(_DEFAULT_DAYS / timeline.spacing) if timeline.dated else _DEFAULT_DAYS
         return timeline.rows + max(usual, _DEFAULT_REPORTS * period)
     rows = finite_number(days, "days", positive=True) / timeline.spacing
+    limits.check_limit("rows", rows, limits.STEPS, "Forecast fewer days.")
     return timeline.rows + max(1, math.ceil(rows - 1e-6))

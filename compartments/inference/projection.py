@@ -4,6 +4,7 @@ First come the paths of the compartments and flows, from whichever source the pr
 they enter the program as inputs, and all that is measured or derived is lowered on top of them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +17,12 @@ from compartments.inference.continuation import Continuation, Paths
 from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import Measurement, Window
 from compartments.inference.series import Series
+from compartments.language.interventions import Intervention
 from compartments.language.varying import EachStep
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.run import STOCHASTIC
-from compartments.simulation.steps import History
+from compartments.simulation.scope import Moment
+from compartments.simulation.steps import History, transferred
 from compartments.simulation.values import names_reached
 from compartments.support import limits
 from compartments.support.arrays import Floats, whole_number
@@ -43,9 +46,12 @@ class Projection:
         *,
         rows: int | None = None,
         chain_from: int | None = None,
+        interventions: Sequence[Intervention] = (),
     ) -> None:
         self.problem, self.draws, self.chain_from = fit.problem, fit.draws, chain_from
-        self.scope = scope = Lowering(fit.problem, natural=True, rows=rows)
+        self.scope = scope = Lowering(
+            fit.problem, natural=True, rows=rows, interventions=interventions
+        )
         size = whole_number(count, "draws") * scope.timeline.rows * len(scope.diagram.elements)
         limits.check_limit("numbers in the result", size, limits.RESULT_NUMBERS, "Use fewer draws.")
         # A stream for each source of noise, so that two scenarios share what they can.
@@ -132,6 +138,11 @@ class Projection:
         transitions = any(series.transitions for series in self.problem._series)
         compartments = scope.diagram.compartments
         before = {name: supplied(name, slice(-1)) for name in compartments if transitions}
+        if before:
+            times = np.arange(scope.timeline.rows) * scope.timeline.step
+            before = transferred(
+                Moment(scope, before, scope.build.constant(times, Shape(scope.row)))
+            )
         after = {name: supplied(name, slice(1, None)) for name in compartments}
         flows = {name: supplied(name, slice(1, None)) for name in scope.diagram.named_flows}
         self.points = np.concatenate(columns, axis=1)
@@ -147,7 +158,7 @@ class Projection:
         for column in used.intersection(scope.table.frame.columns) - set(self.series):
             values = scope.table.by_row(column, 1, len(rows))
             window.known[column] = scope.build.constant(values, window.along)
-        variables = {name: scope.build.let(window.name(name)) for name in scope.values}
+        variables = {name: scope.build.let(window.name(name)) for name in self.problem._values}
         variables = {
             name: scope.build.let(variable, window.along)
             for name, variable in variables.items()
@@ -182,9 +193,15 @@ class Projection:
             arrays = series.unpacked(self._draw(series, scope.evaluate(outputs, self.points)))
             if series.transitions and self.chain_from is not None:
                 # These columns count the chain's own moves, whose noise must not enter twice.
+                moved = [
+                    measurement._picked(scope, [measurement.window.name(flow)])[0]
+                    for flow in series.transitions
+                ]
                 arrays = [
-                    np.where(series.last > self.chain_from, self.series[flow][:, series.last], x)
-                    for flow, x in zip(series.transitions, arrays, strict=True)
+                    np.where(series.last > self.chain_from, counted, drawn)
+                    for counted, drawn in zip(
+                        scope.evaluate(moved, self.points), arrays, strict=True
+                    )
                 ]
             coordinates = [
                 pd.RangeIndex(len(self.points), name="draw"),

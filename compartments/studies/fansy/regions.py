@@ -94,17 +94,15 @@ def read_wave(region: str = "India", wave: int = 1) -> Wave:
 
 def _counts(region: str) -> tuple[pd.DataFrame, float]:
     """Daily counts beside their running totals. A day on which a total falls is left out."""
-    options: dict[str, Any] = {"date": "Date", "columns": _COLUMNS}
     if region == "India":
-        name, population = "covid19india_case_time_series.csv", float(INDIA_POPULATION)
-        options = {"date": "Date_YMD", "columns": {k: f"Total {v}" for k, v in _COLUMNS.items()}}
-    elif region == "Mumbai":
-        name, population = "covid19india_districts_mumbai.csv", _MUMBAI_POPULATION
-    else:
-        populations = state_populations()
-        check_known("region", [region], ["India", "Mumbai", *populations])
-        name, population = "covid19india_states.csv", populations[region]
-        options["where"] = {"State": region}
-    totals = read_counts(public_file(name), **options, spikes="keep")
+        columns = {name: f"Daily {head}" for name, head in _COLUMNS.items()}
+        columns |= {f"observed_{name}": f"Total {head}" for name, head in _COLUMNS.items()}
+        path = public_file("covid19india_case_time_series.csv")
+        return read_counts(path, date="Date_YMD", columns=columns, spikes="keep"), INDIA_POPULATION
+    populations = state_populations() | {"Mumbai": _MUMBAI_POPULATION}
+    check_known("region", [region], ["India", *populations])
+    name, key = ("districts_mumbai", "District") if region == "Mumbai" else ("states", "State")
+    path = public_file(f"covid19india_{name}.csv")
+    totals = read_counts(path, date="Date", columns=_COLUMNS, where={key: region}, spikes="keep")
     daily = totals.diff()
-    return daily.where(daily >= 0).join(totals.add_prefix("observed_")), population
+    return daily.where(daily >= 0).join(totals.add_prefix("observed_")), populations[region]
