@@ -1,8 +1,16 @@
 """The estimators. Each has one method, `fit(problem)`, which returns a `Fit`."""
 
 from .ensemble import EnsembleMCMC
+from .glm import PoissonGLM
 from .metropolis import Metropolis
 from .nuts import NUTS
 from .optimum import MaximumLikelihood, MaximumPosterior
 
-__all__ = ["NUTS", "EnsembleMCMC", "MaximumLikelihood", "MaximumPosterior", "Metropolis"]
+__all__ = [
+    "NUTS",
+    "EnsembleMCMC",
+    "MaximumLikelihood",
+    "MaximumPosterior",
+    "Metropolis",
+    "PoissonGLM",
+]

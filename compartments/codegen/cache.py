@@ -43,7 +43,24 @@ def keep_on_disk(compiler: Any, function: Any) -> None:
     """Give a numba dispatcher or cfunc a disk cache whose failures are only misses."""
     from numba.core import caching, config
 
+    class Sealed(caching.IndexDataCacheFile):  # type: ignore[misc]
+        """Damaged machine code still unpickles, so each file ends with a hash of the rest."""
+
+        def _dump(self, value: Any) -> bytes:
+            content = bytes(super()._dump(value))
+            return content + hashlib.sha256(content).digest()
+
+        def _load_data(self, name: str) -> Any:
+            content = Path(self._data_path(name)).read_bytes()
+            if hashlib.sha256(content[:-32]).digest() != content[-32:]:
+                raise ValueError("damaged")
+            return super()._load_data(name)
+
     class Forgiving(caching.FunctionCache):  # type: ignore[misc]
+        def __init__(self, function: Any) -> None:
+            super().__init__(function)
+            self._cache_file.__class__ = Sealed
+
         def load_overload(self, signature: Any, context: Any) -> Any:
             try:
                 return super().load_overload(signature, context)
@@ -70,7 +87,10 @@ def keep_on_disk(compiler: Any, function: Any) -> None:
 
 def _fingerprint(function: Any) -> str:
     """Changes with the compiled code that the function's module imports from other files."""
-    files = {Path(__file__).with_name(name) for name in ("jit.py", "lanes.py", "runtime.py")}
+    files = {
+        Path(__file__).with_name(name)
+        for name in ("jit.py", "lanes.py", "products.py", "runtime.py")
+    }
     for value in function.__globals__.values():
         if type(value).__name__ == "CPUDispatcher":
             files.add(Path(value.py_func.__code__.co_filename))

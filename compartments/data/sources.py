@@ -17,6 +17,10 @@ from compartments.support.toml import read_toml
 _HOST = "https://raw.githubusercontent.com"
 
 
+def public_files() -> dict[str, Any]:
+    return read_toml(Path(__file__).with_name("sources.toml"))
+
+
 def public_file(name: str) -> Path:
     """The path of a file that docs/data-sources.md lists.
 
@@ -27,7 +31,7 @@ def public_file(name: str) -> Path:
     Traceback (most recent call last):
     compartments.support.errors.CompartmentsError: unknown public file 'ebola.csv'. Did you ...
     """
-    sources = read_toml(Path(__file__).with_name("sources.toml"))
+    sources = public_files()
     check_known("public file", [name], sources)
     source, folder = sources[name], os.environ.get("COMPARTMENTS_DATA")
     if folder and (own := Path(folder).expanduser() / name).is_file():

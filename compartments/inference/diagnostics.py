@@ -33,11 +33,11 @@ class Mixing(NamedTuple):
                 ess[moving], r_hat[moving] = array_stats.ess(chains), array_stats.rhat(chains)
         return cls(ess, r_hat)
 
-    def shortfall(self, latent: Any, least_ess: float = LEAST_ESS) -> float:
+    def shortfall(self, latent: Any, least_ess: float = LEAST_ESS, margin: float = 1.0) -> float:
         """Roughly how many times as many draws it would take to pass; 1 or less is a pass."""
         limits = np.where(latent, LATENT_R_HAT_LIMIT, R_HAT_LIMIT)
         wanted = np.where(latent, LEAST_LATENT_ESS, least_ess)
-        ratios = np.maximum((self.r_hat - 1) / (limits - 1), wanted / self.ess)
+        ratios = np.maximum(margin * (self.r_hat - 1) / (limits - 1), wanted / self.ess)
         return float(np.nan_to_num(ratios, nan=np.inf).max())
 
     def complaint(self, labels: Sequence[str], latent: Any) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -27,6 +28,14 @@ def _no_density(problem: Problem) -> str | None:
     if problem._method in ("multinomial", "gillespie"):
         return f'with method="{problem._method}" the likelihood can only be simulated'
     return None
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401 - it brings its own BLAS, and the search happens once
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 DENSITY = Need("a likelihood that can be evaluated", _no_density)
@@ -56,8 +65,6 @@ class Estimator:
 
     def fit(self, problem: Problem) -> "Fit":
         """Estimate the problem's unknowns. What is wrong with the fit is raised as a warning."""
-        from threadpoolctl import threadpool_limits
-
         if not isinstance(problem, Problem):
             raise CompartmentsError(f"fit takes a Problem, but got {shorten(problem)}.")
         if refusal := self._refusal(problem):
@@ -71,7 +78,7 @@ class Estimator:
                 + (f"Use {' or '.join(able)}." if able else "Change the problem.")
             )
         # The matrices are small, and the cores are better spent on chains.
-        with threadpool_limits(limits=1, user_api="blas"):
+        with _thread_pools().limit(limits=1, user_api="blas"):
             fit = self._seeded().estimate(problem)
         for message in fit.warnings:
             warn(message)

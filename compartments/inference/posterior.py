@@ -105,9 +105,7 @@ class Posterior(Density):
             + self._weights[1] * jacobian
         )
         super().__init__(*build.finish([build.let(objective)]), problem.backend)
-        closeness = sympy.Add(*(scope.total(m.closeness) for m in self.measurements))
-        stand_in = build.let(closeness + scope.feasibility + prior + jacobian)
-        self.way_in = Density(*build.finish([stand_in]), problem.backend)
+        self._log_prior = prior + jacobian
 
         self.slices: dict[str, slice] = {}
         self.dimension = 0
@@ -120,6 +118,14 @@ class Posterior(Density):
         )
         # Latent states and the like, as opposed to parameters.
         self.latent = self._flags(lambda block: block.latent)
+
+    @cached_property
+    def way_in(self) -> Density:
+        """A stand-in that is finite nearly everywhere, and peaks near the posterior."""
+        scope = self.scope
+        closeness = sympy.Add(*(scope.total(m.closeness) for m in self.measurements))
+        stand_in = scope.build.let(closeness + scope.feasibility + self._log_prior)
+        return Density(*scope.build.finish([stand_in]), scope.problem.backend, self.bounded)
 
     def _flags(self, test: Callable[[Block], bool]) -> Any:
         flags = np.zeros(self.dimension, dtype=bool)

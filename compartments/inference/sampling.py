@@ -36,6 +36,7 @@ class Sampler(Estimator):
     max_steps: int = 100_000
     checkpoint: PathLike | None = None
     first_check: ClassVar[int] = 1000  # steps
+    starts: ClassVar[int] = 4  # of the search for the mode
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,36 +74,17 @@ class Sampler(Estimator):
     def estimate(self, problem: Problem) -> Fit:
         store = Checkpoint(self.checkpoint, problem, self._settings)
         state = store.load() or self._first_state(problem)
-        limit = self.planned_steps() or self.max_steps
-        saved, mixing = time.monotonic(), None
-        label = type(self).__name__
-        with progress_bar(label, int(state["goal"]), show=self.progress) as bar:
-            bar.update(int(state["steps"]))
-            try:
-                while True:
-                    if state["steps"] >= state["goal"]:
-                        mixing = Mixing.of(self.kept(state))
-                        shortfall = mixing.shortfall(
-                            problem.posterior.latent, max(self.ess, LEAST_ESS)
-                        )
-                        if shortfall <= 1 or state["steps"] >= limit:
-                            break
-                        goal = state["steps"] * float(np.clip(1.1 * shortfall, 1.25, 2.0))
-                        state = state | {"goal": np.array(bar_total := min(int(goal), limit))}
-                        bar.total = bar_total
-                    # An interrupt must leave the last whole round, so a round works on a copy.
-                    following = dict(state)
-                    taken = self.advance(problem, following, int(state["goal"] - state["steps"]))
-                    state = following | {
-                        "steps": state["steps"] + taken,
-                        "round": state["round"] + 1,
-                    }
-                    bar.update(taken)
-                    if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
-                        store.save(state)
-                        saved = time.monotonic()
-            finally:
-                store.save(state)
+        limit, wanted = self.planned_steps() or self.max_steps, max(self.ess, LEAST_ESS)
+        with progress_bar(type(self).__name__, None, show=self.progress) as bar:
+            while True:
+                state = self._run_to_goal(problem, state, store, bar)
+                mixing = Mixing.of(self.kept(state))
+                # With a margin, so that what is derived from the unknowns passes as well.
+                shortfall = mixing.shortfall(problem.posterior.latent, wanted, margin=1.25)
+                if shortfall <= 1 or state["steps"] >= limit:
+                    break
+                goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0))
+                state["goal"] = np.array(min(goal, limit))
         found = self.findings(problem, state)
         found["notes"] = [self._how_it_ended(state, shortfall), *found.get("notes", [])]
         if state["rival"] < _RIVAL:
@@ -114,11 +96,24 @@ class Sampler(Estimator):
             ]
         return Fit.from_points(problem, self, self.kept(state), mixing=mixing, **found)
 
-    def find_modes(self, problem: Problem) -> list[Mode]:
-        return find_modes(problem.posterior, self.rng(0))
+    def _run_to_goal(self, problem: Problem, state: State, store: Checkpoint, bar: Any) -> State:
+        bar.total, saved = int(state["goal"]), time.monotonic()
+        try:
+            while state["steps"] < state["goal"]:
+                # An interrupt must leave the last whole round, so a round works on a copy.
+                copy = dict(state)
+                taken = self.advance(problem, copy, int(state["goal"] - state["steps"]))
+                state = copy | {"steps": state["steps"] + taken, "round": state["round"] + 1}
+                bar.update(int(state["steps"]) - bar.n)
+                if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
+                    store.save(state)
+                    saved = time.monotonic()
+        finally:
+            store.save(state)
+        return state
 
     def _first_state(self, problem: Problem) -> State:
-        best, *others = self.find_modes(problem)
+        best, *others = find_modes(problem.posterior, self.rng(0), starts=self.starts)
         rivals = [best.value - mode.value for mode in others if best.differs_from(mode)]
         goal = self.planned_steps() or min(self.first_check, self.max_steps)
         counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}

@@ -15,7 +15,7 @@ from compartments.inference.problem import Problem
 from compartments.language.declarations import construct, from_plain, to_plain
 from compartments.model import Model
 from compartments.support.errors import CompartmentsError, located
-from compartments.support.files import PathLike, replacing
+from compartments.support.files import PathLike, write_bytes
 from compartments.support.toml import check_version
 
 if TYPE_CHECKING:
@@ -62,6 +62,10 @@ def problem_from(options: dict[str, Any], model: Model | None, data: pd.DataFram
 
 
 def write_fit(fit: "Fit", path: PathLike) -> None:
+    write_bytes(path, fit_bytes(fit))
+
+
+def fit_bytes(fit: "Fit") -> bytes:
     frame = fit.problem._table.frame
     header = {name: getattr(fit, name) for name in _PLAIN} | {"problem": describe(fit.problem)}
     attributes = {"version": VERSION, "release": version("compartments"), "fit": json.dumps(header)}
@@ -72,9 +76,7 @@ def write_fit(fit: "Fit", path: PathLike) -> None:
     }
     groups |= {g: getattr(fit, key) for key, g in _GROUPS.items() if getattr(fit, key) is not None}
     # Built in memory: HDF5 cannot close a file cleanly once the disk is full.
-    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
-    with replacing(path) as scratch:
-        scratch.write_bytes(bytes(content))
+    return bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
 
 
 def read_fit(path: PathLike) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from sympy import exp, log
 
-from compartments.language.functions import Expr, logistic, softplus
+from compartments.language.functions import Expr, logistic, softplus, where
 
 
 class Constrained(NamedTuple):
@@ -39,3 +39,24 @@ def unconstrain(value: Any, lower: Any, upper: Any) -> Any:
         if upper is None:
             return np.log(value - lower)
         return special.logit((value - lower) / (upper - lower))
+
+
+def stretch(free: Expr, lower_tail: Expr, upper_tail: Expr) -> tuple[Expr, Expr]:
+    """A further map of the real line onto itself, and its log-Jacobian.
+
+    On the log or logit scale, a density like x^(a-1) has a tail of length 1/a. For a small `a` no
+    one step size suits both that tail and the rest, so this brings each tail's length to 1.
+    """
+    below, above = (where(tail - 1, 1, 1 / tail) for tail in (lower_tail, upper_tail))
+    stretched = above * free + (above - below) * softplus(-free)
+    return stretched, log(above + (below - above) * logistic(-free))
+
+
+def unstretch(stretched: Any, lower_tail: Any, upper_tail: Any) -> Any:
+    below, above = 1 / np.minimum(lower_tail, 1), 1 / np.minimum(upper_tail, 1)
+    low, high = np.full(np.shape(stretched), -1e3), np.full(np.shape(stretched), 1e3)
+    for _ in range(60):
+        middle = (low + high) / 2
+        over = above * middle + (above - below) * np.logaddexp(0, -middle) > stretched
+        low, high = np.where(over, low, middle), np.where(over, middle, high)
+    return low

@@ -39,10 +39,12 @@ def run_all(
     workers: Workers = None,
     label: str = "Fitting",
     progress: bool = True,
+    each: Callable[[int, R | Failure], None] | None = None,
 ) -> list[R | Failure]:
     """The result for each item, in order. One failure does not stop the others.
 
-    Our warnings are silenced within a task, which should return what it has to say.
+    Our warnings are silenced within a task, which should return what it has to say. `each` is
+    given an item's place and result as soon as it is there, to keep it safe from an interrupt.
     """
     results: list[Any] = [None] * len(items)
     if not isinstance(workers, Executor):
@@ -50,29 +52,35 @@ def run_all(
             len(items), core_count() if workers is None else whole_number(workers, "workers")
         )
     with progress_bar(label, len(items), unit="task", show=progress) as bar:
-        if isinstance(workers, int) and workers <= 1:
-            for place, item in enumerate(items):
-                results[place] = _guarded(task, item)
-                bar.update()
-            return results
-        executor = workers if isinstance(workers, Executor) else _local_pool(workers)
-        futures = {_submit(executor, task, item): place for place, item in enumerate(items)}
-        lost = []
-        try:
-            for future in as_completed(futures):
-                results[futures[future]] = _outcome(future)
-                if isinstance(future.exception(), BrokenExecutor) and isinstance(workers, int):
-                    lost.append(futures[future])
-                else:
-                    bar.update()
-        finally:
-            for future in futures:
-                future.cancel()
-        # A dead process takes its whole pool along. Alone, only the task to blame fails again.
-        for place in sorted(lost):
-            results[place] = _outcome(_submit(_local_pool(1), task, items[place]))
+        for place, result in _as_they_finish(task, items, workers):
+            results[place] = result
+            if each is not None:
+                each(place, result)
             bar.update()
     return results
+
+
+def _as_they_finish(
+    task: Callable[[T], R], items: Sequence[T], workers: int | Executor
+) -> Iterator[tuple[int, R | Failure]]:
+    if isinstance(workers, int) and workers <= 1:
+        yield from enumerate(_guarded(task, item) for item in items)
+        return
+    executor = workers if isinstance(workers, Executor) else _local_pool(workers)
+    futures = {_submit(executor, task, item): place for place, item in enumerate(items)}
+    lost = []
+    try:
+        for future in as_completed(futures):
+            if isinstance(future.exception(), BrokenExecutor) and isinstance(workers, int):
+                lost.append(futures[future])
+            else:
+                yield futures[future], _outcome(future)
+    finally:
+        for future in futures:
+            future.cancel()
+    # A dead process takes its whole pool along. Alone, only the task to blame fails again.
+    for place in sorted(lost):
+        yield place, _outcome(_submit(_local_pool(1), task, items[place]))
 
 
 def _local_pool(size: int) -> Executor:

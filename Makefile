@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint benchmark
+
+demo: $(VENV)/has-package
+	$(BIN)/compartments fit compartments/cli/starter/analysis.toml --out results
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -n 2 -m slow
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/has-benchmark
+	for script in tests/benchmarks/bench_*.py; do PYTHONPATH=tests $(BIN)/python $$script || exit; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-package: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/has-package
+
+.PRECIOUS: $(VENV)/has-%

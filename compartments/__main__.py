@@ -1,0 +1,3 @@
+from compartments.cli.main import main
+
+main()

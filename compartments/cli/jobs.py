@@ -1,0 +1,144 @@
+"""Runs an analysis, or each of its regions, and writes what comes of it.
+
+A worker returns its files as bytes, so it needs no disk in common with the command.
+"""
+
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from compartments.cli.analysis import Analysis
+from compartments.cli.results import RECORD, Results, results_of
+from compartments.data.csv import write_csv
+from compartments.inference.checkpoint import fingerprint
+from compartments.inference.estimator import Estimator
+from compartments.inference.problem import Problem
+from compartments.inference.sampling import Sampler
+from compartments.support.errors import CompartmentsError, CompartmentsWarning, located
+from compartments.support.files import check_writable, write_bytes
+from compartments.support.parallel import Failure, Workers, run_all
+
+
+class Job(NamedTuple):
+    title: str
+    source: str  # the analysis file's own text
+    problem: Problem
+    estimator: Estimator
+    forecast: Mapping[str, Any] | None
+
+    @classmethod
+    def of(cls, analysis: Analysis, changes: Mapping[str, Any]) -> "Job":
+        problem = analysis.problem()
+        estimator = analysis.estimator(problem, **changes)
+        return cls(analysis.title, analysis.text(), problem, estimator, analysis.forecast())
+
+    @property
+    def identity(self) -> str:
+        forecast = json.dumps(self.forecast, default=str)
+        return fingerprint(self.problem, {**self.estimator._settings, "forecast": forecast})
+
+    def run(self) -> Results:
+        with warnings.catch_warnings():  # the results begin with them
+            warnings.simplefilter("ignore", CompartmentsWarning)
+            with located(self.title):
+                fit = self.estimator.fit(self.problem)
+            return results_of(fit, self.title, self.source, self.forecast, self.identity)
+
+
+def run_alone(job: Job, folder: Path, workers: Workers) -> tuple[dict[str, Any], str]:
+    check_writable(folder)
+    checkpoint = folder / f"checkpoint-{job.identity[:12]}.npz"
+    if workers != 1:
+        (results,) = run_all(Job.run, [job], workers=workers)
+        if isinstance(results, Failure):
+            raise CompartmentsError(results.reason)
+    elif isinstance(job.estimator, Sampler) and job.estimator.checkpoint is None:
+        results = job._replace(estimator=replace(job.estimator, checkpoint=checkpoint)).run()
+    else:
+        results = job.run()
+    _write(results, folder)
+    checkpoint.unlink(missing_ok=True)
+    return results.record, results.text
+
+
+def run_regions(
+    regions: Sequence[Analysis], changes: Mapping[str, Any], folder: Path, workers: Workers
+) -> dict[str, dict[str, Any]]:
+    """A record for each region. One whose results are already there is not fitted again."""
+    check_writable(folder)
+    names = [str(analysis.region) for analysis in regions]
+    folders = {name: folder / _folder_name(name, names) for name in names}
+    records: dict[str, dict[str, Any]] = {}
+    jobs: dict[str, Job] = {}
+    for name, analysis in zip(names, regions, strict=True):
+        try:
+            job = Job.of(analysis, {**changes, "progress": False})
+        except CompartmentsError as error:
+            records[name] = _failed(str(error))
+            continue
+        if earlier := _earlier_record(folders[name], job):
+            records[name] = earlier
+        else:
+            jobs[name] = job
+
+    def keep(place: int, results: Results | Failure) -> None:
+        name = list(jobs)[place]
+        if isinstance(results, Failure):
+            records[name] = _failed(results.reason)
+        else:
+            _write(results, folders[name])
+            records[name] = results.record
+
+    run_all(Job.run, list(jobs.values()), workers=workers, each=keep)
+    rows = [
+        {"region": name, "status": records[name]["status"], "quantity": quantity, **numbers}
+        for name in names
+        for quantity, numbers in records[name].get("summary", {"": {}}).items()
+    ]
+    write_csv(pd.DataFrame(rows), folder / "regions.csv")
+    return {name: records[name] for name in names}
+
+
+def _failed(reason: str) -> dict[str, Any]:
+    return {"converged": False, "status": f"failed: {reason}"}
+
+
+def _folder_name(name: str, names: Sequence[str]) -> str:
+    """Safe on any system, and apart from the others even where case does not count."""
+
+    def safe(text: str) -> str:
+        return re.sub(r"[^\w -]", "_", text).strip()[:60] or "_"
+
+    shared = sum(safe(other).casefold() == safe(name).casefold() for other in names) > 1
+    return safe(name) + (f"-{hashlib.sha256(name.encode()).hexdigest()[:6]}" if shared else "")
+
+
+def _earlier_record(folder: Path, job: Job) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record: dict[str, Any] = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        if record["identity"] == job.identity and all(
+            (folder / f).exists() for f in record["files"]
+        ):
+            return record
+    return None
+
+
+def _write(results: Results, folder: Path) -> None:
+    """The record goes last, so that it vouches for the other files."""
+    stale = []
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        stale = json.loads((folder / RECORD).read_text(encoding="utf-8"))["files"]
+    (folder / RECORD).unlink(missing_ok=True)
+    for name, content in results.files.items():
+        write_bytes(folder / name, content)
+    for name in stale:  # an earlier run's forecast would pass for this one's
+        if name not in results.files and Path(name).name == name:
+            (folder / name).unlink(missing_ok=True)

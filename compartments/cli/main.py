@@ -1,0 +1,60 @@
+"""The `compartments` command."""
+
+import os
+import pkgutil
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+import typer
+
+from compartments.cli import studies
+from compartments.support.errors import CompartmentsError, CompartmentsWarning
+
+# Each is a function of the same name in a module of the same name.
+_COMMANDS = ("new", "show", "r0", "simulate", "data", "fit", "forecast")
+
+
+def build_app() -> typer.Typer:
+    settings: dict[str, Any] = {"no_args_is_help": True, "rich_markup_mode": None}
+    app = typer.Typer(
+        help="Draw a compartmental model once; get its equations, R0 and fast fits.",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        **settings,
+    )
+    for name in _COMMANDS:
+        app.command(name)(getattr(import_module(f"compartments.cli.{name}"), name))
+    study = typer.Typer(help="Run a published analysis on its public data.", **settings)
+    for module in pkgutil.iter_modules(studies.__path__):
+        command = import_module(f"{studies.__name__}.{module.name}").command
+        study.command(module.name.replace("_", "-"))(command)
+    app.add_typer(study, name="study")
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: Any, *rest: Any, **options: Any) -> None:
+            if issubclass(category, CompartmentsWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *rest, **options)
+
+        warnings.showwarning = show
+        warnings.simplefilter("default", CompartmentsWarning)
+        if hasattr(sys.stdout, "reconfigure"):  # a console may lack Greek letters
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            build_app()(arguments, prog_name="compartments")
+        except CompartmentsError as error:
+            sys.exit(f"Error: {error}")
+        except MemoryError:
+            sys.exit("Error: out of memory. Use fewer draws, replicates or rows.")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            sys.exit(f"Error: {error}. Check the path, its permissions and the space on the disk.")

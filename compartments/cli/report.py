@@ -1,0 +1,178 @@
+"""One HTML page for a fit. It holds its own images and no script, so it works offline."""
+
+import base64
+import io
+import platform
+import re
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from html import escape
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+import tomli_w
+
+from compartments.diagram.file import to_table
+from compartments.inference.fit import Fit
+from compartments.model import Model
+from compartments.support.errors import CompartmentsError
+from compartments.symbolic.printing import as_latex, as_plain_text, equations_text
+
+_MOST_EQUATIONS = 40
+_PACKAGES = ("compartments", "numpy", "scipy", "sympy", "pandas", "emcee")
+_CAPTIONS = {
+    "diagram": "Compartments and flows.",
+    "fit": "The data, with the median and the 50% and 95% ranges of data drawn from the fit.",
+    "trajectories": "Compartments at the end of each row, and flows during it.",
+    "reproduction": "The cases that one case would cause if things stayed as they were.",
+    "forecast": "The forecast, with the uncertainty of the parameters and of reporting.",
+    "traces": "Each quantity's density, and its draws by chain. The chains should overlap.",
+}
+
+
+def report(
+    fit: Fit,
+    title: str,
+    source: str,
+    summary: pd.DataFrame,
+    files: Mapping[str, bytes],
+    omissions: Sequence[str],
+) -> str:
+    def figures(*names: str) -> list[str]:
+        return [_figure(files[f"{n}.png"], _CAPTIONS[n]) for n in names if f"{n}.png" in files]
+
+    model = fit.problem.model
+    sections = {
+        "Warnings": list(_verdict(fit, omissions)),
+        "Model": [*figures("diagram"), *_mathematics(model, fit)] if model else [],
+        "Fit to the data": [*figures("fit"), *_coverage(fit)],
+        "Estimates": [*_estimates(fit, summary), *figures("trajectories", "reproduction")],
+        "Forecast": figures("forecast"),
+        "Chains": figures("traces"),
+        "To repeat this run": list(_provenance(fit, source)),
+    }
+    body = "\n".join(
+        f"<section><h2>{name}</h2>\n{chr(10).join(parts)}</section>"
+        for name, parts in sections.items()
+        if parts
+    )
+    style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
+        f"<title>{escape(title)}</title><style>\n{style}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+    )
+
+
+def _paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def _items(texts: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>"
+
+
+def _listing(label: str, text: str) -> str:
+    return f"<details><summary>{label}</summary><pre>{escape(text)}</pre></details>"
+
+
+def _image(content: bytes, kind: str, description: str, size: str = "") -> str:
+    data = base64.b64encode(content).decode()
+    return f'<img src="data:image/{kind};base64,{data}" alt="{escape(description)}"{size}>'
+
+
+def _figure(png: bytes, caption: str) -> str:
+    (pixels,) = struct.unpack(">I", png[16:20])
+    image = _image(png, "png", caption, f' width="{pixels * 2 // 3}"')
+    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+
+
+def _verdict(fit: Fit, omissions: Sequence[str]) -> Iterator[str]:
+    for place, message in enumerate([*fit.warnings, *omissions]):
+        yield _paragraph(message, "doubt" if fit.converged or place else "fault")
+    if not fit.warnings:
+        yield _paragraph("None: the fit converged, and passed its checks.", "fine")
+
+
+def _typeset(latex: str, plain: str) -> str:
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.mathtext import math_to_image
+
+    buffer, font = io.BytesIO(), FontProperties(size=14, math_fontfamily="cm")
+    try:
+        math_to_image("$" + latex.replace(r"\frac", r"\dfrac") + "$", buffer, font, format="svg")
+    except (ValueError, RecursionError):  # mathtext knows only part of LaTeX
+        return f"<pre>{escape(plain)}</pre>"
+    svg = re.sub(rb"<metadata>.*?</metadata>", b"", buffer.getvalue(), flags=re.DOTALL)
+    return f'<div class="equation">{_image(svg, "svg+xml", plain)}</div>'
+
+
+def _mathematics(model: Model, fit: Fit) -> Iterator[str]:
+    if model._diagram.strata or len(model.compartments) > _MOST_EQUATIONS:
+        yield _paragraph(
+            "The equations are too many to list here. `compartments show` prints them."
+        )
+        return
+    kind = "difference" if fit.problem._method == "difference" else "ode"
+    typeset = equations_text(model._diagram, kind=kind, latex=True).splitlines()[1:-1]
+    plain = equations_text(model._diagram, kind=kind).split("\n")
+    yield "<h3>Equations</h3>"
+    for latex, text in zip(typeset, plain, strict=False):
+        yield _typeset(latex.removesuffix(r" \\").replace("&=", "=", 1), text)
+    yield "<h3>Basic reproduction number</h3>"
+    initial = fit.problem.initial
+    try:
+        known = all(isinstance(value, int | float) for value in initial.values())
+        r0 = model.r0(initial=initial if initial and known else None)
+        yield _typeset(f"R_0 = {as_latex(r0)}", f"R0 = {as_plain_text(r0)}")
+    except CompartmentsError as error:
+        yield _paragraph(f"No formula: {error}")
+
+
+def _coverage(fit: Fit) -> Iterator[str]:
+    try:
+        table = fit.predictive_check()
+    except CompartmentsError:  # the missing figure has already said why
+        return
+    yield _items(
+        f"{column}: {row['inside']:.0%} of {row['values']:.0f} values lie in the 95% range."
+        for column, row in table.iterrows()
+    )
+
+
+def _estimates(fit: Fit, summary: pd.DataFrame) -> Iterator[str]:
+    names = {"lower": "2.5%", "upper": "97.5%", "ess": "effective draws", "r_hat": "R-hat"}
+    if fit.estimates is not None:
+        names |= {"mean": "estimate", "sd": "standard error"}
+    formats = {"ess": "{:,.0f}".format, "r_hat": "{:.3f}".format}
+    shown = summary.dropna(axis="columns", how="all").apply(
+        lambda column: column.map(formats.get(column.name, "{:.4g}".format))
+    )
+    yield shown.rename(columns=names).to_html(border=0, index_names=False, escape=True)
+    yield _items(
+        [*fit.notes, *(f"{k.replace('_', ' ')}: {x:.6g}" for k, x in fit.statistics.items())]
+    )
+
+
+def _provenance(fit: Fit, source: str) -> Iterator[str]:
+    settings, table = fit.estimator, fit.problem._table
+    versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    yield (
+        f"<pre>compartments fit ANALYSIS.toml --estimator {escape(settings['kind'])} "
+        f"--seed {settings['seed']}</pre>"
+    )
+    yield _items(
+        [
+            f"Settings: {', '.join(f'{key} = {value}' for key, value in settings.items())}.",
+            f"Python {platform.python_version()}, {versions}.",
+            *fit.problem.data.attrs.get("notes", []),
+        ]
+    )
+    yield _listing("The analysis file", source)
+    if fit.problem.model is not None:
+        yield _listing("The model file", tomli_w.dumps(to_table(fit.problem._diagram)))
+    yield _listing("The data, as read", table.frame.to_csv(float_format="%.12g"))

@@ -1,0 +1,94 @@
+"""The files that `compartments fit` writes for one fit."""
+
+import io
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from compartments.cli.options import json_text
+from compartments.cli.report import report
+from compartments.data.csv import csv_text
+from compartments.inference.figures import bands
+from compartments.inference.fit import Fit
+from compartments.inference.storage import fit_bytes
+from compartments.support.errors import CompartmentsError
+
+RECORD = "result.json"
+
+
+class Results(NamedTuple):
+    record: dict[str, Any]
+    text: str
+    files: dict[str, bytes]
+
+
+def results_of(
+    fit: Fit, title: str, source: str, forecast: Mapping[str, Any] | None, identity: str
+) -> Results:
+    """A part that cannot be made is left out with its reason, and does not cost the fit."""
+    summary, model = fit._table(), fit.problem.model
+    tables: dict[str, Callable[[], pd.DataFrame]] = {
+        "summary": lambda: summary,
+        "fitted": partial(_fitted, fit),
+    }
+    figures: dict[str, Callable[[], Any]] = {"fit": fit.plot}
+    if model is not None:
+        figures = {"diagram": model.plot, **figures}
+        figures["trajectories"] = partial(fit.plot, "trajectories")
+        if "R0" in fit.draws or "R0.diagram" in fit.draws:
+            figures["reproduction"] = partial(fit.plot, "reproduction")
+    if fit.estimates is None:
+        figures["traces"] = partial(fit.plot, "traces")
+    left_out = {}
+    if forecast is not None:
+        try:
+            ahead = fit.forecast(**forecast)
+            tables["forecast"], figures["forecast"] = ahead.quantiles, ahead.plot
+        except CompartmentsError as error:
+            left_out["forecast"] = str(error)
+
+    files = {"fit.nc": fit_bytes(fit)}
+    makers = {f"{name}.csv": partial(_csv, make) for name, make in tables.items()}
+    makers |= {f"{name}.png": partial(_png, make) for name, make in figures.items()}
+    for name, make_file in makers.items():
+        try:
+            files[name] = make_file()
+        except CompartmentsError as error:
+            left_out[name] = str(error)
+    omissions = [f"{name} was left out: {reason}" for name, reason in left_out.items()]
+    files["report.html"] = report(fit, title, source, summary, files, omissions).encode()
+    doubts = f", with {len(fit.warnings)} warning(s)" if fit.warnings else ""
+    record = {
+        "converged": fit.converged,
+        "status": f"converged{doubts}" if fit.converged else fit.warnings[0],
+        "warnings": list(fit.warnings),
+        "notes": [*fit.notes, *omissions],
+        "estimator": dict(fit.estimator),
+        "statistics": dict(fit.statistics),
+        "summary": summary.to_dict("index"),
+        "files": list(files),
+        "identity": identity,
+    }
+    files[RECORD] = json_text(record).encode()
+    return Results(record, "\n".join([repr(fit), *omissions]), files)
+
+
+def _fitted(fit: Fit) -> pd.DataFrame:
+    observed = fit._observed()
+    parts = {
+        column: band.rename(columns="q{:g}".format).assign(observed=observed[column])
+        for column, band in bands(fit.predict(), tuple(observed)).items()
+    }
+    return pd.concat(parts, names=["column"])
+
+
+def _csv(make: Callable[[], pd.DataFrame]) -> bytes:
+    return csv_text(make()).encode()
+
+
+def _png(make: Callable[[], Any]) -> bytes:
+    buffer = io.BytesIO()
+    make().savefig(buffer, format="png", dpi=150)
+    return buffer.getvalue()

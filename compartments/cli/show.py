@@ -1,0 +1,43 @@
+"""`compartments show`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartments.cli.options import ModelArgument, open_model
+
+
+def show(
+    model: ModelArgument,
+    difference: Annotated[bool, typer.Option("--difference", help="Difference equations.")] = False,
+    latex: Annotated[bool, typer.Option("--latex", help="Only the equations, as LaTeX.")] = False,
+    figure: Annotated[Path | None, typer.Option(help="Draw it to a .pdf, .svg or .png.")] = None,
+    export: Annotated[Path | None, typer.Option(help="Write a stand-alone numpy module.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Write it as a model file, to edit.")] = None,
+) -> None:
+    """Print a model's flows and equations; draw it, or export its code."""
+    from compartments.symbolic.printing import equations_text
+
+    opened = open_model(model)
+    equations = equations_text(
+        opened._diagram, kind="difference" if difference else "ode", latex=latex
+    )
+    if not latex:
+        print(f"{opened.name or model}\n\nCompartments: {', '.join(opened.compartments)}")
+        defaults = opened.parameters
+        names = [f"{n} = {defaults[n]}" if n in defaults else n for n in opened.parameter_names]
+        print(f"Parameters: {', '.join(names) or 'none'}\n\nFlows")
+        for flow in opened.flows:
+            size = f"total {flow.total}" if flow.rate is None else f"rate {flow.rate}"
+            print(f"  {flow.label.removeprefix('flow ')}: {size}")
+        print()
+    print(equations)
+    if figure:
+        from compartments.plots.style import save_figure
+
+        save_figure(opened.plot(), figure)
+    if export:
+        opened.export(export)
+    if save:
+        opened.save(save)

@@ -1,0 +1,1 @@
+"""One module for each `compartments study NAME`. Each holds a function called `command`."""
