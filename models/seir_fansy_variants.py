@@ -22,7 +22,7 @@ def _extended(
     definitions: Mapping[str, str] | None = None,
 ) -> Model:
     """A flow takes the place of the base's flow of the same name; any other is added."""
-    changed = {flow.name: flow for flow in flows if flow.name in _BASE}
+    changed: dict[str | None, Flow] = {flow.name: flow for flow in flows if flow.name in _BASE}
     return Model(
         name=f"{seir_fansy.name} with {title}",
         compartments=[*seir_fansy.compartments, *compartments],

@@ -1,10 +1,11 @@
 """Carries states on from a row to the timeline's end, with the chain's noise or without it."""
 
-import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from compartments.codegen import jit
 from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape
 from compartments.inference.lowering import Lowering
@@ -12,6 +13,7 @@ from compartments.simulation.rates import Setting, leaves_by_phase, supplied_mom
 from compartments.simulation.steps import advance, transferred
 from compartments.simulation.stochastic import Process
 from compartments.support.arrays import Floats
+from compartments.support.errors import located
 
 Paths = dict[str, Floats]  # each compartment and named flow by draw, row and stratum
 
@@ -35,15 +37,18 @@ class Continuation:
         return self._joined(self.scope.by_name(steps))
 
     def by_chain(self, rng: np.random.Generator) -> Paths:
-        scope, problem = self.scope, self.scope.problem
-        process = Process(scope, problem.backend, hazards=scope.stepper != "difference")
+        scope = self.scope
+        # The chain's driver is compiled whatever the back end, and would call numpy at each step.
+        backend = "numba" if jit.HAS_NUMBA else "numpy"
+        process = Process(scope, backend, hazards=scope.stepper != "difference")
         if scope.stepper == "rk4":
             process.edges = process.edges._replace(substeps=self._substeps_to_match())
         states = _rounded(np.maximum(self.setting.initial, 0.0), rng)
-        later = process.run(states, self.setting.table, rng, first_row=self.row)
+        with located("process noise (process=False leaves it out)"):
+            later = process.run(states, self.setting.table, rng, first_row=self.row)
         return self._joined({name: values[:, 1:] for name, values in later.items()})
 
-    def _joined(self, later: Mapping[str, Floats]) -> Paths:
+    def _joined(self, later: Mapping[str, Any]) -> Paths:
         return {
             name: np.concatenate([self.paths[name][:, : self.row + 1], values], axis=1)
             for name, values in later.items()
@@ -61,7 +66,7 @@ class Continuation:
         stepped = self._steps(probes, "hazards", _FEWEST_SUBSTEPS)
         allowed = np.maximum(0.01 * np.abs(exact).mean(axis=0), 0.1 * exact.std(axis=0))
         excess = np.nanmax(np.abs(stepped - exact).mean(axis=0) / np.maximum(allowed, 0.5))
-        return math.ceil(np.clip(_FEWEST_SUBSTEPS * excess, _FEWEST_SUBSTEPS, _MOST_SUBSTEPS))
+        return int(np.clip(np.ceil(_FEWEST_SUBSTEPS * excess), _FEWEST_SUBSTEPS, _MOST_SUBSTEPS))
 
     def _steps(self, setting: Setting, method: str, substeps: int) -> Floats:
         """By draw and later row: every compartment, and then every named flow."""

@@ -17,7 +17,7 @@ from compartments.inference.projection import Projection
 from compartments.inference.quantities import Quantities
 from compartments.inference.summary import interval_ends, reported_names, scalars, summarise
 from compartments.support.arrays import Floats
-from compartments.support.errors import check_known, warn
+from compartments.support.errors import CompartmentsError, check_known, warn
 from compartments.support.files import PathLike
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from compartments.language.calendar import When
     from compartments.language.interventions import Intervention
 
-_APPROXIMATE_DRAWS = 4000
+_APPROXIMATE_DRAWS, _PATH_DRAWS = 4000, 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -134,20 +134,44 @@ class Fit:
             statistics=dict(statistics or {}),
         )
 
-    def summary(self, *names: str, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, *names: str, level: float = 0.95, at: "When | None" = None) -> pd.DataFrame:
         """Mean, sd, central interval, effective sample size and R-hat, for these or all names.
 
         For an optimiser, `mean` is its estimate and `sd` the standard error. What has a value for
-        each time is listed only if it is named.
+        each time is listed only if it is named. A name from `trajectories` is taken `at` one time,
+        by default the last that was fitted.
 
         >>> list(fit.summary().index)
         ['beta', 'gamma', 'k', 'R0']
+        >>> list(fit.summary("R0", "I", at="1978-01-27").index)
+        ['R0', 'I[1978-01-27]']
         """
         if not self.converged:
             warn(self.warnings[0])
-        return self._table(names, level)
+        return self._table(names, level, at)
 
-    def _table(self, names: tuple[str, ...] = (), level: float = 0.95) -> pd.DataFrame:
+    def _table(
+        self, names: tuple[str, ...] = (), level: float = 0.95, at: "When | None" = None
+    ) -> pd.DataFrame:
+        if at is None and all(name in self.draws for name in names):
+            return self._of_draws(names, level)
+        if not names:
+            raise CompartmentsError("at applies to named series. Name them, as in summary('I').")
+        timeline, paths = self.problem._table.timeline, self.trajectories(draws=_PATH_DRAWS)
+        check_known("quantity", names, map(str, [*self.draws, *paths]))
+        row = timeline.rows if at is None else timeline.until(at).rows
+        if row > timeline.rows:
+            raise CompartmentsError(f"at is {at}, after the fit's end. Use a forecast.")
+        then = paths.isel(time=[row - 1]).expand_dims("chain")
+        tables = [
+            summarise(then, [name], level, chains=False)
+            if name in paths and (at is not None or name not in self.draws)
+            else self._of_draws((name,), level)
+            for name in names
+        ]
+        return pd.concat(tables)
+
+    def _of_draws(self, names: tuple[str, ...], level: float) -> pd.DataFrame:
         chosen = reported_names(self.draws, names)
         table = summarise(self.draws, chosen, level, chains=self.estimates is None)
         for column, source in (("mean", self.estimates), ("sd", self._standard_errors)):

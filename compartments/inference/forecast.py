@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from compartments.inference.fit import Fit
     from compartments.inference.problem import Problem
 
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _DEFAULT_DAYS, _DEFAULT_REPORTS = 14, 4
 _SHARES = 2.0  # a population no larger than this is in shares, and not in individuals
 
@@ -64,7 +65,7 @@ class Forecast:
     def trajectories(self) -> xr.Dataset:
         return self._ahead(self._trajectories)
 
-    def _ahead(self, dataset: Any) -> Any:
+    def _ahead(self, dataset: Labelled) -> Labelled:
         return dataset.isel(time=dataset.get_index("time") > self.origin)
 
     def _whole(self, name: str) -> xr.DataArray:
@@ -74,8 +75,7 @@ class Forecast:
 
     def __getitem__(self, name: str) -> xr.DataArray:
         """The draws of an observed column, or else of a compartment, flow or derived quantity."""
-        draws: xr.DataArray = self._ahead(self._whole(name))
-        return draws
+        return self._ahead(self._whole(name))
 
     def quantiles(self, *names: str, levels: Sequence[float] = HUB_LEVELS) -> pd.DataFrame:
         """The forecast hubs' long table, for these series or for each observed column.

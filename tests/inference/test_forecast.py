@@ -232,3 +232,19 @@ def test_a_stratum_is_forecast_from_its_own_moves():
     forecast = at_values(problem, {"gamma": 0.1}).forecast(days=1)
     assert (forecast["y"] == forecast["recovery"].sel(age="old")).all()
     assert forecast.quantiles("I", levels=[0.5])["value"].item() == pytest.approx(802, abs=3)
+
+
+def test_a_derived_series_is_summarised_at_a_time():
+    fit = decay(derived={"done": "R / 1000", "days": "1 / gamma"})
+    fit = replace(fit, draws=fit.draws.isel(draw=[0, 0]))
+    assert fit.summary("days", "done")["mean"].to_dict() == pytest.approx(
+        {"days": 10, "done[2]": 0.19}
+    )
+    assert fit.summary("done", at=1)["upper"].item() == pytest.approx(0.1)
+    for names, at, message in [
+        (["don"], None, "'done'"),
+        (["done"], 3, "forecast"),
+        ([], 1, "Name"),
+    ]:
+        with pytest.raises(cm.CompartmentsError, match=message):
+            fit.summary(*names, at=at)

@@ -45,7 +45,9 @@ def _number(value: float) -> str:
 
 def intervals(draws: xr.DataArray) -> pd.DataFrame:
     """The mean and the 95% interval over the draws, along the one dimension that is left."""
-    table = draws.stack(sample=[d for d in ("chain", "draw") if d in draws.dims]).to_pandas()
+    table: pd.DataFrame = draws.stack(
+        sample=[d for d in ("chain", "draw") if d in draws.dims]
+    ).to_pandas()
     ends = table.quantile([0.025, 0.975], axis=1).to_numpy()
     return pd.DataFrame({"mean": table.mean(axis=1), "lower": ends[0], "upper": ends[1]})
 
