@@ -168,8 +168,8 @@ class Model(Derivations):
         `method` is "ode" (adaptive, to the relative `tolerance`), or "rk4" or "difference", which
         take `substeps` fixed steps to a row. "multinomial" (fixed steps too) and "gillespie" are
         random, and take `replicates` and a `seed`. With `hazards`, the exits of a "multinomial" or
-        "difference" step compete, so that no step is too long. Arrays of values run side by side as one batch. A
-        compartment that `initial` leaves out starts empty.
+        "difference" step compete, so that no step is too long. Arrays of values run side by side as
+        one batch. A compartment that `initial` leaves out starts empty.
 
         >>> from compartments.models import sir
         >>> values = {"beta": [0.4, 0.5], "gamma": 0.25}

@@ -17,6 +17,7 @@ def show(
     save: Annotated[Path | None, typer.Option(help="Write it as a model file, to edit.")] = None,
 ) -> None:
     """Print a model's flows and equations; draw it, or export its code."""
+    from compartments.language.declarations import to_plain
     from compartments.symbolic.printing import equations_text
 
     opened = open_model(model)
@@ -25,12 +26,19 @@ def show(
     )
     if not latex:
         print(f"{opened.name or model}\n\nCompartments: {', '.join(opened.compartments)}")
+        for axis, labels in opened.strata.items():
+            print(f"By {axis}: {', '.join(labels)}")
         defaults = opened.parameters
         names = [f"{n} = {defaults[n]}" if n in defaults else n for n in opened.parameter_names]
         print(f"Parameters: {', '.join(names) or 'none'}\n\nFlows")
         for flow in opened.flows:
             size = f"total {flow.total}" if flow.rate is None else f"rate {flow.rate}"
-            print(f"  {flow.label.removeprefix('flow ')}: {size}")
+            across = f", across {flow.across}" if flow.across else ""
+            print(f"  {flow.label.removeprefix('flow ')}: {size}{across}")
+        if opened.interventions:
+            print("\nInterventions")
+        for entry in to_plain(opened.interventions):
+            print(f"  {entry.pop('kind')}: {', '.join(f'{k} = {x}' for k, x in entry.items())}")
         print()
     print(equations)
     if figure:

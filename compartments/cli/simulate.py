@@ -1,18 +1,21 @@
 """`compartments simulate`."""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from compartments.cli.options import (
     InitialOption,
     ModelArgument,
+    SeedOption,
     SetOption,
     assignments,
     number_or_text,
     open_model,
 )
+from compartments.support.errors import CompartmentsError
 
 
 def simulate(
@@ -21,31 +24,73 @@ def simulate(
     values: SetOption = None,
     initial: InitialOption = None,
     start: Annotated[str, typer.Option(help="Row 0: a time, or a date.")] = "0",
-    method: Annotated[str, typer.Option(help="ode, rk4 or difference.")] = "ode",
+    method: Annotated[
+        str, typer.Option(help="ode, rk4, difference, multinomial or gillespie.")
+    ] = "ode",
     step: Annotated[float | None, typer.Option(help="The time between rows.")] = None,
     unit: Annotated[str, typer.Option(help="The unit of the rates, among dates.")] = "day",
     substeps: Annotated[int, typer.Option(help="Fixed steps to a row.")] = 1,
+    hazards: Annotated[bool, typer.Option("--hazards", help="A step's exits compete.")] = False,
+    replicates: Annotated[int | None, typer.Option(help="Runs of a random method.")] = None,
+    seed: SeedOption = None,
+    averted: Annotated[
+        bool, typer.Option("--averted", help="Print what the model's interventions avert instead.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(help="Write the CSV here, not to the screen.")] = None,
     figure: Annotated[Path | None, typer.Option(help="Draw it to a .pdf, .svg or .png.")] = None,
 ) -> None:
-    """Run a model, and print each compartment and named flow as CSV."""
+    """Run a model, and print each compartment and named flow as CSV.
+
+    A value for one stratum is given as in --initial "S[young,north]=500".
+    """
     from compartments.data.csv import csv_text, write_csv
 
-    run = open_model(model).simulate(
-        assignments(values),
-        initial=assignments(initial),
-        start=number_or_text(start),
-        end=number_or_text(end),
-        method=method,
-        step=step,
-        unit=unit,
-        substeps=substeps,
-    )
-    if out:
-        write_csv(run.to_frame(), out)
+    opened = open_model(model)
+    parameters = _by_label(assignments(values))
+    options: dict[str, Any] = {
+        "initial": _by_label(assignments(initial)),
+        "start": number_or_text(start),
+        "end": number_or_text(end),
+        "method": method,
+        "step": step,
+        "unit": unit,
+        "substeps": substeps,
+        "hazards": hazards,
+        "replicates": replicates,
+        "seed": seed,
+    }
+    if averted:
+        if figure or not opened.interventions:
+            raise CompartmentsError(
+                "--averted needs a model file with [[interventions]], and draws no --figure."
+            )
+        scenarios = {"interventions": opened.interventions}
+        table = opened.with_interventions([]).compare(scenarios, parameters, **options)
+        table = table.droplevel("scenario")
     else:
-        print(csv_text(run.to_frame()), end="")
+        run = opened.simulate(parameters, **options)
+        table = run.to_frame()
+    if out:
+        write_csv(table, out)
+    else:
+        print(csv_text(table), end="")
     if figure:
         from compartments.plots.style import save_figure
 
         save_figure(run.plot(), figure)
+
+
+def _by_label(values: dict[str, float | str]) -> dict[str, Any]:
+    """Turns S[young,north] into a mapping by age of mappings by region."""
+    nested: dict[str, Any] = {}
+    for text, value in values.items():
+        match = re.fullmatch(r"(\w+)\s*\[(.+)\]", text)
+        *outer, last = [match[1], *map(str.strip, match[2].split(","))] if match else [text]
+        level = nested
+        for key in outer:
+            if not isinstance(level := level.setdefault(key, {}), dict):
+                break
+        if not isinstance(level, dict) or last in level:
+            raise CompartmentsError(f"{text!r} overlaps an earlier value. Give each stratum once.")
+        level[last] = value
+    return nested

@@ -44,6 +44,7 @@ def numba_source(program: Program, lanes: int) -> NumbaSource:
     imports = ["inf", "nan", *sorted(printer.functions)]
     text = "\n".join(
         [
+            "from compartments.codegen.products import product",
             f"from compartments.codegen.runtime import {', '.join(imports)}\n\n",
             "def kernel(w, n):",
             *header,
@@ -243,19 +244,22 @@ class _NumbaPrinter(Printer):
     def mix(self, statement: Mix) -> None:
         target, source, axis = statement.target, statement.value, statement.axis
         axes = tuple(a for a in target.over.axes if a != self.scanning)
-        # Stored a column to a row, so that the innermost loop reads memory in order.
-        table = self.slot(f"{'values' if statement.transposed else 'flipped'}_{statement.matrix}")
-        self.clear(target)
-        place = axes.index(axis)
-        with self.block(*self.ranges(axes[:place]), f"for j in range({self.size(axis)}):"):
-            loaded = self.load(source, self.address(source, moved=axis))
-            if axis == axes[-1]:
-                self.line(f"column = {loaded}" if self.lanes == 1 else f"wide = {loaded}")
-                loaded = "column" if self.lanes == 1 else "wide"
-            with self.block(*self.ranges((axis,))):
-                self.line(f"weight = w[{table} + j * {self.size(axis)} + i_{axis.name}]")
-                with self.block(*self.ranges(axes[place + 1 :])):
-                    self.add(target, f"weight * {loaded}")
+        place, size = axes.index(axis), self.size(axis)
+        before = " * ".join(map(self.size, axes[:place])) or "1"
+        after = " * ".join([*map(self.size, axes[place + 1 :]), str(self.lanes)])
+        # The matrix stands on whichever side leaves the product's rows contiguous.
+        on_right = after == "1"
+        table = self.slot(
+            f"{'values' if statement.transposed == on_right else 'flipped'}_{statement.matrix}"
+        )
+        self.line(" = ".join([*(f"i_{a.name}" for a in axes), "0"]))
+        out, value = self.address(target), self.address(source)
+        if on_right:
+            self.line(f"product(w, {out}, {value}, {table}, {before}, {size}, {size})")
+            return
+        with self.block(f"for k in range({before}):"):
+            self.line(f"j = k * {size} * {after}")
+            self.line(f"product(w, {out} + j, {table}, {value} + j, {size}, {size}, {after})")
 
     def carry_over(self, final: Variable, value: Variable) -> None:
         before = dict(self.held)

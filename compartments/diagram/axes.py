@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import pandas as pd
 import sympy
 
 from compartments.diagram.diagram import Diagram
@@ -11,6 +12,7 @@ from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr
 from compartments.language.labels import by_label, has_labels, is_data_array
 from compartments.language.varying import Varying
+from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known, listing, shorten
 
 Cell = dict[str, str]  # a label for each of some axes
@@ -18,6 +20,8 @@ Cell = dict[str, str]  # a label for each of some axes
 
 def is_labelled(diagram: Diagram, value: Any) -> bool:
     """Without strata, a Series or a DataArray is a batch like any other array."""
+    if type(value) in (float, int):
+        return False
     if is_data_array(value):
         return any(_is_axis(diagram, value, dimension) for dimension in value.dims)
     return isinstance(value, Mapping) or (bool(diagram.strata) and has_labels(value))
@@ -63,6 +67,26 @@ def entries(
         )
     for label in diagram.strata[axis]:
         yield from entries(diagram, items.get(label, fill), fill, within | {axis: label})
+
+
+def as_array(diagram: Diagram, value: Any) -> tuple[tuple[str, ...], Floats] | None:
+    """A quick way with a large DataFrame that has a number for every label: its axes and array."""
+    if (
+        not isinstance(value, pd.DataFrame)
+        or value.empty
+        or value.to_numpy().dtype.kind not in "fiu"
+    ):
+        return None
+    array, axes = value.to_numpy(float), []
+    for side, index in enumerate(value.axes):
+        places = {str(label): place for place, label in enumerate(index.tolist())}
+        axes.append(diagram.axis_of_label.get(next(iter(places)), ""))
+        labels = diagram.strata.get(axes[-1], ())
+        if len(index) != len(labels) or places.keys() != set(labels) or len(set(axes)) <= side:
+            return None
+        array = array.take([places[label] for label in labels], side)
+    ordered = tuple(axis for axis in diagram.strata if axis in axes)
+    return ordered, array if ordered == tuple(axes) else array.T
 
 
 def nested(diagram: Diagram, value: Any, fill: Any = None) -> Any:
@@ -115,6 +139,8 @@ class Axes:
         return set(self._known[name])
 
     def of_value(self, value: Any) -> set[str]:
+        if whole := as_array(self.diagram, value):
+            return set(whole[0])
         axes: set[str] = set()
         for cell, leaf in entries(self.diagram, value, 0):
             axes.update(cell)

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from math import prod
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import sympy
 
@@ -47,11 +47,8 @@ class Stratify:
             diagram = replace(base, strata={**base.strata, self.axis: labels})
             plain = self._plain(diagram)
             diagram = plain._with_flows(plain._with_axis(diagram))
-            limits.check_limit(
-                "compartments in all strata",
-                sum(np.prod(diagram.shape(diagram.axes_of(c)), dtype=float) for c in base.compartments),
-                _MOST_ELEMENTS, "Use fewer labels.",
-            )  # fmt: skip
+            size = sum(prod(diagram.shape(diagram.axes_of(name))) for name in base.compartments)
+            limits.check_limit("compartments in all strata", size, _MOST_ELEMENTS, "Use fewer.")
             check_diagram(diagram)
         return replace(diagram, made_from=(base, plain))
 

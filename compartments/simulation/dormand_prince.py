@@ -36,6 +36,10 @@ class Control(NamedTuple):
 @compiled
 def _combine(weights: Floats, slopes: Floats, scale: float, base: Floats, out: Floats) -> None:
     w0, w1, w2, w3, w4, w5, w6 = weights[:7]
+    if w3 == w4 == w5 == w6 == 0:  # in a large model, time goes on reading the slopes
+        for i in range(len(out)):
+            out[i] = base[i] + scale * (w0 * slopes[0, i] + w1 * slopes[1, i] + w2 * slopes[2, i])
+        return
     for i in range(len(out)):
         early = w0 * slopes[0, i] + w1 * slopes[1, i] + w2 * slopes[2, i] + w3 * slopes[3, i]
         late = w4 * slopes[4, i] + w5 * slopes[5, i] + w6 * slopes[6, i]
@@ -46,6 +50,17 @@ def _combine(weights: Floats, slopes: Floats, scale: float, base: Floats, out: F
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(len(target)):
         target[i] = source[i]
+
+
+@compiled
+def _largest(values: Floats) -> float:
+    """Floats from 0 up, and then NaN, are in the order of their bits, whose maximum vectorises."""
+    bits = values.view(np.uint64)
+    top = bits[0]
+    for i in range(len(bits)):
+        top = max(top, bits[i])
+    bits[0] = top
+    return float(values[0])
 
 
 @compiled
@@ -77,6 +92,8 @@ def integrate(
     zeros, point, counted = np.zeros(width), np.zeros(width), np.zeros(width)
     slopes, weights = np.zeros((7, width)), np.zeros(7)
     state = rates.inputs[1 : 1 + size]
+    if width == size:
+        trial = state  # the last stage is taken at the solution itself
     _copy(results[first_row], current[:size])
     time, step, row, steps = first_row * row_length, 0.01 * row_length, first_row + 1, 0
     for phase in range(len(phase_ends)):
@@ -93,14 +110,14 @@ def integrate(
             for stage in range(1, 7):
                 _combine(tableau.stages[stage], slopes, length, current, state)
                 _slope(rates, time + tableau.nodes[stage] * length, slopes[stage])
-            _combine(tableau.stages[6], slopes, length, current, trial)
+            if width > size:
+                _combine(tableau.stages[6], slopes, length, current, trial)
             _combine(tableau.error, slopes, length, zeros, errors)
-            worst, finite = 1e-10, True
             for i in range(width):
                 allowed = control.absolute + control.relative * max(abs(current[i]), abs(trial[i]))
-                worst = max(worst, abs(errors[i]) / allowed)
-                finite &= abs(errors[i]) < np.inf
-            if not finite:
+                errors[i] = abs(errors[i]) / allowed
+            worst = _largest(errors) + 1e-10
+            if not worst < np.inf:
                 slopes[1:] = 0.0
                 step = 0.1 * length
                 continue
@@ -110,14 +127,14 @@ def integrate(
                 continue
 
             reached = end if last else time + length
-            counted[:] = 0.0
+            counted[size:] = 0.0
             while row <= phase_ends[phase] and row * row_length <= reached:
                 x = (row * row_length - time) / length
                 for stage in range(7):
                     p = tableau.dense[stage]
                     weights[stage] = x * (p[0] + x * (p[1] + x * (p[2] + x * p[3])))
-                _combine(weights, slopes, length, current, point)
-                _copy(point, results[row, :size])
+                _combine(weights, slopes, length, current, point if width > size else results[row])
+                _copy(point, results[row, : size if width > size else 0])
                 for i in range(size, width):
                     results[row, i] += point[i] - counted[i]
                     counted[i] = point[i]

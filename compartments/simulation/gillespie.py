@@ -1,7 +1,7 @@
 """The exact jump process, by Anderson's modified next reaction method (2007).
 
 Each flow has a clock and a stream of its own, which keeps two scenarios close. Rates that name `t`
-are thinned against a bound that holds over a window of time; a phase ends on a row, as a window does.
+are thinned against a bound that holds over a window of time. No window passes the end of a row.
 """
 
 import math
@@ -57,7 +57,7 @@ def run_events(
         events, window = 0, length
         for done in range(1, results.shape[1]):
             row = first_row + done
-            values = parameters[member if len(parameters) > 1 else 0, phase_of_row[row - 1]]
+            values = parameters[phase_of_row[row - 1], min(member, parameters.shape[1] - 1)]
             for i in range(len(values)):
                 inputs[1 + edges.size + i] = values[i]
             start, elapsed = (row - 1) * length, 0.0

@@ -16,7 +16,15 @@ import sympy
 from compartments.codegen.builder import Builder
 from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Axis, Shape, Variable, shape_of
-from compartments.diagram.axes import Axes, Cell, check_differs, entries, is_labelled, rebuilt
+from compartments.diagram.axes import (
+    Axes,
+    Cell,
+    as_array,
+    check_differs,
+    entries,
+    is_labelled,
+    rebuilt,
+)
 from compartments.diagram.diagram import Diagram, element_name
 from compartments.diagram.flatten import check_size
 from compartments.diagram.flow import Flow
@@ -151,6 +159,10 @@ class Scope:
             return self._varying(name, value, strata)
         if isinstance(value, Supplied):
             return self.build.input(Shape(None, value.strata))
+        if whole := as_array(self.diagram, value):
+            return self.build.constant(
+                whole[1], Shape(None, tuple(map(self.strata.__getitem__, whole[0])))
+            )
         if is_labelled(self.diagram, value):
             return self.labelled(name, list(entries(self.diagram, value)), strata, Moment(self))
         self.batches.append(as_batch(value))
@@ -335,14 +347,16 @@ class _Start(Moment):
         with located(f"initial value of {name!r}"):
             if is_number(value) and value < 0:
                 raise CompartmentsError(f"it is {value}, but a compartment cannot be negative.")
-            parts, axes = list(entries(scope.diagram, value, 0)), scope.axes.of_name(name)
-            check_differs(name, scope.axes.of_value(value), axes)
+            axes, given = scope.axes.of_name(name), scope.axes.of_value(value)
+            check_differs(name, given, axes)
+            quick = given == axes and as_array(scope.diagram, value)
+            parts = [] if quick else list(entries(scope.diagram, value, 0))
             for cell, leaf in parts:
                 if not isinstance(leaf, Distribution):
                     check_size(leaf, axes - cell.keys() - scope.axes.of_value(leaf))
             if is_expression(value):
                 lowered = self.argument(as_expression(value))
-            elif is_labelled(scope.diagram, value):
+            elif is_labelled(scope.diagram, value) and not quick:
                 lowered = scope.labelled(f"{name}.initial", parts, strata, self)
             else:
                 lowered = scope.declared(f"{name}.initial", value, strata)

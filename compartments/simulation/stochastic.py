@@ -20,7 +20,7 @@ from compartments.support.errors import CompartmentsError
 from compartments.support.parallel import core_count
 from compartments.support.progress import progress_bar
 
-_DRAWS_IN_A_TASK = 1_000_000
+_MEMBERS_IN_A_TASK, _EVENTS_IN_A_TASK = 128, 1_000_000
 
 
 class Process:
@@ -67,16 +67,17 @@ class Process:
         results = np.zeros((len(states), rows + 1, edges.size + edges.counted), dtype=np.int64)
         results[:, 0, : edges.size] = self._whole(states)
         keys = rng.integers(2**64, size=len(states), dtype=np.uint64)
-        table = np.require(table, float, ["C", "W"])
-        share = max(1, _DRAWS_IN_A_TASK // (len(edges.table) * edges.substeps * max(rows, 1)))
-        if self.exact:  # how many events there will be is unknown, so guess one for each member
-            share = max(1, min(share, int(_DRAWS_IN_A_TASK / (1 + states[0].sum()))))
+        share = _MEMBERS_IN_A_TASK
+        if self.exact:  # the number of events is unknown, so guess one for each individual
+            share = int(np.clip(_EVENTS_IN_A_TASK / (1 + states[0].sum()), 1, 10 * share))
         driver = run_events if self.exact else run_chain
         tasks = [slice(*ends) for ends in pairwise([*range(0, len(states), share), len(states)])]
 
         def work(members: slice, handle: Handle) -> int:
-            own = table[members] if len(table) > 1 else table
-            with np.errstate(over="ignore"):  # keys wrap around, of which plain numpy warns
+            own = np.array(
+                (table[members] if len(table) > 1 else table).swapaxes(0, 1), float, order="C"
+            )
+            with np.errstate(all="ignore"):  # without numba, numpy would warn as the keys wrap
                 fault = driver(
                     edges, handle, own, self.phase_of_row, first_row, keys[members],
                     results[members],

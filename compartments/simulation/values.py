@@ -37,9 +37,9 @@ def names_used(value: Any) -> list[str]:
     if isinstance(value, Varying):
         return [name for part in value.parts for name in names_used(part)]
     if has_labels(value):
-        if isinstance(value, Mapping) or np.asarray(value).dtype.kind not in "fiu":
+        if isinstance(value, Mapping) or (array := value.to_numpy()).dtype.kind not in "fiu":
             return [name for part in by_label(value).values() for name in names_used(part)]
-        as_batch(np.ravel(value))
+        as_batch(array.ravel())
     elif is_number(value):
         finite_number(value, "its value")
     else:

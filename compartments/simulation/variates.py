@@ -11,13 +11,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from compartments.codegen.jit import compiled
+from compartments.codegen.jit import HAS_NUMBA, Function, compiled
+from compartments.support.arrays import Floats
 
 Key: TypeAlias = Any  # a numpy.uint64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _LEAST_FOR_REJECTION = 20.0  # a mean; Hörmann's bounds hold from 10, but inversion is as quick here
+_REJECTED, _UNDECIDED = -1.0, -2.0
 _RECIPROCALS = 1 / np.arange(1.0, 129.0)
 _STIRLING = np.array(
     [
@@ -25,6 +27,16 @@ _STIRLING = np.array(
         for k in range(16)
     ]
 )
+
+
+def _inlined(function: Function) -> Function:
+    """A loop vectorises only if nothing is called from it."""
+    if not HAS_NUMBA:
+        return function
+    import numba
+
+    inlined: Function = numba.njit(forceinline=True, error_model="numpy")(function)
+    return inlined
 
 
 @compiled
@@ -62,66 +74,127 @@ def _inverted(u: float, mass: float, scale: float, shift: float, most: float) ->
     return float(k)
 
 
-@compiled
-def _binomial_by_rejection(key: Key, u: float, n: float, p: float) -> float:
+@_inlined
+def _below_exp(x: float) -> float:
+    """At most exp(x), as any odd Taylor polynomial is, and close to it for moderate x."""
+    x /= 16
+    y = max(0.0, 1 + x * (1 + x * (1 / 2 + x * (1 / 6))))
+    y *= y
+    y *= y
+    y *= y
+    return y * y
+
+
+@_inlined
+def _proposal(u: float, v: float, n: float, p: float) -> tuple[float, float, float]:
+    """A count k, a height to compare with P(k) / P(mode), and k, _REJECTED or _UNDECIDED."""
     variance = n * p * (1 - p)
     spread = math.sqrt(variance)
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    attempt = 0
+    steep = 1 / (0.5 - abs(u - 0.5))
+    k = np.floor((2 * a * steep + b) * (u - 0.5) + n * p + 0.5)
+    height = v * (2.83 * b + 5.1) * spread / (b * (a * steep * steep + b))
+    gap, precision = abs(k - np.floor((n + 1) * p)), 1 / variance
+    normal = -0.5 * gap * gap * precision
+    margin = gap * precision * (((gap * (1 / 3) + 0.625) * gap + 1 / 6) * precision + 0.5)
+    verdict = k if height <= _below_exp(normal - margin) else _UNDECIDED
+    verdict = _REJECTED if height * _below_exp(-normal - margin) > 1 else verdict
+    return k, height, _REJECTED if (k < 0) | (k > n) else verdict
+
+
+@compiled
+def _by_rejection(key: Key, u: float, n: float, p: float, attempt: int) -> float:
+    """`u` serves attempt 0."""
     while True:
         if attempt:
-            u = uniform(branch(key, attempt + 1))
-        v = uniform(branch(key, attempt))
-        attempt += 2
-        edge = 0.5 - abs(u - 0.5)
-        k = np.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
-        if edge >= 0.07 and v * b <= 0.92 * b - 4.2:
-            return float(k)
-        if k < 0 or k > n:
+            u = uniform(branch(key, 2 * attempt + 1))
+        k, height, verdict = _proposal(u, uniform(branch(key, 2 * attempt)), n, p)
+        attempt += 1
+        if verdict == _REJECTED:
             continue
-        v *= (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
-        mode, odds = np.floor((n + 1) * p), p / (1 - p)
-        gap = abs(k - mode)
-        if gap <= 15:
-            above = below = 1.0
-            for i in range(int(min(k, mode)) + 1, int(max(k, mode)) + 1):
-                above *= (n + 1 - i) * odds
-                below *= i
-            if v * below <= above if k > mode else v * above <= below:
-                return float(k)
-            continue
-        v = math.log(v)
-        normal = -gap * gap / (2 * variance)
-        margin = gap / variance * (((gap / 3 + 0.625) * gap + 1 / 6) / variance + 0.5)
-        if v > normal + margin:
-            continue
+        mode = np.floor((n + 1) * p)
         # log(P(k) / P(mode)), arranged so that no two large terms cancel when n is large.
-        if v < normal - margin or v <= (
+        if verdict != _UNDECIDED or math.log(height) <= (
             (mode + 0.5) * math.log1p((mode - k) / (k + 1))
             + (n - mode + 0.5) * math.log1p((k - mode) / (n - k + 1))
-            + (k - mode) * math.log(odds * (n - k + 1) / (k + 1))
+            + (k - mode) * math.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
             + (_stirling(mode) + _stirling(n - mode) - _stirling(k) - _stirling(n - k))
         ):
             return float(k)
 
 
+@_inlined
+def _rarer(key: Key, p: float) -> tuple[float, float]:
+    """The first uniform number and the chance, for whichever outcome is the rarer."""
+    u = uniform(key)
+    return 1 - u if p > 0.5 else u, 1 - p if p > 0.5 else p
+
+
 @compiled
 def binomial(key: Key, n: float, p: float) -> float:
-    """`n` is a whole number. A `p` above 1 counts as 1."""
-    if p >= 1:
-        return n
-    u, flipped = uniform(key), p > 0.5
-    if flipped:
-        u, p = 1 - u, 1 - p
-    if u <= 1 - n * p:  # P(0) is at least this, which spares most rare events an exponential
+    """`n` is a whole number, and `p` is from 0 to 1."""
+    u, q = _rarer(key, p)
+    if u <= 1 - n * q:  # P(0) is at least this, which spares most rare events an exponential
         k = 0.0
-    elif n * p < _LEAST_FOR_REJECTION:
-        odds = p / (1 - p)
-        k = _inverted(u, math.exp(n * math.log1p(-p)), (n + 1) * odds, odds, n)
+    elif n * q < _LEAST_FOR_REJECTION:
+        odds = q / (1 - q)
+        k = _inverted(u, math.exp(n * math.log1p(-q)), (n + 1) * odds, odds, n)
     else:
-        k = _binomial_by_rejection(key, u, n, p)
-    return n - k if flipped else k
+        k = _by_rejection(key, u, n, q, 0)
+    return n - k if p > 0.5 else k
+
+
+@_inlined
+def _chance_of_none(n: float, p: float) -> float:
+    """(1 - p)^n for p to 1/2 and a mean below 20, by series, since those vectorise."""
+    z, series, power = p / (2 - p), 0.0, 0.0
+    for term in range(15, -1, -1):
+        series = series * (z * z) + 1 / (2 * term + 1)
+    for term in range(13, 0, -1):
+        power = (power + 1) * (-n * z * series / 32) * (1 / term)
+    power += 1
+    for _ in range(6):
+        power *= power
+    return power
+
+
+@compiled
+def binomials(keys: Key, n: Floats, p: Floats, out: Floats, work: Floats) -> None:
+    """`binomial` for each place, in loops that the compiler vectorises. `work` has five rows."""
+    u, q, mass, rest, odds = work[0], work[1], work[2], work[3], work[4]
+    count, large, small = len(out), 0, 0
+    for i in range(count):
+        u[i], q[i] = _rarer(keys[i], p[i])
+        mean = n[i] * q[i]
+        large += mean >= _LEAST_FOR_REJECTION
+        small += (mean < _LEAST_FOR_REJECTION) & (u[i] > 1 - mean)
+        out[i] = 0.0
+    if small:
+        for i in range(count):
+            mass[i] = _chance_of_none(n[i], q[i]) if n[i] * q[i] < _LEAST_FOR_REJECTION else 1.0
+        for i in range(count):
+            odds[i] = q[i] / (1 - q[i]) if n[i] * q[i] < _LEAST_FOR_REJECTION else 0.0
+            rest[i] = u[i]  # what is left of it, as each count's mass is taken away
+        for k in range(len(_RECIPROCALS)):
+            searching = 0
+            for i in range(count):
+                beyond = (rest[i] > mass[i]) & (k < n[i])
+                searching += beyond
+                out[i] += beyond
+                rest[i] -= mass[i]
+                mass[i] *= odds[i] * max(n[i] - k, 0.0) * _RECIPROCALS[k]
+            if not searching:
+                break
+    if large:
+        for i in range(count):
+            verdict = _proposal(u[i], uniform(branch(keys[i], 0)), n[i], q[i])[2]
+            out[i] = verdict if n[i] * q[i] >= _LEAST_FOR_REJECTION else out[i]
+        for i in range(count):
+            if out[i] < 0:
+                out[i] = _by_rejection(keys[i], u[i], n[i], q[i], int(out[i] == _REJECTED))
+    for i in range(count):
+        out[i] = n[i] - out[i] if p[i] > 0.5 else out[i]
 
 
 @compiled

@@ -80,13 +80,13 @@ def test_the_likelihood_takes_values_by_label_and_parameters_of_its_own():
 def test_a_fit_recovers_each_ages_parameter(tmp_path):
     model = sir.stratify("age", AGES, mixing=CONTACTS, differ=["beta"])
     values, initial = VALUES | {"gamma": 0.25}, {"S": INITIAL["S"]["north"], "I": {"adult": 50}}
-    run = model.simulate(values, initial=initial, end=50, backend="numpy")
+    run = model.simulate(values, initial=initial, end=50, method="difference", backend="numpy")
     means = run["infection"].to_pandas().iloc[1:]
     data = pd.DataFrame(np.random.default_rng(1).poisson(means), means.index, AGES)
     problem = cm.Problem(
         model, data, parameters={"beta": PRIOR, "gamma": PRIOR}, initial=initial,
         observations=[cm.Observe(age, cm.Poisson("infection"), stratum=age) for age in AGES],
-        method="rk4",
+        method="difference",
     )  # fmt: skip
     fit = EnsembleMCMC(seed=1).fit(problem)
     fit.save(tmp_path / "fit.nc")

@@ -68,7 +68,7 @@ def test_inflows_are_poisson_and_follow_time_and_phases():
 
 def test_a_seed_fixes_each_replicate_however_the_work_is_shared(monkeypatch):
     whole = run(replicates=40).to_frame()
-    monkeypatch.setattr(stochastic, "_DRAWS_IN_A_TASK", 200)
+    monkeypatch.setattr(stochastic, "_MEMBERS_IN_A_TASK", 7)
     for cores in (1, 3):
         monkeypatch.setattr(stochastic, "core_count", lambda cores=cores: cores)
         pd.testing.assert_frame_equal(run(replicates=40).to_frame(), whole)

@@ -1,4 +1,5 @@
 from collections import defaultdict
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -56,7 +57,7 @@ def test_waiting_times_follow_a_changing_rate(rate, function):
         {"k": rate}, initial={"A": 10}, end=4, method="gillespie", replicates=20_000, seed=1
     )
     grid = [0, 1, 1.36, 1.38, 2, 3, 4]
-    pieces = [integrate.quad(function, a, b)[0] for a, b in zip(grid, grid[1:], strict=False)]
+    pieces = [integrate.quad(function, a, b)[0] for a, b in pairwise(grid)]
     survival = np.exp(-np.cumsum(pieces))[[0, 3, 4, 5]]
     for row, p in enumerate(survival, start=1):
         left = run["A"][:, row].to_numpy()

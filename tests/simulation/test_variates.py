@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from compartments.simulation.variates import binomial, branch, poisson
+from compartments.simulation.variates import _proposal, binomial, binomials, branch, poisson
 
 
 @numba.njit
@@ -66,3 +66,23 @@ def test_certain_outcomes():
 @pytest.mark.parametrize(("n", "p"), [(50, 0.1), (190, 0.1), (1e6, 0.01), (1e6, 0.48)])
 def test_one_key_gives_close_draws_for_close_laws(n, p):
     assert np.corrcoef(draws(3, 5000, float(n), p), draws(3, 5000, float(n), 1.1 * p))[0, 1] > 0.6
+
+
+@pytest.mark.parametrize("width", [1, 7, 128, 200_000])
+def test_the_vectorised_sampler_gives_the_same_draws(width):
+    rng = np.random.default_rng(width)
+    n = np.floor(10 ** rng.uniform(-0.2, 10, width))
+    p = np.minimum(10 ** rng.uniform(-2, 4, width) / (n + 1), rng.random(width))
+    p = np.choose(rng.choice(4, width, p=[0.6, 0.38, 0.01, 0.01]), [p, 1 - p, 0, 1])
+    keys, out = rng.integers(2**64, size=width, dtype=np.uint64), np.empty(width)
+    binomials(keys, n, p, out, np.empty((5, width)))
+    assert list(out) == list(map(binomial, keys, n, p))
+
+
+@pytest.mark.parametrize(("n", "p"), [(40, 0.5), (70, 0.3), (2000, 0.01), (1e4, 0.5), (1e9, 3e-8)])
+def test_the_quick_verdicts_agree_with_the_exact_one(n, p):
+    uniforms = np.random.default_rng(1).random((20_000, 2)) ** [1, 3]
+    k, height, verdict = np.array([_proposal(u, v, float(n), p) for u, v in uniforms]).T
+    law = stats.binom(int(n), p)
+    accepted = height <= law.pmf(k) / law.pmf(np.floor((n + 1) * p))
+    assert accepted[verdict >= 0].all() and not accepted[verdict == -1].any()
