@@ -130,7 +130,7 @@ class Weekday(Smooth):
         if not timeline.dated or timeline.spacing > 1:
             raise CompartmentsError("a weekday effect needs daily dates. Use Periodic instead.")
         days = pd.Index(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
-        return Positions("weekday", days, np.asarray(timeline.index[1:].dayofweek))
+        return Positions("weekday", days, np.asarray(timeline.index[1:].day_of_week))
 
     def basis(self, count: int) -> Any:
         from scipy.linalg import helmert

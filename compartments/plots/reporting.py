@@ -1,6 +1,7 @@
 """The fraction of cases reported and test positivity, region by region."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def _each_panel(
     figure: Figure, panels: list[Axes], regions: Mapping[str, pd.DataFrame]
 ) -> Iterator[tuple[Axes, pd.DataFrame]]:
     """Hands out each panel to be drawn in, and then finishes it."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes, (name, frame) in zip(panels, regions.items(), strict=True):
         yield axes, frame
         axes.set_title(style.short(name), loc="left", fontsize=11, color=style.INK)
@@ -50,7 +51,9 @@ def _each_panel(
         axes.yaxis.set_major_formatter(_percent)
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(
+        [*entries.values()], [*entries], loc="outside lower center", ncols=3, frameon=False
+    )
 
 
 def draw_against_positivity(last: pd.DataFrame, baseline: float, rho: float) -> Figure:
@@ -73,14 +76,14 @@ def draw_against_positivity(last: pd.DataFrame, baseline: float, rho: float) -> 
     return figure
 
 
-def _percent(share: float, _: int) -> str:
+def _percent(share: float, _: float) -> str:
     return f"{100 * share:g}%"
 
 
 def _name_points(axes: Axes, points: pd.DataFrame) -> None:
     """Each name goes on the side of its point where it covers least."""
     centres = axes.transData.transform(points.to_numpy())
-    taken = []
+    taken: list[Any] = []
     for name, point in zip(points.index, points.to_numpy(), strict=True):
         options = []
         for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)):

@@ -18,6 +18,7 @@ from compartments.studies.reporting_region import TO_DEATH, Settings, analyse_re
 from compartments.support.errors import CompartmentsError, listing, warn
 from compartments.support.files import PathLike
 from compartments.support.parallel import Failure, Workers, run_all
+from compartments.support.plugins import load_plugin
 
 __all__ = ["Reporting", "india_states", "read_regions", "reporting_fraction"]
 
@@ -140,7 +141,8 @@ def reporting_fraction(
     >>> table.loc["all", ["naive_ratio", "corrected_ratio", "reported_at_1%"]].tolist()
     [0.015, 0.02, 0.5]
     """
-    settings = Settings(baselines, delay, deaths_reported, least_deaths, knots, quasi, level)
+    estimator = load_plugin("estimator", "PoissonGLM")(quasi=quasi, seed=0)
+    settings = Settings(baselines, delay, deaths_reported, least_deaths, knots, estimator, level)
     if isinstance(data, pd.DataFrame):
         regions = {"all": data}
     else:
@@ -149,7 +151,7 @@ def reporting_fraction(
         raise CompartmentsError("there is no region. Give a table of cases and deaths for each.")
     task, tables = partial(analyse_region, settings), list(regions.values())
     results = run_all(task, tables, workers=workers, label="Regions", progress=progress)
-    rows, series, failed = {}, {}, {}
+    rows, series, failed = {}, {}, dict[str, str]()
     for region, result in zip(regions, results, strict=True):
         if isinstance(result, Failure):
             rows[region] = {"note": failed.setdefault(region, result.reason)}

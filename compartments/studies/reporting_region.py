@@ -21,7 +21,6 @@ from compartments.language.delays import delay_weights
 from compartments.language.smooth import Spline
 from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
-from compartments.support.plugins import load_plugin
 
 TO_DEATH = LogNormal.from_moments(mean=13, variance=12.7**2)
 _TO_RESULT = (1 / 3, 1 / 3, 1 / 3)  # a test's result comes on its day, or on one of the next two
@@ -39,7 +38,7 @@ class Settings:
     deaths_reported: float
     least_deaths: int
     knots: int
-    quasi: bool
+    estimator: Any
     level: float
 
     def __post_init__(self) -> None:
@@ -180,7 +179,7 @@ def _smooth_ratio(
             delays={"lag": delay},
             observations=[Observe(outcome, Poisson(f"ratio * delayed({source}, lag)"))],
         )
-        fit = load_plugin("estimator", "PoissonGLM")(quasi=settings.quasi, seed=0).fit(problem)
+        fit = settings.estimator.fit(problem)
     except CompartmentsError as error:
         notes.append(f"No curve of {outcome} to {source}: {error}")
         return curve, 1.0
@@ -192,7 +191,7 @@ def _smooth_ratio(
     span = len(band) // len(counts)
     rows = slice(inside[0], inside[1] + 1)  # nothing is said beyond the data
     curve[:, rows] = band[span - 1 :: span][rows].T
-    return curve, fit.statistics["dispersion"] if settings.quasi else 1.0
+    return curve, fit.statistics["dispersion"] if settings.estimator.quasi else 1.0
 
 
 def _positivity(

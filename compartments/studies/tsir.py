@@ -161,28 +161,27 @@ def endemic_tsir(
 def _balance(counts: pd.DataFrame, years: float) -> tuple[pd.Series, pd.Series]:
     """The reporting rate, and the susceptibles less their mean.
 
-    Births so far = cases so far / reporting + that surplus, so a stiff curve through the two
-    totals has the one as its slope and the other as its residual.
+    In the long run everyone born is infected, so the reporting rate is the slope of a stiff curve
+    of cases so far against births so far.
     """
-    from scipy.interpolate import BSpline
+    from scipy.interpolate import CubicSpline
 
     cases, births = counts["cases"].cumsum(), counts["births"].cumsum()
-    if not (cases.iloc[-1] > cases.iloc[0] and births.iloc[-1] > 0):
+    if not (cases.iloc[-1] > 0 and births.iloc[-1] > births.iloc[0]):
         raise CompartmentsError("there are no cases or no births to balance. Check the columns.")
-    # A piece for every ten years follows a drift in reporting, and not the epidemic cycle.
-    pieces, degree = max(1, round(years / 10)), 3 if years >= 10 else 1
-    knots = np.pad(np.linspace(cases.iloc[0], cases.iloc[-1], pieces + 1), degree, "edge")
-    basis = BSpline.design_matrix(cases.to_numpy(), knots, degree).toarray()
-    curve = BSpline(knots, np.linalg.lstsq(basis, births)[0], degree)
-    slopes = pd.Series(curve(cases, 1), counts.index)
-    if slopes.min() <= 0:
+    # A knot for every ten years follows a drift in reporting, and not the epidemic cycle.
+    knots = np.linspace(births.iloc[0], births.iloc[-1], 2 + int(years // 10))
+    basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    reporting = pd.Series(basis(births, 1) @ np.linalg.lstsq(basis(births), cases)[0], counts.index)
+    if reporting.min() <= 0:
         raise CompartmentsError(
-            f"near {label(slopes.idxmin())} the cases do not keep pace with the births, so no "
+            f"near {label(reporting.idxmin())} the cases do not keep pace with the births, so no "
             "reporting rate follows. Use a span without vaccination or a change in surveillance."
         )
-    if slopes.min() < 1:
+    if reporting.max() > 1:
         warn("at times the cases outnumber the births, so the reporting rate is above 1.")
-    return 1 / slopes, births - curve(cases)
+    surplus = (counts["births"] - counts["cases"] / reporting).cumsum()
+    return reporting, surplus - surplus.mean()
 
 
 def _best_share(regress: Any, least: float) -> float:
@@ -200,7 +199,7 @@ def _best_share(regress: Any, least: float) -> float:
     share = float(np.exp(found.x))
     if not 1.01 * least < share < 0.99 * most:
         warn(
-            f"the data do not fix the mean share of susceptibles (the search ended at {share:.3g}), "
+            f"the data do not fix the share of susceptibles (the search ended at {share:.3g}), "
             "and beta scales with it. Give susceptible_share."
         )
     return share

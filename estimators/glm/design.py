@@ -1,6 +1,6 @@
 """The numbers of the regression: counts, offsets and the design matrix, and whether they do."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,12 +25,13 @@ class Design(NamedTuple):
     series: Integers  # which observation a row belongs to
     rows: Integers  # its row of the timeline
 
-    def where(self, keep: Floats) -> "Design":
+    def where(self, keep: Any) -> "Design":
         return Design(*(array[keep] for array in self))
 
     def describe(self, problem: Problem, row: int) -> str:
         when = moment_text(problem._table.timeline.later(self.rows[row]))
-        return f"{listing(problem._series[self.series[row]].columns)} is {self.counts[row]:g} at {when}"
+        columns = problem._series[self.series[row]].columns
+        return f"{listing(columns)} is {self.counts[row]:g} at {when}"
 
 
 def evaluate_design(problem: Problem, layout: Layout) -> Design:

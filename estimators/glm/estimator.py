@@ -16,6 +16,8 @@ from .layout import Layout
 from .result import RegressionFit
 from .solver import Solution, Solver
 
+_LARGEST_LOG = 340  # beyond it, a value's square overflows
+
 
 def _not_log_linear(problem: Problem) -> str | None:
     try:
@@ -105,19 +107,22 @@ class PoissonGLM(Estimator):
             if scale_place in solution.at_limit:
                 yield f"The data show no change in {name!r}, so its band is that of a constant."
             else:
-                yield f"The curve of {name!r} has {solution.freedom[places].sum():.1f} degrees of freedom."
+                freedom = solution.freedom[places].sum()
+                yield f"The curve of {name!r} has {freedom:.1f} degrees of freedom."
         if self.quasi:
             yield "The dispersion widens the estimates' intervals, but not the predictions' noise."
 
 
 def _check_bounds(layout: Layout, solution: Solution) -> None:
-    for place in np.flatnonzero(~layout.inside(solution.coefficients)):
-        value = layout.natural(solution.coefficients)[place]
-        if layout.logged[place] and not 0 < value < np.inf:
+    for place in layout.free[layout.logged[layout.free]]:
+        estimate, error = solution.coefficients[place], solution.covariance[place, place] ** 0.5
+        if abs(estimate) + 5 * error > _LARGEST_LOG:
             raise CompartmentsError(
-                f"the estimate of {layout.label(place)} is {solution.coefficients[place]:.6g}, "
+                f"{layout.label(place)} is {estimate:.4g} with a standard error of {error:.3g}, "
                 "too extreme for a number. Centre the other terms, as in (year - 2020)."
             )
+    for place in np.flatnonzero(~layout.inside(solution.coefficients)):
+        value = layout.natural(solution.coefficients)[place]
         raise CompartmentsError(
             f"the estimate of {layout.labels[place]!r} is {value:.6g}, outside the bounds of its "
             f"prior ({layout.lower[place]:g} to {layout.upper[place]:g}). Widen them, as with "
@@ -155,7 +160,7 @@ def _too_narrow(columns: list[str], design: Design, solution: Solution) -> Itera
 
 
 def _near_limits(layout: Layout, solution: Solution) -> Iterator[str]:
-    for place in set(layout.size_places).intersection(solution.at_limit):
+    for place in (place for place in solution.at_limit if place in layout.size_places):
         yield (
             f"The counts do not determine the size {layout.labels[place]!r}, as when they scatter "
             "no more than Poisson counts: its value is only a limit. Observe them as Poisson."
@@ -165,5 +170,5 @@ def _near_limits(layout: Layout, solution: Solution) -> Iterator[str]:
     if names := [layout.labels[place] for place in layout.free if not within[place]]:
         yield (
             f"The 95% interval of {listing(names)} reaches past a bound of its prior. The draws "
-            "stop at the bound, but standard errors, bands and tests ignore it. A sampler would not."
+            "stop at the bound, but standard errors, bands and tests ignore it. Use a sampler."
         )

@@ -5,7 +5,7 @@ an unknown or its logarithm, or for a smooth term, its scale times one of its no
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -143,7 +143,7 @@ class Layout:
         with np.errstate(over="ignore"):
             return np.where(self.logged, np.exp(coefficients), coefficients)
 
-    def inside(self, coefficients: Floats) -> Floats:
+    def inside(self, coefficients: Floats) -> Any:
         """Whether each value lies within its prior's support."""
         values = self.natural(coefficients)
         return np.asarray((self.lower < values) & (values < self.upper))
@@ -159,7 +159,8 @@ class Layout:
         """Rows of coefficients as points of `problem.posterior`."""
         values = self.natural(coefficients)
         for _, places, scale, place in self.penalties:
-            values[..., places] /= scale if place is None else values[..., [place]]
+            divisor: Any = scale if place is None else values[..., [place]]
+            values[..., places] /= divisor
         for name, support in self.supports.items():
             values[..., self.places[name]] = unconstrain(values[..., self.places[name]], *support)
         return values

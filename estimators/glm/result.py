@@ -51,9 +51,9 @@ class RegressionFit(Fit):
 
     _layout: Layout
     _solution: Solution
-    draws: Any = _OnFirstUse()  # noqa: RUF009 - a descriptor
-    estimates: Any = _OnFirstUse()  # noqa: RUF009
-    _standard_errors: Any = _OnFirstUse()  # noqa: RUF009
+    draws: Any = _OnFirstUse()
+    estimates: Any = _OnFirstUse()
+    _standard_errors: Any = _OnFirstUse()
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient without a penalty, with its interval and the test that it is 0."""
@@ -82,7 +82,7 @@ class RegressionFit(Fit):
     def wald(self, hypothesis: str | Mapping[str, float]) -> WaldTest:
         """Test that unknowns have these values together, or that the one named is constant.
 
-        For a smooth term the p-value is approximate.
+        For a smooth term the p-value is approximate, and errs on the large side.
         """
         layout, solution = self._layout, self._solution
         df = None
@@ -120,7 +120,9 @@ class RegressionFit(Fit):
 
     def _curve(self, name: str) -> Floats:
         varying = self.problem.posterior.scope.positions
-        check_known("time-varying unknown", [name], filter(varying.get, self._layout.curves))
+        check_known(
+            "time-varying unknown", [name], [x for x in self._layout.curves if x in varying]
+        )
         return self._layout.curves[name]
 
     def _datasets(self) -> dict[str, xr.Dataset]:

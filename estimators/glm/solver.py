@@ -46,7 +46,7 @@ class Solver:
         self.dispersions = np.ones(len(layout.size_places))
         self.inverse_sizes = 1 / design.sizes
         self.sized = {
-            place: np.isin(design.series, np.flatnonzero(np.equal(layout.size_places, place)))  # type: ignore[arg-type]
+            place: np.array([own == place for own in layout.size_places])[design.series]
             for place in layout.size_places
             if place is not None
         }

@@ -4,7 +4,7 @@ log(mean) = offset + the sum of multiplier * coefficient, where a coefficient is
 stands in an exponent, or the logarithm of one that stands as a factor.
 """
 
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import sympy
 
@@ -73,7 +73,7 @@ class Splitter:
             first, *others = (self._logarithm(term, moment) for term in node.args)
             if all(other == first for other in others):  # a common factor
                 return first
-            self._refuse(node, "adds up parts that depend differently on {}")
+            raise self._refusal(node, "adds up parts that depend differently on {}")
         if node.func is sympy.exp:
             return self._linear(node.args[0], moment)
         if node.is_Pow:
@@ -82,13 +82,13 @@ class Splitter:
                 return _times(moment.lower(power), self._logarithm(base, moment))
             if not self._unknowns(base):
                 return _times(sympy.log(moment.lower(base)), self._linear(power, moment))
-            self._refuse(node, "has unknowns in both its base and its exponent ({})")
+            raise self._refusal(node, "has unknowns in both its base and its exponent ({})")
         if node.func in _SUMS:
             inside = self._logarithm(node.args[_SUMS[node.func]], moment)
             if not self._steady(inside):
-                self._refuse(node, "sums over a changing effect of {}. Move that outside it")
+                raise self._refusal(node, "sums over a changing effect of {}. Move that outside it")
             return inside
-        self._refuse(node, "is neither a power nor an exponential of {}")
+        raise self._refusal(node, "is neither a power nor an exponential of {}")
 
     def _linear(self, node: Expr, moment: Moment) -> Terms:
         """The terms of node itself, which stands in an exponent."""
@@ -104,7 +104,7 @@ class Splitter:
             varying, fixed = sympy.sift(node.args, lambda x: bool(self._unknowns(x)), binary=True)
             if len(varying) == 1:
                 return _times(moment.lower(sympy.Mul(*fixed)), self._linear(varying[0], moment))
-        self._refuse(node, "stands in an exponent and is not linear in {}")
+        raise self._refusal(node, "stands in an exponent and is not linear in {}")
 
     def _name(self, node: Expr, moment: Moment, *, logged: bool) -> Terms:
         scope, name = self.scope, node.name
@@ -116,22 +116,24 @@ class Splitter:
             return split(as_expression(value), moment)
         if name in scope.values:
             if diagram.axes_of(name):
-                self._refuse(node, "differs by stratum. Observe each stratum with its own {}")
+                raise self._refusal(
+                    node, "differs by stratum. Observe each stratum with its own {}"
+                )
             return {Unknown(name, logged): sympy.S.One}
         if not scope.problem.states:
-            self._refuse(
+            raise self._refusal(
                 node, "is simulated, and depends on {}. Take the compartments from the data with "
                 "states=, or fix what drives them",
             )  # fmt: skip
         if not logged:
-            self._refuse(node, "is a flow that depends on {}, and stands in an exponent")
+            raise self._refusal(node, "is a flow that depends on {}, and stands in an exponent")
         return self._flow(node)
 
     def _flow(self, node: Expr) -> Terms:
         """Over one step, a flow is its rate at the state that the step starts from."""
         scope, series, window = self.scope, self.measurement.series, self.measurement.window
         if not _one_euler_step(scope):
-            self._refuse(
+            raise self._refusal(
                 node, 'moves with the state within a step, and so with {}. Use method="difference" '
                 "with no substeps or hazards",
             )  # fmt: skip
@@ -141,7 +143,7 @@ class Splitter:
         flow = scope.diagram.named_flows[node.name]
         terms = self._logarithm(flow.expression, Moment(scope, before, start))
         if (series.last > series.first).any() and not self._steady(terms):
-            self._refuse(
+            raise self._refusal(
                 node, "is summed over several steps in which the effect of {} changes. Set step to "
                 "the reporting period",
             )  # fmt: skip
@@ -157,8 +159,8 @@ class Splitter:
     def _unknowns(self, node: Expr) -> list[str]:
         return unknowns_in(self.scope, node)
 
-    def _refuse(self, node: Expr, why: str) -> NoReturn:
-        raise CompartmentsError(
+    def _refusal(self, node: Expr, why: str) -> CompartmentsError:
+        return CompartmentsError(
             f"in the mean of {listing(self.measurement.series.columns)}, the term "
             f"{shorten(as_text(node), 100)} {why.format(listing(self._unknowns(node)))}"
         )

@@ -17,7 +17,7 @@ from compartments.estimators.glm import PoissonGLM
 from compartments.studies.reporting import india_states
 from compartments.studies.reporting_region import TO_DEATH
 
-REPEATS = 5
+REPEATS = 5  # each region's least processor time counts
 WEIGHTS = np.diff(stats.lognorm(TO_DEATH.sigma, scale=np.exp(TO_DEATH.mu)).cdf(np.arange(400)))
 
 
@@ -49,6 +49,10 @@ def pygam(data):
     return np.vstack([curve, model.confidence_intervals(days).T])
 
 
+def within(curve, band):
+    return np.mean((band[1] < curve[0]) & (curve[0] < band[2]))
+
+
 def main():
     states = sorted(india_states().values(), key=lambda data: -data["deaths"].sum())[:20]
     regions = [data.loc[data["cases"].gt(0).idxmax() :, ["cases", "deaths"]] for data in states]
@@ -56,18 +60,17 @@ def main():
     methods = (ours, ours_quasi, pygam)
     seconds, curves = np.zeros((REPEATS, len(methods), len(regions))), {}
     for repeat, method, region in np.ndindex(seconds.shape):
-        began = time.perf_counter()
+        began = time.process_time()
         curves[method, region] = methods[method](regions[region])
-        seconds[repeat, method, region] = time.perf_counter() - began
+        seconds[repeat, method, region] = time.process_time() - began
     best = seconds.min(axis=0).sum(axis=1)
     print(f"pyGAM with its grid search: {best[2]:.2f} s")
     for method, name in enumerate(("Poisson", "quasi-Poisson")):
         mine, theirs = (np.hstack([curves[m, r] for r in range(20)]) for m in (method, 2))
         print(
-            f"PoissonGLM, {name}: {best[method]:.2f} s, {best[2] / best[method]:.1f} times as fast. "
-            f"Within pyGAM's band on {np.mean((theirs[1] < mine[0]) & (mine[0] < theirs[2])):.0%} "
-            f"of days; pyGAM within ours on "
-            f"{np.mean((mine[1] < theirs[0]) & (theirs[0] < mine[2])):.0%}."
+            f"PoissonGLM, {name}: {best[method]:.2f} s, {best[2] / best[method]:.1f} times as "
+            f"fast. Within pyGAM's band on {within(mine, theirs):.0%} of days; pyGAM within ours "
+            f"on {within(theirs, mine):.0%}."
         )
 
 

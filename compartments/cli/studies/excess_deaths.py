@@ -64,5 +64,8 @@ def command(
             observed={name: table["observed"] for name, table in shown.items()},
             divider=since,
         )
+        renamed = {"median": "expected", "end of data": "end of baseline"}
+        for text in figure.legends[0].get_texts():
+            text.set_text(renamed.get(text.get_text(), text.get_text()))
         save_figure(figure, out / "excess_deaths.png")
         print(f"Wrote the table and figure to {out}.")
