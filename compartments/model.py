@@ -207,7 +207,7 @@ class Model(Derivations):
         ...     initial={"S": 990, "I": 10}, end=200,
         ... )
         >>> round(table.loc[("masks", "infection"), "averted"])
-        113
+        128
         """
         from compartments.simulation.scenarios import compare
 

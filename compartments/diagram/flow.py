@@ -1,6 +1,6 @@
 """One arrow of a diagram."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import sympy
@@ -72,6 +72,12 @@ class Flow:
     def measure(self) -> str:
         """Which of the two was given."""
         return "total" if self.rate is None else "rate"
+
+    def resized(self, size: ExpressionLike, measure: str | None = None) -> "Flow":
+        """The same flow with another rate or total; by default, whichever of them it has."""
+        if (measure or self.measure) == "rate":
+            return replace(self, rate=size, total=None)
+        return replace(self, rate=None, total=size)
 
     @cached_property
     def written(self) -> Expr:

@@ -1,6 +1,5 @@
 """Rewrites a rate that was written for one population, for a population in strata."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -105,7 +104,7 @@ class Mixer(Axes):
                 measure = "rate"
         if written == flow.written:
             return flow
-        return replace(flow, **{"rate": None, "total": None, measure: written})
+        return flow.resized(written, measure)
 
     def _mixed(self, term: Expr, infects: bool, mixing: Any) -> Expr:
         """Parameters that multiply a term belong to the one at risk; the rest, to the contact."""

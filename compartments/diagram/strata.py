@@ -132,8 +132,8 @@ class Stratify:
         mixing = self.mixing if isinstance(self.mixing, str) else sympy.Symbol(f"{axis}_mixing")
         share = None if self.enter is None else sympy.Symbol(f"{axis}_share")
         for flow in diagram.flows:
-            if flow.name in self.rates:
-                flows.append(replace(flow, **{flow.measure: self.rates[flow.name]}))
+            if flow.name is not None and flow.name in self.rates:
+                flows.append(flow.resized(self.rates[flow.name]))
                 continue
             with located(flow.label):
                 flows.append(mixer.divided(flow, mixing, share))

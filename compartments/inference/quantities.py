@@ -19,7 +19,7 @@ from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError
 from compartments.symbolic.reproduction import reproduction_number
 
-_MOST_FOR_R0, _WORK_FOR_R0 = 500, 5e8  # compartments, and entries of all the matrices
+_MOST_FOR_R0, _WORK_FOR_R0 = 500, 1e8  # compartments, and entries of all the matrices
 
 
 class Quantities:

@@ -88,6 +88,7 @@ def integrate(
     not the difference of two large totals. Returns False if it ran out of steps.
     """
     width = results.shape[1]
+    trial: Floats
     current, trial, errors = np.zeros(width), np.zeros(width), np.zeros(width)
     zeros, point, counted = np.zeros(width), np.zeros(width), np.zeros(width)
     slopes, weights = np.zeros((7, width)), np.zeros(7)

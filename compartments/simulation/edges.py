@@ -33,7 +33,8 @@ def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
     diagram = scope.diagram
 
     def places(names: list[str]) -> tuple[dict[str, Integers], int]:
-        found, end = {}, 0
+        found: dict[str, Integers] = {}
+        end = 0
         for name in names:
             shape = diagram.shape(diagram.axes_of(name))
             found[name] = end + np.arange(math.prod(shape)).reshape(shape)

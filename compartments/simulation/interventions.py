@@ -148,7 +148,7 @@ class _Plan:
             return as_text(expression.replace(functions.mix, mix))
 
         flows = [
-            replace(f, **{f.measure: scaled(f.written * factor if f.across == name else f.written)})
+            f.resized(scaled(f.written * factor if f.across == name else f.written))
             for f in diagram.flows
         ]
         definitions = {key: scaled(value) for key, value in diagram.defined.items()}
@@ -159,7 +159,7 @@ class _Plan:
         flow = self.diagram.named_flows[cap.flow]
         demand = self.pooled(flow, flow.expression * self.routes(flow, name), supply)
         factor = 1 - on + on * supply / sympy.Max(demand, supply + TINY, evaluate=False)
-        capped = replace(flow, **{flow.measure: flow.written * factor})
+        capped = flow.resized(flow.written * factor)
         flows = tuple(capped if other is flow else other for other in self.diagram.flows)
         self.diagram = replace(self.diagram, flows=flows)
 
@@ -185,9 +185,7 @@ class _Plan:
         elif transfer.share is None and undivided:
             members = sympy.Symbol(source) * self.routes(flow, name)
             size *= members / (self.pooled(flow, members, size) + TINY)
-        flow = replace(
-            flow, **{"total": None, "rate" if transfer.number is None else "total": on * size}
-        )
+        flow = flow.resized(on * size, "rate" if transfer.number is None else "total")
         self.diagram = replace(self.diagram, transfers=(*diagram.transfers, flow))
 
     def routes(self, flow: Flow, name: str) -> Expr:

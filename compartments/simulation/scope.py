@@ -184,7 +184,8 @@ class Scope:
         """Numbers and batches make one array. Each other part is a term of its own."""
         axes = self.axes.ordered({axis for cell, _ in parts for axis in cell})
         places = {label: i for axis in axes for i, label in enumerate(self.diagram.strata[axis])}
-        numbers, batches, terms = np.zeros(self.diagram.shape(axes)), {}, []
+        numbers, terms = np.zeros(self.diagram.shape(axes)), []
+        batches: dict[int, Floats] = {}
         flat = np.arange(numbers.size).reshape(numbers.shape)
         for cell, leaf in parts:
             at = tuple(places[cell[axis]] if axis in cell else slice(None) for axis in axes)

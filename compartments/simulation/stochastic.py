@@ -84,7 +84,7 @@ class Process:
                 )  # fmt: skip
             if fault != FINE:
                 raise CompartmentsError(self.explain(fault, handle))
-            return members.stop - members.start
+            return len(keys[members])
 
         with progress_bar("Simulating", len(states), unit="run") as bar:
             bar.update(work(tasks[0], self.kernel.handle()))  # compiles before threads start

@@ -19,7 +19,7 @@ bands = pd.read_csv(public_file("un_wpp_population_by_age_2020_india_uk.csv"), i
 people = (1000 * bands.loc["India"].filter(regex="^age")).round()
 population = pd.Series([*people.iloc[:15], people.iloc[15:].sum()], ages)  # the last is 75+
 
-# The matrix covers all settings. Assume that 60% of contacts among those aged 5 to 19 are at school.
+# The matrix covers all settings. Assume that schools hold 60% of contacts among ages 5 to 19.
 pupils = ages.isin(["5-9", "10-14", "15-19"])
 school = 0.6 * contacts * np.outer(pupils, pupils)
 # Assume that the risk of death is 0.1% in the band from 40 to 44, and doubles every 6 years.

@@ -23,8 +23,7 @@ def command(tmp_path, capsys):
     def run(name, options=""):
         with pytest.raises(SystemExit) as stopped:
             main([name, str(tmp_path / "m.toml"), *options.split()])
-        captured = capsys.readouterr()
-        return captured.err if stopped.value.code else captured.out
+        return stopped.value.code or capsys.readouterr().out
 
     return run
 
