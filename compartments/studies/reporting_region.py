@@ -58,7 +58,8 @@ class Settings:
 
 def analyse_region(settings: Settings, data: pd.DataFrame) -> tuple[dict[str, Any], pd.DataFrame]:
     """The region's row of the table, and its series."""
-    counts, notes = _checked(data), list[str]()
+    notes: list[str] = []
+    counts = _checked(data, notes)
     cases, deaths = counts["cases"].to_numpy(), counts["deaths"].to_numpy()
     weights = _weights(settings.delay, counts)
     # Cases whose deaths, if any, are due in a row where deaths were counted.
@@ -106,12 +107,14 @@ def analyse_region(settings: Settings, data: pd.DataFrame) -> tuple[dict[str, An
     return row | {"note": " ".join(notes)}, pd.DataFrame(series, counts.index)
 
 
-def _checked(data: pd.DataFrame) -> pd.DataFrame:
+def _checked(data: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     tested = "tests" in getattr(data, "columns", ())
     counts = checked_frame(data, ["cases", "deaths", *(["tests"] if tested else [])])
     if (first := counts["cases"].first_valid_index()) is None:
         raise CompartmentsError("'cases' has no values. Check the column.")
-    counts = counts.loc[first : counts["cases"].last_valid_index()]
+    everything, counts = counts, counts.loc[first : counts["cases"].last_valid_index()]
+    if lost := everything["deaths"].drop(counts.index).sum():
+        notes.append(f"Deaths before or after all counts of cases are left out: {lost:,.0f}.")
     table = Table.place(counts, None, None, None, "day")
     if np.ptp(table.last - table.first):
         raise CompartmentsError("the rows differ in length, as months do. Give days or weeks.")

@@ -131,7 +131,9 @@ class Layout:
         size = family.arguments[1]
         if not unknowns_in(problem.posterior.scope, size):
             return None
-        own = size.is_Symbol and isinstance(problem._values.get(size.name), Distribution)
+        own = size.is_Symbol and isinstance(
+            problem.posterior.scope.values.get(size.name), Distribution
+        )
         if not own or size.name in self.curves:
             raise CompartmentsError(
                 f"the size {as_text(size)!r} is neither fixed nor an unknown of its own. Give it "

@@ -14,6 +14,7 @@ from compartments.language import functions
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, as_text, names_in
 from compartments.language.functions import Expr
+from compartments.language.varying import Piecewise
 from compartments.simulation.scope import Moment
 from compartments.simulation.values import is_expression, names_reached, symbols
 from compartments.support.errors import CompartmentsError, listing, shorten
@@ -69,6 +70,10 @@ class Splitter:
             return self._name(node, moment, logged=True)
         if node.is_Mul:
             return _added([self._logarithm(factor, moment) for factor in node.args])
+        if node.is_Add and (switch := self._switch_in(node)) is not None:
+            on = moment.lower(switch)
+            with_it, without = (self._logarithm(node.subs(switch, x), moment) for x in (1, 0))
+            return _added([_times(on, with_it), _times(1 - on, without)])
         if node.is_Add:
             first, *others = (self._logarithm(term, moment) for term in node.args)
             if all(other == first for other in others):  # a common factor
@@ -106,7 +111,25 @@ class Splitter:
                 return _times(moment.lower(sympy.Mul(*fixed)), self._linear(varying[0], moment))
         raise self._refusal(node, "stands in an exponent and is not linear in {}")
 
+    def _switch_in(self, node: Expr) -> Expr | None:
+        """A name that is only ever 0 or 1, as an intervention's is."""
+        for name in names_in(node):
+            value = self.scope.values.get(name)
+            if isinstance(value, Piecewise) and all(part in (0, 1) for part in value.parts):
+                return sympy.Symbol(name)
+        return None
+
     def _name(self, node: Expr, moment: Moment, *, logged: bool) -> Terms:
+        """A name's own value, times the factor by which interventions scale it."""
+        factor = self.scope.diagram.factors.get(node.name, sympy.S.One)
+        own = self._value(node, moment, logged=logged)
+        if logged:
+            return _added([own, self._logarithm(factor, moment)])
+        if self._unknowns(factor):
+            raise self._refusal(node, "is scaled by an unknown amount within an exponent ({})")
+        return _times(moment.lower(factor), own)
+
+    def _value(self, node: Expr, moment: Moment, *, logged: bool) -> Terms:
         scope, name = self.scope, node.name
         diagram, value = scope.diagram, scope.values.get(name)
         split = self._logarithm if logged else self._linear
@@ -114,7 +137,9 @@ class Splitter:
             return split(diagram.defined[name], moment)
         if is_expression(value):
             return split(as_expression(value), moment)
-        if name in scope.values:
+        if name not in (*diagram.compartments, *diagram.named_flows):
+            if not any(name in (b.name, b.name.rpartition(".")[0]) for b in scope.blocks):
+                return {}
             if diagram.axes_of(name):
                 raise self._refusal(
                     node, "differs by stratum. Observe each stratum with its own {}"

@@ -98,6 +98,7 @@ def test_awkward_regions_get_a_result_or_a_reason():
         "unknown deaths": changed("deaths", range(100, 140), np.nan),
         "correction": changed("deaths", [100], -30),
         "early death": changed("cases", range(30), 0),
+        "late start": changed("cases", range(30), np.nan),
         "no cases": data.assign(cases=0),
         "gap": changed("cases", [50], np.nan),
         "lost row": data.drop(data.index[50]),
@@ -109,7 +110,7 @@ def test_awkward_regions_get_a_result_or_a_reason():
         "no deaths": "mostly chance", "few deaths": "no curve", "no tests": "No tests",
         "idle days": "had no tests before", "correction": "negative counts",
         "early death": "had no cases before", "no cases": "no fatality ratio",
-        "gap": "2020-05-21", "lost row": "2020-05-21",
+        "late start": "are left out", "gap": "2020-05-21", "lost row": "2020-05-21",
     }  # fmt: skip
     for name, reason in reasons.items():
         assert reason in table.loc[name, "note"]

@@ -11,6 +11,7 @@ from scipy import stats
 
 import compartments as cm
 from compartments.estimators.glm import PoissonGLM
+from compartments.language.interventions import Scale
 from compartments.models import seir, sir
 
 POSITIVE = cm.Flat(lower=0)
@@ -238,3 +239,23 @@ def test_a_common_factor_comes_out_of_a_sum_over_strata():
         observations=[cm.Observe("cases", cm.Poisson("sum(rho * infection)"))], **options,
     )  # fmt: skip
     assert_allclose(PoissonGLM().fit(problem).estimates["rho"], 0.3)
+
+
+@pytest.mark.parametrize(
+    ("by", "parameters", "truth"),
+    [
+        (0.5, {"beta": POSITIVE}, [0.4]),
+        (POSITIVE, {"beta": POSITIVE}, [0.4, 0.5]),
+        ("effect^2", {"beta": 0.4, "effect": POSITIVE}, [0.5**0.5]),
+    ],
+)
+def test_an_intervention_is_a_factor_while_it_lasts(by, parameters, truth):
+    ill = np.linspace(100, 900, 31)
+    beta = np.where((np.arange(31) >= 10) & (np.arange(31) <= 20), 0.2, 0.4)
+    data = pd.DataFrame({"ill": ill, "new": beta * np.roll(ill * (1 - ill / 1e4), 1)}, range(31))
+    problem = cm.Problem(
+        sir.with_interventions([Scale("beta", by, start=10, end=20)]), data,
+        states={"S": "10000 - ill", "I": "ill", "R": 0}, parameters=parameters | {"gamma": 0.1},
+        observations=[cm.Observe("new", cm.Poisson("infection"))],
+    )  # fmt: skip
+    assert_allclose(np.exp(PoissonGLM().fit(problem).coefficients()["estimate"]), truth)
