@@ -5,6 +5,7 @@ from .glm import PoissonGLM
 from .metropolis import Metropolis
 from .nuts import NUTS
 from .optimum import MaximumLikelihood, MaximumPosterior
+from .state_space import StateSpace
 
 __all__ = [
     "NUTS",
@@ -13,4 +14,5 @@ __all__ = [
     "MaximumPosterior",
     "Metropolis",
     "PoissonGLM",
+    "StateSpace",
 ]

@@ -41,6 +41,7 @@ def numpy_source(program: Program, name: str = "kernel") -> str:
     given = r"\b(?:batch|[cxm]\d+|n_\w+|\w+_of_\w+)\b"
     parameters = ", ".join([*sorted(set(re.findall(given, body))), "**unused"])
     helpers = [_helper(function) for function in sorted(printer.functions)]
+    helpers += map(_helper, sorted(set(re.findall(r"return (_\w+)\(", "".join(helpers)))))
     imports = "from math import inf, nan\nfrom typing import Any\n\nimport numpy as np"
     if any("special." in helper for helper in helpers):
         imports += "\nfrom scipy import special"

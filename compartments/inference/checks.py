@@ -8,7 +8,8 @@ from scipy import special
 
 from compartments.inference.posterior import Posterior
 from compartments.language.calendar import moment_text
-from compartments.language.continuous import Flat
+from compartments.language.continuous import Flat, LogNormal, Normal
+from compartments.language.counts import NegativeBinomial
 from compartments.support.arrays import Floats
 from compartments.support.errors import listing
 
@@ -43,28 +44,34 @@ def _moments(posterior: Posterior, points: Floats) -> list[tuple[Floats, Floats]
 
 def _too_narrow(posterior: Posterior, moments: list[tuple[Floats, Floats]]) -> Iterator[str]:
     columns = [
-        (column, values, m.series.family)
+        (column, values, m)
         for m in posterior.measurements
         for column, values in zip(m.series.columns, m.series.values.T, strict=True)
     ]
-    ratios, counts = {}, False
-    for (column, values, family), (mean, variance) in zip(columns, moments, strict=True):
+    narrow, missed, counts = [], [], False
+    for (column, values, measurement), (mean, variance) in zip(columns, moments, strict=True):
         used = ~np.isnan(values) & np.all(variance > 0, axis=0)
-        if not used.any():
-            continue
         squares = ((values - mean) ** 2)[:, used] / variance[:, used]
         # Capped, so that one stray value, or one count where none is expected, is not scatter.
         capped = float(np.median(np.minimum(squares, 16).sum(axis=1)))
         if capped > 1.8 * used.sum() and special.chdtrc(used.sum(), capped) < 1e-4:
-            ratios[column] = float(np.median(squares.mean(axis=1)))
-            counts |= family.counts
-    if ratios:
-        scatter = ", ".join(f"{column!r} {ratio:,.1f}" for column, ratio in ratios.items())
+            family = measurement.series.family
+            free = isinstance(family, NegativeBinomial | Normal | LogNormal)
+            found = missed if free and measurement.arguments[1].varies else narrow
+            found.append(f"{column!r} {np.median(squares.mean(axis=1)):,.1f}")
+            counts |= family.counts and found is narrow
+    if narrow:
         remedy = "a NegativeBinomial with an estimated size" if counts else "a wider distribution"
         yield (
             "The likelihood is too narrow for the data, so the intervals are too narrow and the "
-            f"estimates may be far off. The variance about the fit, as a multiple of what it "
-            f"allows: {scatter}. Observe with {remedy}, or let a parameter vary in time."
+            "estimates may be far off. The variance about the fit, as a multiple of what it "
+            f"allows: {', '.join(narrow)}. Observe with {remedy}, or let a parameter vary in time."
+        )
+    if missed:
+        yield (
+            "The model misses part of a series, even with its spread estimated. The variance about "
+            f"the fit, as a multiple of what it allows: {', '.join(missed)}. Look at fit.plot(), "
+            "and let a parameter vary in time where they part."
         )
 
 

@@ -80,6 +80,21 @@ class Mode:
         return np.asarray(self.point + offsets)
 
 
+class Held(Density):
+    """A density over the other coordinates, with those at `places` held at `values`."""
+
+    def __init__(self, whole: Density, places: list[int], values: Floats) -> None:
+        self.whole, self.places, self.values = whole, places, values
+        self.free = np.delete(np.arange(len(whole.bounded)), places)
+        self.bounded = whole.bounded[self.free]
+
+    def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
+        full = np.empty((len(points), len(self.whole.bounded)))
+        full[:, self.free], full[:, self.places] = points, self.values
+        values, slopes = self.whole.value_and_gradient(full)
+        return values, slopes[:, self.free]
+
+
 def climb(density: Density, start: Floats, *, tolerance: float = 1e-9, most: int = 500) -> Mode:
     """Damped Newton steps, until the gain that is left falls below `tolerance`.
 

@@ -14,7 +14,7 @@ from compartments.codegen.kernel import Kernel, optimise
 from compartments.codegen.program import Arguments, Program, leaves
 from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import log_likelihood, measure
-from compartments.inference.transforms import unconstrain
+from compartments.inference.transforms import unconstrain, unstretch
 from compartments.language.continuous import Flat
 from compartments.language.functions import LOG_OF_ZERO
 from compartments.simulation.trajectory import element_names
@@ -178,9 +178,15 @@ class Posterior(Density):
                 possible = np.all([np.isfinite(x) for x in arguments], axis=0)
                 with np.errstate(all="ignore"):
                     values = prior.draw(rng, *(np.where(possible, x, 1.0) for x in arguments))
-                free = np.clip(unconstrain(values, *prior.support(*arguments)), -1e300, 1e300)
-                if any(bound is not None for bound in prior.support(*arguments)):
-                    free = np.clip(free, -300.0, 300.0)
+                bounds = prior.support(*arguments)
+                free = unconstrain(values, *bounds)
+                if prior.has_long_tails:
+                    free = unstretch(free, *prior.tails(*arguments))
+                if any(bound is not None for bound in bounds):
+                    # A draw that rounded onto its bound lies somewhere in that tail.
+                    free = np.where(
+                        np.abs(free) < 800, free, np.sign(free) * (1 + rng.exponential(size=shape))
+                    )
             if steady and block.value.over.lead:
                 free = np.zeros(shape) if block.latent else np.broadcast_to(free[:, :1], shape)
             points[:, self.slices[block.name]] = free.reshape(count, -1)

@@ -6,25 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from compartments.inference.mode import Mode, climb
-from compartments.inference.posterior import Density, Posterior
+from compartments.inference.mode import Held, Mode, climb
+from compartments.inference.posterior import Posterior
 from compartments.inference.summary import interval_ends
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known
 
 _STRIDE = 0.2  # in standard errors
 _MOST_POINTS = 60  # on each side
-
-
-class _Held(Density):
-    """A density over all coordinates but one."""
-
-    def __init__(self, whole: Density, place: int, held: float) -> None:
-        self.whole, self.place, self.held = whole, place, held
-
-    def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
-        values, slopes = self.whole.value_and_gradient(np.insert(points, self.place, self.held, 1))
-        return values, np.delete(slopes, self.place, axis=1)
 
 
 def profile_at(posterior: Posterior, mode: Mode, label: str, level: float = 0.95) -> pd.DataFrame:
@@ -62,7 +51,7 @@ def _descend(mode: Mode, place: int, sign: int, height: float) -> Iterator[tuple
     point, root = mode.point, 0.0
     for _ in range(_MOST_POINTS):
         guess = point + move
-        found = climb(_Held(mode.density, place, guess[place]), np.delete(guess, place))
+        found = climb(Held(mode.density, [place], guess[[place]]), np.delete(guess, place))
         if not np.isfinite(found.value):
             move = move / 4
             continue

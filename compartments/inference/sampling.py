@@ -59,6 +59,13 @@ class Sampler(Estimator):
         """Further arguments for `Fit.from_points`."""
         return {}
 
+    def completed(self, fit: Fit, state: State) -> Fit:
+        """The fit, with anything else that the sampler drew."""
+        return fit
+
+    def modes(self, problem: Problem) -> list[Mode]:
+        return find_modes(problem.posterior, self.rng(0), starts=self.starts)
+
     def planned_steps(self) -> int | None:
         """A fixed length for the run, if the user gave one."""
         return None
@@ -94,7 +101,8 @@ class Sampler(Estimator):
                 "more starts, and rule one out with a prior.",
                 *found.get("warnings", []),
             ]
-        return Fit.from_points(problem, self, self.kept(state), mixing=mixing, **found)
+        fit = Fit.from_points(problem, self, self.kept(state), mixing=mixing, **found)
+        return self.completed(fit, state)
 
     def _run_to_goal(self, problem: Problem, state: State, store: Checkpoint, bar: Any) -> State:
         bar.total, saved = int(state["goal"]), time.monotonic()
@@ -113,7 +121,7 @@ class Sampler(Estimator):
         return state
 
     def _first_state(self, problem: Problem) -> State:
-        best, *others = find_modes(problem.posterior, self.rng(0), starts=self.starts)
+        best, *others = self.modes(problem)
         rivals = [best.value - mode.value for mode in others if best.differs_from(mode)]
         goal = self.planned_steps() or min(self.first_check, self.max_steps)
         counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}

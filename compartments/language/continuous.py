@@ -9,7 +9,14 @@ from sympy import exp, log
 
 from compartments.language.distribution import Bounds, Distribution
 from compartments.language.expressions import ExpressionLike
-from compartments.language.functions import Expr, log_gamma, require
+from compartments.language.functions import (
+    BETA_SERIES_LIMIT,
+    Expr,
+    beta_series,
+    log_gamma,
+    require,
+    where,
+)
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import CompartmentsError
 
@@ -187,6 +194,9 @@ class Gamma(Distribution):
     def log_density(self, x: Expr, shape: Expr, rate: Expr) -> Expr:
         return shape * log(rate) - log_gamma(shape) + (shape - 1) * log(x) - rate * x
 
+    def tails(self, shape: Any, rate: Any) -> tuple[Any, Any]:
+        return shape, 1
+
     def moments(self, shape: Any, rate: Any) -> tuple[Any, Any]:
         return shape / rate, shape / rate**2
 
@@ -223,6 +233,15 @@ class Beta(Distribution):
     def log_density(self, x: Expr, a: Expr, b: Expr) -> Expr:
         constant = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
         return constant + (a - 1) * log(x) + (b - 1) * log(1 - x)
+
+    def log_density_or_mass(self, x: Expr, below: Expr, a: Expr, b: Expr) -> Expr:
+        """The density at x where `below` is 0, and the mass below x where it is 1."""
+        series = beta_series(below * x, a, b)
+        value = self.log_density(x, a, b) + below * (log(x) + log(1 - x) - log(a)) + series
+        return where(series - BETA_SERIES_LIMIT, 0, value)
+
+    def tails(self, a: Any, b: Any) -> tuple[Any, Any]:
+        return a, b
 
     def moments(self, a: Any, b: Any) -> tuple[Any, Any]:
         return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))

@@ -60,6 +60,15 @@ class Distribution(Declaration):
         """One draw for each element of the arguments, which have one shape."""
         raise NotImplementedError
 
+    def tails(self, *arguments: Any) -> tuple[Any, Any]:
+        """For each end, the a for which the density near it is like distance^(a - 1), or 1."""
+        return 1, 1
+
+    @property
+    def has_long_tails(self) -> bool:
+        tails = map(as_expression, self.tails(*self.arguments))
+        return any(not a.is_number or a < 1 for a in tails)
+
     def capacities(self, x: Expr, *arguments: Expr) -> list[tuple[Expr, Expr]]:
         """Pairs of positive quantities, where x is impossible if the first exceeds the second."""
         return []

@@ -39,6 +39,12 @@ digamma: Any = _function("digamma")
 log_rising = _function("log_rising", lambda x, k: digamma_gap(x, k), lambda x, k: digamma(x + k))
 digamma_gap: Any = _function("digamma_gap")
 
+# The beta distribution's mass below c is c (1 - c) / a times its density at c, times a series.
+# These are the series' logarithm, cut off at BETA_SERIES_LIMIT, and its derivatives by a and b.
+BETA_SERIES_LIMIT = 90.0
+beta_series_by_a, beta_series_by_b = _function("beta_series_by_a"), _function("beta_series_by_b")
+beta_series = _function("beta_series", None, beta_series_by_a, beta_series_by_b)
+
 # These three reach across rows or strata, so lowering turns each into a statement of its own.
 delayed = _function("delayed")  # delayed(expression, name of a delay)
 sum_over = _function("sum_over")  # sum(expression, axis, ...); every axis if none is named

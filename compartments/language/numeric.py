@@ -45,6 +45,31 @@ def digamma_gap(x: Any, k: Any) -> Any:
     return np.where(x > 1e6, series, special.digamma(x + k) - special.digamma(x))
 
 
+def _beta_series(c: Any, a: Any, b: Any) -> Any:
+    term = total = 1.0 + 0.0 * (c + a + b)
+    by_a = by_b = slope_a = slope_b = 0.0 * term
+    for i in range(100_000):
+        going = (term > 1e-17 * total) & (total < 1e40)
+        if not np.any(going):
+            break
+        term = np.where(going, term * (a + b + i) * c / (a + 1 + i), 0.0)
+        slope_a, slope_b = slope_a + 1 / (a + b + i) - 1 / (a + 1 + i), slope_b + 1 / (a + b + i)
+        total, by_a, by_b = total + term, by_a + term * slope_a, by_b + term * slope_b
+    return np.log(total), by_a / total, by_b / total
+
+
+def beta_series(c: Any, a: Any, b: Any) -> Any:
+    return _beta_series(c, a, b)[0]
+
+
+def beta_series_by_a(c: Any, a: Any, b: Any) -> Any:
+    return _beta_series(c, a, b)[1]
+
+
+def beta_series_by_b(c: Any, a: Any, b: Any) -> Any:
+    return _beta_series(c, a, b)[2]
+
+
 exp, log, log1p, sin, cos, tanh = np.exp, np.log, np.log1p, np.sin, np.cos, np.tanh
 sqrt, square, power = np.sqrt, np.square, np.power
 

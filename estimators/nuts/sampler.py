@@ -13,6 +13,7 @@ from compartments.inference.sampling import Sampler, on_all_cores, thinned
 from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
 
+from .centring import choose_centring, uncentred
 from .metric import Metric
 
 _WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until it settles
@@ -58,7 +59,9 @@ class NUTS(Sampler):
 
     def begin(self, problem: Problem, mode: Mode) -> State:
         size = problem.posterior.dimension
+        scale_of, mode = choose_centring(problem.posterior, mode)
         state = {
+            "scale_of": scale_of,
             "positions": mode.scatter(self.rng(0, 1), self.chains),
             "draws": np.empty((self.chains, 0, size + 5)),
             "leapfrogs": np.array(30.0),
@@ -93,8 +96,9 @@ class NUTS(Sampler):
 
         def run(chain: int) -> None:
             run_chain(
-                kernels[chain], metric, self.round_rng(state, chain), state["positions"][chain],
-                tuning[chain], warming, self.max_depth, draws[chain], pulls[chain],
+                kernels[chain], state["scale_of"], metric, self.round_rng(state, chain),
+                state["positions"][chain], tuning[chain], warming, self.max_depth, draws[chain],
+                pulls[chain],
             )  # fmt: skip
 
         on_all_cores(run, self.chains, self.cores)
@@ -136,7 +140,7 @@ class NUTS(Sampler):
             self._open_window(state, _SAMPLING, 0, step, target)
 
     def kept(self, state: State) -> Floats:
-        return np.asarray(state["draws"][:, :, : state["positions"].shape[1]])
+        return uncentred(state["draws"][:, :, : len(state["scale_of"])], state["scale_of"])
 
     def findings(self, problem: Problem, state: State) -> dict[str, Any]:
         from .trajectory import STATISTICS

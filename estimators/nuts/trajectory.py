@@ -6,7 +6,7 @@ import numpy as np
 
 from compartments.codegen.jit import Handle, call, compiled, copy
 from compartments.inference.posterior import POSSIBLE
-from compartments.support.arrays import Floats
+from compartments.support.arrays import Floats, Integers
 
 from .metric import Metric, drift, whiten
 
@@ -17,11 +17,20 @@ _DIVERGENCE = 1000.0
 
 
 @compiled
-def _evaluate(kernel: Handle, metric: Metric, point: Floats) -> float:
-    copy(point[POSITION], kernel.inputs)
+def _evaluate(kernel: Handle, scale_of: Integers, metric: Metric, point: Floats) -> float:
+    """Sets the pull, and returns the log-density. See `centring` for `scale_of`."""
+    position, inputs, gradient = point[POSITION], kernel.inputs, kernel.outputs[1:]
+    for i, scale in enumerate(scale_of):
+        inputs[i] = position[i] if scale < 0 else position[i] * math.exp(-position[scale])
     call(kernel)
-    whiten(metric, kernel.outputs[1:], point[PULL])
-    return float(kernel.outputs[0])
+    value = kernel.outputs[0]
+    for i, scale in enumerate(scale_of):
+        if scale >= 0:
+            value -= position[scale]
+            gradient[scale] -= gradient[i] * inputs[i] + 1
+            gradient[i] *= math.exp(-position[scale])
+    whiten(metric, gradient, point[PULL])
+    return float(value)
 
 
 @compiled
@@ -69,6 +78,7 @@ def _tune(tuning: Floats, acceptance: float) -> None:
 @compiled
 def run_chain(
     kernel: Handle,
+    scale_of: Integers,
     metric: Metric,
     rng: np.random.Generator,
     start: Floats,
@@ -83,7 +93,7 @@ def run_chain(
     ends, chosen, candidate = np.zeros((2, 3, size)), np.zeros((3, size)), np.zeros((3, size))
     stack, scratch = np.zeros((most_depth + 2, 3, size)), np.zeros(size)
     copy(start, chosen[POSITION])
-    value = _evaluate(kernel, metric, chosen)
+    value = _evaluate(kernel, scale_of, metric, chosen)
     for draw in range(len(draws)):
         for i in range(size):
             chosen[MOMENTUM, i] = rng.standard_normal()
@@ -102,7 +112,7 @@ def run_chain(
             for leaf in range(1, 2**depth + 1):
                 _kick(point, step)
                 drift(metric, point[MOMENTUM], step, scratch, point[POSITION])
-                reached = _evaluate(kernel, metric, point)
+                reached = _evaluate(kernel, scale_of, metric, point)
                 gain = energy - (_kick(point, step) - reached)
                 steps += 1
                 if not (gain > -_DIVERGENCE and reached < POSSIBLE):

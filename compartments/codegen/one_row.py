@@ -1,0 +1,63 @@
+"""Cuts one row out of a program, for a driver that supplies the rows one at a time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from compartments.codegen.program import (
+    Apply,
+    Assign,
+    Program,
+    Scan,
+    Shape,
+    Statement,
+    Variable,
+    reads,
+)
+from compartments.codegen.prune import prune
+
+
+class SpansRows(Exception):
+    """What was to be cut out mixes one row with another."""
+
+
+class OneRow(NamedTuple):
+    """The inputs of `program` are one row of each of `given`, and then of each that was supplied."""
+
+    program: Program
+    given: list[Variable]  # what the whole program can work out without the supplied variables
+
+
+def one_row(whole: Program, supplied: Sequence[Variable]) -> OneRow:
+    """The part of a program that depends on `supplied`, with the leading axes dropped."""
+    inner: dict[Variable, Variable] = {}
+    given: list[Variable] = []
+
+    def cut(variable: Variable) -> Variable:
+        inner[variable] = Variable(f"x{len(inner) + 1}", Shape(None, variable.over.strata), True)
+        return inner[variable]
+
+    dependent = set(supplied)
+    for variable in supplied:
+        cut(variable)
+    statements: list[Statement] = []
+    for statement in prune(whole).statements:
+        if dependent.isdisjoint(reads(statement)):
+            continue
+        if isinstance(statement, Apply | Scan):
+            raise SpansRows
+        for variable in reads(statement):
+            if variable not in inner:
+                given.append(variable)
+                cut(variable)
+        dependent.add(statement.target)
+        changes = {"target": cut(statement.target), "value": statement.value.xreplace(inner)}
+        if isinstance(statement, Assign):
+            changes["over"] = Shape(None, statement.over.strata)
+        statements.append(statement._replace(**changes))
+    for variable in whole.outputs:
+        if variable not in inner:
+            given.append(variable)
+            cut(variable)
+    inputs = tuple(inner[variable] for variable in (*given, *supplied))
+    outputs = tuple(inner[variable] for variable in whole.outputs)
+    return OneRow(Program(inputs, tuple(statements), outputs, whole.strata), given)

@@ -1,0 +1,145 @@
+"""The state-space SI(Q/F)RD model of Deo and Grover, Results in Physics 24:104182 (2021)."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from compartments.inference.fit import Fit
+from compartments.inference.forecast import Forecast
+from compartments.inference.observations import Observe
+from compartments.inference.problem import Problem
+from compartments.language.calendar import When
+from compartments.language.continuous import Beta, Gamma, LogNormal
+from compartments.language.noise import DirichletNoise
+from compartments.language.varying import EachStep
+from compartments.studies.tsir import tsir
+from compartments.support.arrays import finite_number
+from compartments.support.errors import CompartmentsError, check_known
+from compartments.support.plugins import load_plugin
+
+RECOVERY_RATE = 0.071
+DEATH_RATES = {"d_1": 0.000767, "d_2": 0.000367}
+OBSERVED = {"I": "infected", "R": "recovered", "D": "deceased"}
+
+
+def group_reproduction_numbers() -> dict[str, Any]:
+    """R1 and R2 are the diagram's R0 if every case, or no case, were detected.
+
+    >>> group_reproduction_numbers()
+    {'R1': beta_1/(d_1 + gamma), 'R2': beta_2/(d_2 + gamma)}
+    """
+    model = load_plugin("model", "siqfrd")
+    return {"R1": model.r0({"p": 1}), "R2": model.r0({"p": 0})}
+
+
+class PriorMeans(NamedTuple):
+    R1: float
+    R2: float
+
+
+def transmission_priors(
+    table: pd.DataFrame, *, population: float, initial_until: When, beta_1: str = "duration"
+) -> tuple[PriorMeans, dict[str, float]]:
+    """The prior means, by the time-series SIR on a calibrated table, and the steps on the way.
+
+    `initial_until` is the last day before quarantine. `beta_1` is by "duration" or by "mixture".
+    """
+    check_known("way to beta_1", [beta_1], ["duration", "mixture"])
+    susceptible = population - table[list(OBSERVED.values())].sum(axis=1)
+    regression = tsir(table.assign(susceptible=susceptible), population=population)
+    detected = table["detected_fraction"] if beta_1 == "mixture" else None
+    found = regression.rates(initial_until=initial_until, detected=detected)
+    rates = {"beta_1": getattr(found, f"beta_1_by_{beta_1}"), "beta_2": found.beta_2}
+    if not rates["beta_1"] > 0:
+        raise CompartmentsError('no positive beta_1 solves the mixture. Use beta_1="duration".')
+    values = rates | DEATH_RATES | {"gamma": RECOVERY_RATE}
+    means = [float(r0.subs(values)) for r0 in group_reproduction_numbers().values()]
+    steps = {"log_beta_0": regression.log_beta_0, "alpha": regression.alpha, **rates}
+    return PriorMeans(*means), steps
+
+
+def detection_shapes(mean: Any, variance: float) -> tuple[Any, Any]:
+    """A beta distribution's arguments, or the nearest that exist if the variance is too large.
+
+    >>> [round(float(shape), 3) for shape in detection_shapes(0.001, 0.04)]
+    [0.002, 1.998]
+    """
+    mean = np.clip(mean, 0.001, 0.999)
+    concentration = np.maximum(mean * (1 - mean) / max(variance, 1e-12) - 1, 2)
+    return mean * concentration, (1 - mean) * concentration
+
+
+def siqfrd_problem(table: pd.DataFrame, *, population: float, means: PriorMeans) -> Problem:
+    """The paper's problem, for a table such as `calibration.calibrate` gives.
+
+    The compartments are shares of the population. R1 and R2 have log-normal priors of variance 1.
+    """
+    check_known("column", [*OBSERVED.values(), "detected_fraction"], table.columns)
+    data = table[list(OBSERVED.values())] / finite_number(population, "population", positive=True)
+    detected, lately = table["detected_fraction"], table["detected_fraction"].iloc[-10:]
+    data["a"], data["b"] = detection_shapes(detected, detected.var(ddof=0))
+    ahead = Beta(*map(float, detection_shapes(lately.mean(), lately.var())))
+    parameters: dict[str, Any] = {
+        **{name: LogNormal.from_moments(mean=x, variance=1) for name, x in means._asdict().items()},
+        "gamma": LogNormal.from_moments(mean=RECOVERY_RATE, variance=0.001),
+        **dict.fromkeys(["kappa", *(f"lambda_{name}" for name in OBSERVED)], Gamma(2, 0.0001)),
+        "p": EachStep(Beta("a", "b"), forecast=ahead),
+        **DEATH_RATES,
+    }
+    for rate, (name, r0) in zip(
+        ("beta_1", "beta_2"), group_reproduction_numbers().items(), strict=True
+    ):
+        (parameters[rate],) = sympy.solve(r0 - sympy.Symbol(name), sympy.Symbol(rate))
+    # A total that starts at zero takes its scale from its first value above zero.
+    first = {name: data[column][data[column] > 0].iloc[0] for name, column in OBSERVED.items()}
+    return Problem(
+        load_plugin("model", "siqfrd"),
+        data,
+        parameters=parameters,
+        initial={"S": "1 - I - R - D"} | {name: Beta(1, 1 / x) for name, x in first.items()},
+        noise=DirichletNoise("kappa"),
+        observations=[
+            Observe(column, Beta(f"lambda_{name} * {name}", f"lambda_{name} * (1 - {name})"))
+            for name, column in OBSERVED.items()
+        ],
+        derived={
+            "quarantined": f"{population} * Q",
+            "undetected": f"{population} * F",
+            "deaths": f"{population} * D",
+            "infections": f"{population} * (1 - S)",
+            "newly_detected": f"{population} * p * infection",
+            "newly_infected": f"{population} * infection",
+        },
+    )
+
+
+def with_more_testing(fit: Fit, detected: float) -> Fit:
+    """The same fit, whose forecasts find this share of cases on average, with the same spread."""
+    daily = fit.problem.parameters["p"]
+    concentration = daily.forecast.a + daily.forecast.b
+    if not 0 < finite_number(detected, "the share detected") < 1:
+        raise CompartmentsError(f"the share detected must lie between 0 and 1: {detected}.")
+    ahead = Beta(detected * concentration, (1 - detected) * concentration)
+    return replace(
+        fit, problem=fit.problem.replace(parameters={"p": replace(daily, forecast=ahead)})
+    )
+
+
+def final_size(forecast: Forecast) -> pd.DataFrame:
+    """Totals at the forecast's end, with `still_infected` to show whether the epidemic is over."""
+    paths = forecast._trajectories
+    end = paths.isel(time=-1)
+    share = paths["newly_detected"].sum("time") / paths["newly_infected"].sum("time")
+    totals = {
+        "infections": end["infections"],
+        "detected": share * end["infections"],
+        "undetected": (1 - share) * end["infections"],
+        "deaths": end["deaths"],
+        "still_infected": end["quarantined"] + end["undetected"],
+    }
+    rows = {name: [x.mean(), *np.quantile(x, [0.5, 0.025, 0.975])] for name, x in totals.items()}
+    columns = ["mean", "median", "lower", "upper"]
+    return pd.DataFrame.from_dict(rows, "index", float, columns).rename_axis("quantity")

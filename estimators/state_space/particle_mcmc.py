@@ -1,0 +1,160 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010)."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartments.inference.checkpoint import State
+from compartments.inference.fit import Fit
+from compartments.inference.mode import Mode, climb
+from compartments.inference.problem import Problem
+from compartments.inference.sampling import Sampler, on_all_cores, thinned
+from compartments.language.calendar import moment_text
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError
+
+from ..metropolis import adapt_proposal
+
+if TYPE_CHECKING:
+    from compartments.inference.particles import ParticleFilter
+
+_BURN_IN, _ROUND = 1200, 100
+_RETUNE_AT = (300, 800)
+_TRIALS = 24
+_FEWEST_PARTICLES, _MOST_PARTICLES = 64, 8192
+# The sd of the log-likelihood's estimate. About 1 gives the most effective draws a second.
+_AIM, _NOISY, _USELESS = 1.0, 1.8, 3.0
+_MOST_KEPT = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleMCMC(Sampler):
+    """A chain's row holds its point, then its log-posterior, then its path of states."""
+
+    chains: int
+    particles: int | None
+    cores: int | None
+    first_check = 2000
+
+    def modes(self, problem: Problem) -> list[Mode]:
+        """Those of the chain's mean path, which only guide the start."""
+        try:
+            return super().modes(problem)[:1]
+        except CompartmentsError:  # chance may produce data that the mean path cannot
+            posterior = problem.posterior
+            starts = posterior.draw_prior(self.rng(0), 256, steady=True)
+            best = starts[np.argmax(posterior.way_in.value_and_gradient(starts)[0])]
+            return [climb(posterior.way_in, best)]
+
+    def begin(self, problem: Problem, mode: Mode) -> State:
+        from compartments.inference.particles import why_lost
+
+        kernels, size = problem._particle_filter, problem.posterior.dimension
+        state = {"root": mode.root, "scale": np.array(2 / np.sqrt(size)), "burnt": np.array(0)}
+        self._tune(kernels, state, mode.point, self.rng(0, 1))
+        runner, rng, rows = kernels.runner(int(state["particles"])), self.rng(0, 2), []
+        for point in [*mode.scatter(rng, 4 * self.chains), *[mode.point] * 4 * self.chains]:
+            if len(rows) < self.chains and (run := runner(point, rng)).log_likelihood > -np.inf:
+                path = runner.lineages(runner.pick(-1, 1, rng))
+                rows.append(np.r_[point, run.log_prior + run.log_likelihood, path.ravel()])
+        if len(rows) < self.chains:
+            raise CompartmentsError(run.fault or why_lost(kernels.scope, run))
+        empty = np.empty((self.chains, 0, len(rows[0])))
+        return state | {"rows": np.array(rows), "draws": empty, "totals": np.zeros(2)}
+
+    def _tune(self, kernels: "ParticleFilter", state: State, point: Floats, rng: Any) -> None:
+        """The estimate's variance falls as one over the number of particles."""
+        count = self.particles or int(state.get("particles", _FEWEST_PARTICLES))
+        while True:
+            runner = kernels.runner(count)
+            runs = [(runner(point, rng), runner.effective_particles) for _ in range(_TRIALS)]
+            values = np.array([run.log_likelihood for run, _ in runs])
+            spread = float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+            hopeless = all(run.fault or not run.row for run, _ in runs)
+            if self.particles or hopeless or count == _MOST_PARTICLES or spread < 1.2 * _AIM:
+                break
+            count = int(min(_MOST_PARTICLES, count * min((spread / _AIM) ** 2, 4)))
+        if not self.particles and spread < _AIM / 2:
+            count = max(_FEWEST_PARTICLES, count // 2)
+        hardest = [np.argmin(x) + 1 if r.log_likelihood > -np.inf else r.row for r, x in runs]
+        state.update(particles=np.array(count), spread=np.array(spread))
+        state["hardest"] = np.bincount(hardest).argmax()
+
+    def advance(self, problem: Problem, state: State, most: int) -> int:
+        kernels, size = problem._particle_filter, problem.posterior.dimension
+        burning = bool(state["burnt"] < _BURN_IN)
+        if state["burnt"] in _RETUNE_AT:
+            centre = state["rows"][:, :size].mean(axis=0)
+            self._tune(kernels, state, centre, self.round_rng(state, self.chains))
+        steps = _ROUND if burning else min(most, _ROUND)
+        draws = np.empty((self.chains, steps, state["rows"].shape[1]))
+
+        def walk(chain: int) -> Floats:
+            rng, runner = self.round_rng(state, chain), kernels.runner(int(state["particles"]))
+            row, counts = state["rows"][chain], np.zeros(2)
+            moves = rng.standard_normal((steps, size)) @ (state["scale"] * state["root"]).T
+            for step, move in enumerate(moves):
+                run = runner(row[:size] + move, rng)
+                value = run.log_prior + run.log_likelihood
+                accepted = value - row[size] > -rng.standard_exponential()
+                if accepted:
+                    path = runner.lineages(runner.pick(-1, 1, rng))
+                    row = np.concatenate([row[:size] + move, [value], path.ravel()])
+                draws[chain, step] = row
+                counts += accepted, run.fault is not None
+            return counts
+
+        counts = np.sum(on_all_cores(walk, self.chains, self.cores), axis=0)
+        state["rows"] = draws[:, -1].copy()
+        if burning:
+            state["burnt"] = state["burnt"] + steps
+            # Noise in the likelihood costs acceptances that a shorter step would not win back.
+            target = 0.25 * np.exp(-min(float(state["spread"]), _NOISY) / 2)
+            adapt_proposal(state, draws[:, :, :size], counts[0] / (self.chains * steps), target)
+            return 0
+        state["totals"] = state["totals"] + counts
+        thinned(state, draws, _MOST_KEPT)
+        return steps
+
+    def kept(self, state: State) -> Floats:
+        return np.asarray(state["draws"][:, :, : len(state["root"])])
+
+    def findings(self, problem: Problem, state: State) -> dict[str, Any]:
+        accepted, refused = state["totals"] / (self.chains * state["steps"])
+        found: dict[str, Any] = {"faults": [], "warnings": []}
+        if state["spread"] > _NOISY:
+            when = moment_text(problem._table.timeline.later(state["hardest"]))
+            collapse = (
+                f"The particle filter collapses, most often at {when}: with "
+                f"{int(state['particles']):,} particles its log-likelihood varies by "
+                f"{state['spread']:.1f}, where 1 is wanted. Check that row, and use more particles "
+                "or an observation that allows more error."
+            )
+            if state["spread"] > _USELESS:
+                found["faults"].append(f"NOT CONVERGED: {collapse}")
+            else:
+                found["warnings"].append(collapse)
+        if refused > 0.01:
+            found["warnings"].append(
+                f"At {refused:.0%} of the proposals the chain could not step, as when rate times "
+                "step passes 1, and those values were ruled out. Pass hazards=True to the problem."
+            )
+        statistics = {"acceptance": accepted, "log_likelihood_sd": state["spread"]}
+        found["statistics"] = {name: float(value) for name, value in statistics.items()}
+        found["statistics"]["particles"] = int(state["particles"])
+        return found
+
+    def completed(self, fit: Fit, state: State) -> Fit:
+        from compartments.inference.particles import labelled
+
+        scope = fit.problem._particle_filter.scope
+        paths = state["draws"][:, :, len(state["root"]) + 1 :]
+        states = labelled(
+            scope, paths.reshape(*paths.shape[:2], scope.fitted, -1), ("chain", "draw")
+        )
+        latent = {name: array.assign_attrs(latent=1) for name, array in states.items()}
+        draws = fit.draws
+        if "time" in draws.dims and draws.sizes["time"] != scope.fitted:
+            draws = draws.rename(time="knot.time")  # a walk that steps less often than each row
+        return replace(fit, draws=draws.assign(latent))
