@@ -205,7 +205,7 @@ def _square(given: Any, axis: str, labels: tuple[str, ...]) -> dict[str, dict[st
 
 def _shares(diagram: Diagram, axis: str, given: Any) -> dict[str, float]:
     with located("enter"):
-        shares = nested(diagram, given if is_labelled(diagram, given) else {given: 1.0}, 0.0)
+        shares = nested(diagram, given if is_labelled(diagram, given) else {str(given): 1.0}, 0.0)
         check_known(f"{axis} label", shares, diagram.strata[axis])
         sizes = [finite_number(share, "a share") for _, share in entries(diagram, shares)]
         if len(sizes) > len(shares) or min(sizes) < 0 or abs(sum(sizes) - 1) > 1e-6:

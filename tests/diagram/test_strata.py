@@ -218,6 +218,7 @@ FIXED = cm.Model(["S", "I"], [cm.Flow("S", "I", rate="beta * I / N")])
         (lambda: sir.stratify("age", AGES, rates={"infection": "sum(I, ag)"}), "unknown axis"),
         (lambda: BIRTHS.stratify("age", AGES), "every age in full"),
         (lambda: BIRTHS.stratify("age", AGES, enter={"young": 0.5}), "add up to 1"),
+        (lambda: BIRTHS.stratify("age", AGES, enter=[0.5, 0.5, 0]), "unknown label"),
         (lambda: FIXED.stratify("age", AGES, differ=["N"]), "divides by a parameter"),
         (lambda: run(initial={"S": 1000}), "one size for every age"),
         (lambda: run(initial={"S": {"old": 1000}}), "one size for every region"),
