@@ -80,6 +80,7 @@ def fit_all(
     problems: Mapping[Any, Problem | Callable[[], Problem]],
     estimator: Estimator,
     *,
+    fallback: Estimator | None = None,
     workers: Workers = None,
     folder: PathLike | None = None,
 ) -> Fits:
@@ -87,6 +88,7 @@ def fit_all(
 
     A function that makes the problem is called by the worker, so it may fail too. With a `folder`,
     each fit is saved as it ends, and a rerun fits only what is missing there or has changed.
+    What does not converge is fitted again by the `fallback`, if there is one.
 
     >>> from compartments.estimators import MaximumPosterior
     >>> spans = {"early": problem.replace(end="1978-01-30"), "all": problem}
@@ -97,22 +99,13 @@ def fit_all(
         raise CompartmentsError('give the problems by label, as in {"Kerala": problem}.')
     if len({str(label) for label in problems}) < len(problems):
         raise CompartmentsError("two labels read the same as text. Make them differ.")
-    seeded = seeded_estimator(estimator)
-    estimators = {label: for_task(seeded, label) for label in problems}
-    results: dict[Any, Any] = dict.fromkeys(problems)
-    if folder is not None:
-        check_writable(Path(folder))
-        for label, problem in problems.items():
-            path, any_seed = _path(folder, label), estimator.seed is None
-            results[label] = _saved(path, problem, estimators[label], any_seed=any_seed)
-    missing = [label for label, result in results.items() if result is None]
-
-    def keep(place: int, result: Fit | Failure) -> None:
-        results[missing[place]] = result
-        if folder is not None and isinstance(result, Fit):
-            result.save(_path(folder, missing[place]))
-
-    run_all(_fit, [(problems[k], estimators[k]) for k in missing], workers=workers, each=keep)
+    if fallback is not None:
+        seeded_estimator(fallback)  # a slip is refused before the work, and not after it
+    results = _results(problems, estimator, workers, folder)
+    again = {k: problems[k] for k, x in results.items() if isinstance(x, Fit) and not x.converged}
+    if fallback is not None and again:
+        second = _results(again, fallback, workers, folder and Path(folder) / "fallback")
+        results |= {label: x for label, x in second.items() if isinstance(x, Fit)}
     fits = Fits(results)
     status = fits.status()
     if len(poor := status[status["status"] != "converged"]):
@@ -169,6 +162,28 @@ def _path(folder: PathLike, label: Hashable) -> Path:
     """The checksum keeps apart labels that differ only in case, or in what a name cannot hold."""
     stem = re.sub(r"[^A-Za-z0-9]+", "-", str(label)).strip("-")[:60] or "fit"
     return Path(folder) / f"{stem}-{zlib.crc32(str(label).encode()):08x}.nc"
+
+
+def _results(
+    problems: Mapping[Any, Any], estimator: Estimator, workers: Workers, folder: PathLike | None
+) -> dict[Any, Fit | Failure]:
+    seeded = seeded_estimator(estimator)
+    estimators = {label: for_task(seeded, label) for label in problems}
+    results: dict[Any, Any] = dict.fromkeys(problems)
+    if folder is not None:
+        check_writable(Path(folder))
+        for label, problem in problems.items():
+            path, any_seed = _path(folder, label), estimator.seed is None
+            results[label] = _saved(path, problem, estimators[label], any_seed=any_seed)
+    missing = [label for label, result in results.items() if result is None]
+
+    def keep(place: int, result: Fit | Failure) -> None:
+        results[missing[place]] = result
+        if folder is not None and isinstance(result, Fit):
+            result.save(_path(folder, missing[place]))
+
+    run_all(_fit, [(problems[k], estimators[k]) for k in missing], workers=workers, each=keep)
+    return results
 
 
 def _fit(task: tuple[Any, Estimator]) -> Fit:

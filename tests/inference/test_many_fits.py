@@ -1,6 +1,7 @@
 """Batches, sweeps, backtests, comparisons and recovery, on a normal mean, where all is exact."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -156,3 +157,13 @@ def test_recovery_finds_the_exact_coverage_of_a_right_and_a_wrong_model():
 def test_a_bad_recovery_study_is_refused(truth, options, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         recover(normal(), MODE, truth, replicates=2, workers=1, **options)
+
+
+def test_only_what_does_not_converge_goes_to_the_fallback():
+    class Fussy(MaximumPosterior):
+        def estimate(self, problem):
+            fit = super().estimate(problem)
+            return fit if len(problem.data) > 9 else replace(fit, converged=False, warnings=("no",))
+
+    fits = fit_all({"few": normal(Y[:5]), "all": normal()}, Fussy(), fallback=MODE, workers=1)
+    assert [fit.estimator["kind"] for fit in fits.values()] == ["MaximumPosterior", "Fussy"]

@@ -103,8 +103,10 @@ def test_the_first_waves_factors_match_the_reference(data_folder):
 
 
 @pytest.mark.slow
-def test_a_state_that_fails_does_not_stop_the_others(data_folder, tmp_path):
-    options = {"states": ["Lakshadweep", "Goa"], "seed": 1, "workers": 1, "folder": tmp_path}
-    with pytest.warns(cm.CompartmentsWarning, match="Lakshadweep"):
-        results = waves.every_state(**options)
+def test_a_state_that_fails_does_not_stop_the_others(data_folder, tmp_path, monkeypatch):
+    # Mumbai's data end before the second wave.
+    monkeypatch.setattr(waves, "state_populations", lambda: {"Mumbai": 1, "Goa": 1})
+    with pytest.warns(cm.CompartmentsWarning, match="Mumbai"):
+        results = waves.every_state(2, likelihood="poisson", seed=1, workers=1, folder=tmp_path)
     assert list(results.tables["states"]["status"]) == ["failed", "converged"]
+    assert "2020-08-24" in str(results) and not results.converged

@@ -9,6 +9,7 @@ import xarray as xr
 
 from compartments.inference.batch import Fits, fit_all, sweep
 from compartments.inference.comparison import compare
+from compartments.inference.figures import marked
 from compartments.inference.fit import Fit
 from compartments.inference.problem import Problem
 from compartments.inference.scores import squared_relative_error
@@ -55,7 +56,7 @@ def analyse_wave(
     if (region, wave) == ("India", 1):
         surveyed = counts.with_serosurveys()
         problems[WITH_SURVEYS] = partial(surveyed.problem, likelihood="negative-binomial")
-    fits = fit_all(problems, _nuts(seed), workers=workers, folder=folder)
+    fits = _fit(problems, seed, workers, folder)
     details = {"estimates": fits.summary(), "status": fits.status()}
     paths = {label: _paths(fit, WAVES[wave][2], seed) for label, fit in fits.items()}
     tables = {
@@ -64,6 +65,10 @@ def analyse_wave(
         "msre": pd.concat({k: _errors(x, counts) for k, x in paths.items()}, names=["fit", "days"]),
     }
     figures = _wave_figures(fits, paths, counts)
+    status = details["status"]["status"]
+    tables["underreporting"] = tables["underreporting"].join(status, on="fit")
+    for figure in figures.values():
+        marked(figure, all(fit.converged for fit in fits.values()))
     return Results(tables, figures, details, _all_converged(fits), _messages(fits.status()))
 
 
@@ -96,7 +101,7 @@ def compare_variants(*, seed: int | None = None, workers: Workers = None) -> Res
     problems = {name: partial(counts.problem, likelihood=name) for name in LIKELIHOODS}
     for variant in ("testing", "fatality", "symptoms", "weekday"):
         problems[f"multinomial, {variant}"] = partial(counts.problem, variant=variant)
-    fits = fit_all(problems, _nuts(seed), workers=workers)
+    fits = _fit(problems, seed, workers, None)
     july = counts.reported.loc[:"2020-07-31"]
     scores = compare(fits, held_out=july, seed=seed or 0)
     paths = {label: fit.trajectories() for label, fit in fits.items()}
@@ -122,7 +127,7 @@ def every_state(
     check_known("likelihood", [likelihood], LIKELIHOODS)
     check_known("state", states or [], known := state_populations())
     problems = {name: partial(_state_problem, name, wave, likelihood) for name in states or known}
-    fits = fit_all(problems, _nuts(seed), workers=workers, folder=folder)
+    fits = _fit(problems, seed, workers, folder)
     table = fits.status().rename_axis("state")
     for state, fit in fits.items():
         if fit.converged:
@@ -145,8 +150,16 @@ def _state_problem(state: str, wave: int, likelihood: str) -> Problem:
     return counts.problem(likelihood=likelihood, parameters={"beta": beta})
 
 
-def _nuts(seed: int | None) -> Any:
-    return load_plugin("estimator", "NUTS")(seed=seed)
+def _nuts(seed: int | None, **settings: Any) -> Any:
+    return load_plugin("estimator", "NUTS")(seed=seed, **settings)
+
+
+def _fit(
+    problems: Mapping[str, Any], seed: int | None, workers: Workers, folder: PathLike | None
+) -> Fits:
+    """Where the counts leave r loose, the posterior is a curved ridge that needs short steps."""
+    cautious = _nuts(seed, target_accept=0.99)
+    return fit_all(problems, _nuts(seed), fallback=cautious, workers=workers, folder=folder)
 
 
 def _all_converged(fits: Fits) -> bool:
