@@ -33,7 +33,7 @@ def observing(*observations, parameters=None, **options):
     )  # fmt: skip
 
 
-@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("numba", marks=pytest.mark.slow)])
 def test_the_value_and_gradient_are_those_of_the_model_written_out(backend):
     ours = observing(
         cm.Observe("a", cm.Poisson("sum(infection)")),
