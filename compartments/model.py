@@ -138,7 +138,7 @@ class Model(Derivations):
     def with_interventions(self, interventions: Sequence[Intervention]) -> Self:
         """A new model that has these in every run and fit, in place of any that it had.
 
-        >>> from compartments.language.interventions import Scale
+        >>> from compartments import Scale
         >>> from compartments.models import sir
         >>> sir.with_interventions([Scale("beta", 0.5, start=30)]).save("lockdown.toml")
         """
@@ -200,7 +200,7 @@ class Model(Derivations):
         The other options are those of `simulate`. An outcome is a named flow's total over the run,
         or a compartment's last level. Every scenario uses the same random numbers.
 
-        >>> from compartments.language.interventions import Scale
+        >>> from compartments import Scale
         >>> from compartments.models import sir
         >>> table = sir.compare(
         ...     {"masks": [Scale("beta", 0.8, start=10)]}, {"beta": 0.5, "gamma": 0.25},
@@ -225,6 +225,16 @@ class Model(Derivations):
 
         arrows = tuple(flow for flow in self.flows if flow.source != flow.target)
         return draw_diagram(replace(self._diagram, flows=arrows), labels=labels)
+
+    def plot_elasticities(self, values: Mapping[str, Any], **choices: Any) -> Any:
+        """A bar for each parameter's elasticity of R0. It takes what `elasticities` takes.
+
+        >>> from compartments.models import sir
+        >>> sir.plot_elasticities({"beta": 0.5, "gamma": 0.25}).savefig("elasticities.png")
+        """
+        from compartments.plots.elasticities import plot_elasticities
+
+        return plot_elasticities(self.elasticities(values, **choices), title=self.name)
 
     def export(self, path: PathLike) -> None:
         """Write the generated code as a stand-alone numpy module, with `rates` and `simulate`.

@@ -109,12 +109,6 @@ def check_differs(name: str, axes: set[str], declared: Iterable[str]) -> None:
         )
 
 
-def rebuilt(node: Expr, arguments: list[Expr]) -> Expr:
-    if node.func in (sympy.Min, sympy.Max, sympy.Abs):  # which sympy takes long to simplify
-        return node.func(*arguments, evaluate=False)
-    return node.func(*arguments)
-
-
 class Axes:
     """A name that the diagram does not know has the axes that its value in `values` has."""
 

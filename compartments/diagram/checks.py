@@ -21,6 +21,7 @@ from compartments.language.expressions import (
     names_in,
 )
 from compartments.language.functions import Expr
+from compartments.language.parser import parse_expression
 from compartments.support import limits
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten, suggestion
@@ -126,6 +127,7 @@ def _check_members(diagram: Diagram) -> None:
 
 def _check_expressions(diagram: Diagram) -> None:
     sizes: dict[str, int] = {}
+    constants: dict[str, Expr] = {}
     places = {f"definition of {name!r}": (name, e) for name, e in diagram.defined.items()}
     written = [*places.items(), *((flow.label, ("", flow.written)) for flow in diagram.flows)]
     for place, (name, expression) in written:
@@ -147,6 +149,11 @@ def _check_expressions(diagram: Diagram) -> None:
                 "terms once definitions are written out", sizes[name],
                 limits.EXPANDED_EXPRESSION_TERMS, "Simplify the definitions.",
             )  # fmt: skip
+            # A constant that a definition brings in must pass as one that is written in place.
+            if not constants.keys().isdisjoint(names_in(expression)):
+                expression = parse_expression(as_text(expression), constants)
+            if name and expression.is_number:
+                constants[name] = expression
 
 
 def _check_defaults(diagram: Diagram) -> None:

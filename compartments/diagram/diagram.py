@@ -11,8 +11,8 @@ import numpy as np
 import sympy
 
 from compartments.diagram.flow import Flow
-from compartments.language.expressions import as_expression, dependency_order, names_in
-from compartments.language.functions import Expr, Symbol
+from compartments.language.expressions import as_expression, dependency_order, names_in, rebuild
+from compartments.language.functions import Expr
 from compartments.language.interventions import Intervention
 from compartments.support.arrays import Floats
 from compartments.support.errors import located
@@ -116,15 +116,15 @@ class Diagram:
         return {name: parsed[name] for name in order}
 
     @cached_property
-    def _expansions(self) -> dict[Symbol, Expr]:
-        expansions: dict[Symbol, Expr] = {}
-        for name, expression in self.defined.items():
-            expansions[sympy.Symbol(name)] = expression.xreplace(expansions)
-        return expansions
+    def _expanded(self) -> dict[Expr, Expr]:
+        known: dict[Expr, Expr] = {}
+        for name, expression in self.defined.items():  # in order, so a long chain is not deep
+            known[sympy.Symbol(name)] = _written_out(expression, known)
+        return known
 
     def expand(self, expression: Expr) -> Expr:
         """The expression with every definition written out."""
-        return expression.xreplace(self._expansions)
+        return _written_out(expression, self._expanded)
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -148,3 +148,16 @@ class Diagram:
         ]
         own = [*self.compartments, *self.definitions, *self.named_flows, *self.axes, *self.defaults]
         return frozenset([*own, *self.parameters, *(x for e in formulas for x in names_in(e))])
+
+
+def _written_out(node: Expr, known: dict[Expr, Expr]) -> Expr:
+    if node not in known:
+        parts = tuple(_written_out(part, known) for part in node.args)
+        if parts == node.args:
+            return node
+        # Multiplying a weight into a sum would square the size of a mix of mixes.
+        weighted = node.is_Mul and len(parts) == 2 and parts[0].is_Float and parts[1].is_Add
+        known[node] = (
+            sympy.Mul(*parts, evaluate=parts[0].is_zero) if weighted else rebuild(node, parts)
+        )
+    return known[node]

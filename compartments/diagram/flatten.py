@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from compartments.diagram.axes import Axes, Cell, check_differs, entries, rebuilt
+from compartments.diagram.axes import Axes, Cell, check_differs, entries
 from compartments.diagram.diagram import Diagram, element_name
 from compartments.diagram.flow import Flow
 from compartments.language import functions
-from compartments.language.expressions import as_expression, as_text
+from compartments.language.expressions import as_expression, as_text, rebuild
 from compartments.language.functions import Expr
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, located
@@ -61,7 +61,7 @@ class _Writer(Axes):
             return sympy.Add(
                 *(w * self.at(node.args[1], cell | {axis: x}) for x, w in weights if w)
             )
-        return rebuilt(node, [self.at(argument, cell) for argument in node.args])
+        return rebuild(node, [self.at(argument, cell) for argument in node.args])
 
     def flows(self, flow: Flow) -> Iterable[Flow]:
         diagram = self.diagram

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from compartments.diagram.axes import Axes, rebuilt
+from compartments.diagram.axes import Axes
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.language import functions
 from compartments.language.evaluate import evaluate
-from compartments.language.expressions import names_in
+from compartments.language.expressions import names_in, rebuild
 from compartments.language.functions import Expr
 from compartments.support.errors import CompartmentsError
 
@@ -58,7 +58,7 @@ class Mixer(Axes):
             return functions.sum_over(node, sympy.Symbol(self.axis))
         if node.is_Symbol:
             return self.pooled(self.diagram.defined[node.name])
-        return rebuilt(node, [self.pooled(part) for part in node.args])
+        return rebuild(node, [self.pooled(part) for part in node.args])
 
     def balanced(self, node: Expr) -> Expr:
         """In S + I with only I divided, I stands for its total."""
@@ -67,7 +67,7 @@ class Mixer(Axes):
         parts = [self.balanced(part) for part in node.args]
         if node.is_Add and any(self.compartments_in(x) and not self.follows(x) for x in parts):
             parts = [self.pooled(part) for part in parts]
-        return node if parts == list(node.args) else rebuilt(node, parts)
+        return node if parts == list(node.args) else rebuild(node, parts)
 
     def infects(self, flow: Flow, term: Expr) -> bool:
         """Whether this term of the rate needs members of a compartment other than the source."""

@@ -8,8 +8,9 @@ from scipy import special
 
 from compartments.inference.posterior import Posterior
 from compartments.language.calendar import moment_text
-from compartments.language.continuous import Flat, LogNormal, Normal
+from compartments.language.continuous import Beta, Flat, LogNormal, Normal
 from compartments.language.counts import NegativeBinomial
+from compartments.simulation.run import STOCHASTIC
 from compartments.support.arrays import Floats
 from compartments.support.errors import listing
 
@@ -28,7 +29,7 @@ def check_fit(
     probes = points[np.linspace(0, len(points) - 1, min(_PROBES, len(points))).astype(int)]
     probes = probes if optimum is None else optimum[None]
     found = [*_uninformed(posterior, points), *_ridges(posterior, points)]
-    if problem._method in ("multinomial", "gillespie"):
+    if problem._method in STOCHASTIC:
         return found
     moments = _moments(posterior, probes)
     narrow = _too_narrow(posterior, moments) if scatter else []
@@ -48,9 +49,12 @@ def _too_narrow(posterior: Posterior, moments: list[tuple[Floats, Floats]]) -> I
         for m in posterior.measurements
         for column, values in zip(m.series.columns, m.series.values.T, strict=True)
     ]
-    narrow, missed, counts = [], [], False
+    narrow: list[str] = []
+    missed: list[str] = []
+    counts = False
     for (column, values, measurement), (mean, variance) in zip(columns, moments, strict=True):
         used = ~np.isnan(values) & np.all(variance > 0, axis=0)
+        used &= ~((values == 0) & isinstance(measurement.series.family, Beta))  # only a bound
         squares = ((values - mean) ** 2)[:, used] / variance[:, used]
         # Capped, so that one stray value, or one count where none is expected, is not scatter.
         capped = float(np.median(np.minimum(squares, 16).sum(axis=1)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from compartments.inference.problem import Problem
 from compartments.language.declarations import to_plain
+from compartments.simulation.run import STOCHASTIC
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError, shorten, warn
 from compartments.support.plugins import installed, load_plugin
@@ -18,14 +19,17 @@ if TYPE_CHECKING:
 
 
 class Need(NamedTuple):
-    """`obstacle` says what stands in the way for a problem, or gives None."""
+    """`obstacle` says what stands in the way for a problem, or gives None.
+
+    >>> small = Need("few unknowns", lambda p: "it has many" if p.posterior.dimension > 9 else None)
+    """
 
     name: str
     obstacle: Callable[[Problem], str | None]
 
 
 def _no_density(problem: Problem) -> str | None:
-    if problem._method in ("multinomial", "gillespie"):
+    if problem._method in STOCHASTIC:
         return f'with method="{problem._method}" the likelihood can only be simulated'
     return None
 

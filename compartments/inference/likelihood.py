@@ -118,6 +118,11 @@ def why_impossible(scope: Lowering, measurements: list[Measurement], point: Floa
             )
             failures.append((series.last[entry], text))
     if not failures:
+        if scope.noise:
+            return (
+                "a step leaves a compartment empty or negative, which Dirichlet noise cannot. "
+                "Give it a positive initial value, or raise substeps."
+            )
         return "the priors rule these values out. Check their arguments."
     return (
         f"{min(failures)[1]} Check that row of the data, the initial state and the fixed "

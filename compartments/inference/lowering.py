@@ -11,7 +11,7 @@ import sympy
 from compartments.codegen.program import Shape, Variable, shape_of
 from compartments.inference.dirichlet import DirichletStates
 from compartments.inference.table import filled
-from compartments.inference.transforms import constrain
+from compartments.inference.transforms import constrain, stretch
 from compartments.language.calendar import moment_text
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
@@ -127,6 +127,10 @@ class Lowering(Scope):
         exact_logs = {}
         if not self.natural:
             lower, upper = prior.support(*arguments)
+            if prior.has_long_tails:
+                stretched, log_jacobian = stretch(value, *prior.tails(*arguments))
+                self.log_jacobian.append(self.total(log_jacobian, over))
+                value = self.build.let(stretched)
             constrained = constrain(value, lower, upper)
             value = self.build.let(constrained.value, over)
             self.log_jacobian.append(self.total(constrained.log_jacobian, over))

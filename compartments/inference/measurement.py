@@ -12,6 +12,7 @@ from compartments.inference.lowering import Lowering
 from compartments.inference.series import Series
 from compartments.inference.table import filled
 from compartments.language import functions
+from compartments.language.continuous import Beta
 from compartments.language.delays import delay_matrix, delay_weights
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import names_in
@@ -149,7 +150,14 @@ class Measurement:
 
     @cached_property
     def log_density(self) -> Variable:
-        density = self.series.family.log_density(self.series.packed(self.observed), *self.arguments)
+        family, values = self.series.family, self.series.values[:, 0]
+        if isinstance(family, Beta) and np.any(zero := values == 0):
+            # A proportion that is reported as 0 lies below the smallest that is not.
+            limit = self.build.constant(np.where(zero, values[~zero].min(), values), self.along)
+            below = self.build.constant(zero, self.along)
+            density = family.log_density_or_mass(limit, below, *self.arguments)
+        else:
+            density = family.log_density(self.series.packed(self.observed), *self.arguments)
         return self.build.let(density, self.along)
 
     @cached_property
@@ -174,18 +182,17 @@ class Measurement:
         for (mean, _), observed, values in zip(
             self.moments, self.observed, self.series.values.T, strict=True
         ):
-            typical = 1.0 if family.counts else 1e-3 * np.nanmedian(np.abs(values)) + 1e-300
-            floor = self.build.constant(typical)
-            gap = sympy.log(sympy.Abs(mean, evaluate=False) + floor) - sympy.log(
-                sympy.Abs(observed, evaluate=False) + floor
-            )
-            terms.append(-5 * gap**2)
+            typical = 1.0 if family.counts else 1e-3 * np.nanmean(np.abs(values)) + 1e-300
+            terms.append(-5 * self._log_ratio(mean, observed, self.build.constant(typical)) ** 2)
         for need, have in family.capacities(self.series.packed(self.observed), *self.arguments):
-            excess = (
-                sympy.log(need + 1e-9) - sympy.log(sympy.Abs(have, evaluate=False) + 1e-9) + 0.02
-            )
-            terms.append(-500 * sympy.Max(excess, 0, evaluate=False) ** 2)
+            excess = self._log_ratio(need, have, 1e-9) + 0.02
+            terms.append(-500 * functions.where(excess, excess, 0) ** 2)
         return self.build.let(sympy.Add(*terms), self.along)
+
+    def _log_ratio(self, top: Expr, bottom: Expr, floor: Expr) -> Expr:
+        """Of their sizes, each raised by `floor`, so that it is always finite."""
+        top, bottom = (self.build.let(functions.where(x, x, -x) + floor) for x in (top, bottom))
+        return self.build.let(sympy.log(top) - sympy.log(bottom))
 
 
 def measure(scope: Lowering) -> list[Measurement]:

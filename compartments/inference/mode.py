@@ -6,7 +6,6 @@ everywhere. The best climb that stand-in first, and then the density itself.
 
 from dataclasses import dataclass
 from functools import cached_property
-
 from typing import Any
 
 import numpy as np

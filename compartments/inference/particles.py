@@ -97,15 +97,17 @@ class ParticleFilter:
         program, arguments = build.finish([build.let(prior), *scope.initial.values(), *by_row])
         self.setting = Kernel(program._replace(inputs=unknowns), arguments, problem.backend)
         # Where each row's values lie among the setting's outputs.
-        places = self.setting.split(np.arange(self.setting.output_size)[None])[-len(by_row) :]
-        columns = [x.reshape(scope.timeline.rows, -1) for x in places]
+        places = self.setting.split(np.arange(self.setting.output_size, dtype=float)[None])[
+            -len(by_row) :
+        ]
+        columns = [x.reshape(scope.timeline.rows, -1).astype(int) for x in places]
         nothing = np.empty((scope.timeline.rows, 0), dtype=int)
         self._leaves = np.hstack([nothing, *columns[: len(leaves)]])
         self._given = np.hstack([nothing, *columns[len(leaves) :]])
 
     def _by_row(self, variable: Variable, entry_rows: Mapping[Axis, Integers]) -> Variable:
         scope, lead = self.scope, variable.over.lead
-        if lead not in entry_rows:
+        if lead is None or lead not in entry_rows:
             return scope.build.let(variable, Shape(scope.row))
         entries = np.full(scope.timeline.rows, -1)
         entries[entry_rows[lead] - 1] = np.arange(len(entry_rows[lead]))
@@ -167,7 +169,7 @@ class Runner:
 
     def pick(self, row: int, count: int, rng: np.random.Generator) -> Integers:
         cumulative = np.cumsum(self.cloud.weights[row])
-        return np.searchsorted(cumulative, rng.random(count) * cumulative[-1])
+        return np.asarray(np.searchsorted(cumulative, rng.random(count) * cumulative[-1]))
 
     @property
     def effective_particles(self) -> Floats:

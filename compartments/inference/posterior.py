@@ -21,6 +21,7 @@ from compartments.simulation.trajectory import element_names
 from compartments.support.arrays import Floats
 
 if TYPE_CHECKING:
+    from compartments.inference.mode import Mode
     from compartments.inference.problem import Problem
 
 # Below this a log-density holds the logarithm of zero; far above 0, it has overflowed.
@@ -153,6 +154,12 @@ class Posterior(Density):
         weights = dict(zip(self._weights, map(np.array, (prior, jacobian)), strict=True))
         changed = replace(arguments, constants=arguments.constants | weights)
         return Density(program, changed, backend, self.bounded)
+
+    def find_mode(self, rng: np.random.Generator) -> "Mode":
+        """Its `point`, and a `root` of the normal approximation's covariance."""
+        from compartments.inference.mode import find_modes
+
+        return find_modes(self, rng)[0]
 
     def natural(self, points: Floats) -> dict[str, Floats]:
         """Each unknown on its own scale, with a row for each point."""

@@ -22,7 +22,7 @@ from compartments.language.noise import DirichletNoise
 from compartments.language.varying import Piecewise
 from compartments.model import Model
 from compartments.simulation.interventions import names_needed
-from compartments.simulation.run import METHODS, check_hazards
+from compartments.simulation.run import METHODS, STOCHASTIC, check_hazards
 from compartments.simulation.values import (
     as_mapping,
     checked_values,
@@ -34,6 +34,7 @@ from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten
 
 if TYPE_CHECKING:
+    from compartments.inference.particles import Filtering, ParticleFilter
     from compartments.inference.posterior import Posterior
 
 _ODE_SUBSTEPS = 8
@@ -119,7 +120,33 @@ class Problem:
         A `Piecewise` takes a value for each phase. An extra first axis is a batch. Where the data
         are impossible it is minus infinity, and a warning says why.
         """
+        if self._method in STOCHASTIC or self.noise:
+            raise CompartmentsError(
+                "with process noise, the likelihood is a sum over all paths. For "
+                'method="multinomial", problem.filter(values) estimates it.'
+            )
         return self._likelihood(as_mapping(values, "values"))
+
+    def filter(
+        self, values: Mapping[str, Any], *, particles: int = 1000, seed: int = 0
+    ) -> "Filtering":
+        """The likelihood and the filtered and smoothed states of a whole-number model.
+
+        >>> chain = problem.replace(method="multinomial", hazards=True)
+        >>> chain.filter({"beta": 2.2, "gamma": 0.7, "k": 20}).smoothed["I"].shape
+        (1000, 14)
+        """
+        from compartments.inference.particles import ParticleFilter, filter_at
+
+        return filter_at(
+            ParticleFilter(self, natural=True), as_mapping(values, "values"), particles, seed
+        )
+
+    @cached_property
+    def _particle_filter(self) -> "ParticleFilter":
+        from compartments.inference.particles import ParticleFilter
+
+        return ParticleFilter(self)
 
     @cached_property
     def posterior(self) -> "Posterior":
@@ -181,7 +208,15 @@ class Problem:
         frame = checked_frame(self.data, [*observed, *sorted(used)])
         # States from the data are needed at row 0 too.
         start = frame.index[0] if self.states and self.start is None else self.start
-        return Table.place(frame, start, self.end, self.step, self.unit)
+        counted = any(map(self._covers_a_row, self.observations))
+        return Table.place(frame, start, self.end, self.step, self.unit, needs_period=counted)
+
+    def _covers_a_row(self, observation: Observe | ObserveTransitions) -> bool:
+        """Whether it needs the table's period: a level does not, nor a count that gives its own."""
+        if not isinstance(observation, Observe) or self.delays:
+            return True
+        reached = names_reached([observation.distribution], self._diagram, self._values)
+        return observation.period is None and not reached.isdisjoint(self._diagram.named_flows)
 
     @cached_property
     def _series(self) -> list[Series]:
@@ -195,6 +230,8 @@ class Problem:
         check_hazards(self.hazards, self._method)
         if self.noise is not None and not isinstance(self.noise, DirichletNoise):
             raise CompartmentsError(f"noise must be a DirichletNoise: {shorten(self.noise)}.")
+        if self.noise and self._method in STOCHASTIC:
+            raise CompartmentsError(f'method="{self._method}" has noise of its own. Remove noise.')
         if self.substeps is not None:
             whole_number(self.substeps, "substeps")
         with located("states"):

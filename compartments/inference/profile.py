@@ -26,9 +26,10 @@ def profile_at(posterior: Posterior, mode: Mode, label: str, level: float = 0.95
     name, within = next((n, s) for n, s in posterior.slices.items() if s.start <= place < s.stop)
     block = next(block for block in posterior.scope.blocks if block.name == name)
     if block.prior is None or any(
-        getattr(bound, "varies", False) for bound in block.prior.support(*block.arguments)
+        getattr(bound, "varies", False)
+        for bound in (*block.prior.support(*block.arguments), *block.prior.tails(*block.arguments))
     ):
-        raise CompartmentsError(f"the bounds of {label} move with other unknowns. Fix them.")
+        raise CompartmentsError(f"the prior of {label} moves with other unknowns. Fix them.")
     sides = [[(mode.point, mode.value), *_descend(mode, place, sign, height)] for sign in (-1, 1)]
     ends = [_crossing(side, mode.value, height) for side in sides]
     path = sides[0][:0:-1] + sides[1]

@@ -10,6 +10,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.inference.observations import Observe, ObserveTransitions
 from compartments.inference.table import Table
 from compartments.language.calendar import DAYS_IN, moment_text
+from compartments.language.continuous import Beta
 from compartments.language.counts import Multinomial
 from compartments.language.distribution import Distribution
 from compartments.simulation.values import names_reached
@@ -157,7 +158,8 @@ def _check_support(series: Series, table: Table) -> None:
     for column, values in zip(series.columns, series.values.T, strict=True):
         outside = np.isinf(values)
         if is_number(lower):
-            outside |= values < lower if closed else values <= lower
+            censored = isinstance(family, Beta) and np.any(values > 0)  # see Measurement
+            outside |= values < lower if closed or censored else values <= lower
         if is_number(upper):
             outside |= values > upper if closed else values >= upper
         if outside.any():
@@ -169,4 +171,9 @@ def _check_support(series: Series, table: Table) -> None:
                 f"{column!r} is {values[entry]:g} at "
                 f"{moment_text(table.timeline.later(series.last[entry]))}, which a "
                 f"{type(family).__name__} cannot produce. {fix}."
+            )
+        if family.counts and np.any((values > 0) & (values < 1)) and not np.any(values > 1):
+            warn(
+                f"{column!r} lies between 0 and 1, as a proportion does, but a "
+                f"{type(family).__name__} takes it for a count. Give the counts, or use Beta."
             )

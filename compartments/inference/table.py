@@ -7,7 +7,7 @@ import pandas as pd
 
 from compartments.data.frames import reporting_period
 from compartments.language.calendar import DAY, DAYS_IN, Timeline, When, moment_text
-from compartments.support.arrays import Floats, Integers
+from compartments.support.arrays import Floats, Integers, finite_number
 from compartments.support.errors import CompartmentsError
 
 _ROUNDED = 0.05  # of a row: decimal years are published with few digits
@@ -34,8 +34,15 @@ class Table:
         end: "When | None",
         step: float | None,
         unit: str,
+        *,
+        needs_period: bool = True,
     ) -> "Table":
-        period = reporting_period(frame)
+        try:
+            period = reporting_period(frame)
+        except CompartmentsError:
+            if needs_period:
+                raise
+            period = 1.0 if step is None else finite_number(step, "step", positive=True)
         dated = isinstance(frame.index, pd.DatetimeIndex)
         ends = frame.index + pd.offsets.MonthEnd(0) if period is None else frame.index
         lengths = np.asarray(ends.day) if period is None else np.full(len(ends), period)

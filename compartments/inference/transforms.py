@@ -47,7 +47,7 @@ def stretch(free: Expr, lower_tail: Expr, upper_tail: Expr) -> tuple[Expr, Expr]
     On the log or logit scale, a density like x^(a-1) has a tail of length 1/a. For a small `a` no
     one step size suits both that tail and the rest, so this brings each tail's length to 1.
     """
-    below, above = (where(tail - 1, 1, 1 / tail) for tail in (lower_tail, upper_tail))
+    below, above = (1 if a == 1 else where(a - 1, 1, 1 / a) for a in (lower_tail, upper_tail))
     stretched = above * free + (above - below) * softplus(-free)
     return stretched, log(above + (below - above) * logistic(-free))
 

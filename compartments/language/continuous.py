@@ -247,4 +247,6 @@ class Beta(Distribution):
         return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))
 
     def draw(self, rng: Any, a: Any, b: Any) -> Any:
-        return rng.beta(a, b)
+        # An empty compartment makes an argument 0, where the distribution is a point.
+        drawn = rng.beta(np.where(a == 0, 1.0, a), np.where(b == 0, 1.0, b))
+        return np.where(a == 0, 0.0, np.where(b == 0, 1.0, drawn))

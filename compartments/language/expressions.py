@@ -1,7 +1,7 @@
 """Expressions as users give them (text, numbers or sympy), and back to text."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
@@ -56,6 +56,13 @@ def names_in(expression: Expr) -> list[str]:
         else:
             pending.extend(node.args[1:] if node.func is functions.mix else node.args)
     return sorted(found - {TIME.name})
+
+
+def rebuild(node: Expr, parts: Sequence[Expr]) -> Expr:
+    """Like `node.func(*parts)`, without sympy's slow reasoning about signs and sizes."""
+    if node.func in (sympy.Min, sympy.Max, sympy.Abs):
+        return node.func(*parts, evaluate=all(part.is_number for part in parts))
+    return node.func(*parts)
 
 
 def check_name(name: object, kind: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import sympy
@@ -92,8 +92,9 @@ class Call(NamedTuple):
     keywords: dict[str, str]
 
 
-def parse_expression(text: str) -> Expr:
-    parser = _Parser(text)
+def parse_expression(text: str, known: Mapping[str, Expr] | None = None) -> Expr:
+    """A name among the `known` stands for that expression, under the same guards."""
+    parser = _Parser(text, known)
     expression = parser.sum()
     parser.finish()
     return expression
@@ -109,7 +110,7 @@ def parse_call(text: str) -> Call:
 class _Parser:
     """Recursive descent, with Python's precedence; ^ is a power too."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, known: Mapping[str, Expr] | None = None) -> None:
         limits.check_limit(
             "characters in an expression", len(text), limits.EXPRESSION_CHARACTERS,
             "Split it into definitions.",
@@ -120,6 +121,7 @@ class _Parser:
             for match in _TOKEN.finditer(self.text)
             if (kind := match.lastgroup)
         ]
+        self.known = known or {}
         self.at = 0
         self.depth = 0
         self.angles = 0
@@ -247,13 +249,16 @@ class _Parser:
             number = sympy.Integer(int(digits)) if exact else sympy.Float(float(digits))
             return self.checked(number, token)
         if token.kind == "quoted":
-            return sympy.Symbol(token.text[1:-1])
+            return self.named(token.text[1:-1])
         if self.take("("):
             return self.function(token)
         # Outside an angle, pi is as likely to be a birth rate as the constant.
         if token.text in ("pi", "π") and self.angles:
             return sympy.pi
-        return sympy.Symbol(token.text)
+        return self.named(token.text)
+
+    def named(self, name: str) -> Expr:
+        return self.known[name] if name in self.known else sympy.Symbol(name)
 
     def function(self, token: _Token) -> Expr:
         name = token.text

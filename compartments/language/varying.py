@@ -99,6 +99,8 @@ class Piecewise(Listed):
             )
         rows = np.arange(1, timeline.rows + 1)
         starts = pd.Index(self.starts)
+        if starts.dtype.kind == "f" and np.all((starts % 1 == 0) & (np.abs(starts) < 1e15)):
+            starts = starts.astype(np.int64)
         if not isinstance(self.values, Distribution):
             return Positions("phase", starts, np.searchsorted(first_rows, rows, "right") - 1)
         # No data bear on a phase outside the fitted rows, so it is not estimated.

@@ -24,6 +24,7 @@ class Panel(NamedTuple):
     steps: bool = False
     log: bool = False
     reference: float | None = None
+    observed_label: str = "observed"
 
 
 def draw_overlays(panels: Mapping[str, Panel], *, divider: Any = None) -> Figure:
@@ -52,7 +53,8 @@ def draw_overlays(panels: Mapping[str, Panel], *, divider: Any = None) -> Figure
             axes.axhline(panel.reference, color=style.GREY, linewidth=1, linestyle="--")
         if panel.log:
             axes.set_yscale("log")
-        _finish(axes, title, next(iter(panel.lines.values())).index, panel.observed, divider)
+        index = next(iter(panel.lines.values())).index
+        _finish(axes, title, index, panel.observed, divider, panel.observed_label)
     return _with_legend(figure)
 
 
@@ -83,11 +85,11 @@ def draw_composition(
 
 
 def _finish(
-    axes: Axes, title: str, index: pd.Index, observed: pd.Series | None, divider: Any
+    axes: Axes, title: str, index: pd.Index, observed: pd.Series | None, divider: Any, label: str = "observed"
 ) -> None:
     if observed is not None:
         shown = observed.loc[index[0] : index[-1]]
-        axes.plot(shown.index, shown, ":", color=style.INK, linewidth=1.6, label="observed")
+        axes.plot(shown.index, shown, ":", color=style.INK, linewidth=1.6, label=label)
     if divider is not None and divider < index[-1]:
         axes.axvline(divider, color=style.GREY, linewidth=0.8, label="end of fit")
     axes.set_title(style.short(title, 60), loc="left", fontsize=11, color=style.INK)

@@ -25,27 +25,6 @@ from compartments.support.arrays import Floats, Integers
 
 
 @compiled
-def step(
-    edges: Edges,
-    rates: Handle,
-    parameters: Floats,
-    row: int,
-    state: Floats,
-    counts: Floats,
-    rng: np.random.Generator,
-) -> int:
-    """Take `state` in place from the end of `row - 1` to the end of `row`, and add to `counts`.
-
-    `parameters` are those of the row's phase. Returns FINE, or else the edge whose rate is negative
-    or not finite, or whose source's probabilities pass 1; `state` is then of no use.
-    """
-    keys = np.empty(1, dtype=np.uint64)
-    keys[0] = branch(np.uint64(rng.random() * 2.0**53), 0)
-    states, totals = state.reshape(-1, 1), counts.reshape(-1, 1)
-    return step_together(edges, rates, parameters.reshape(1, -1), row, states, totals, keys)
-
-
-@compiled
 def _evaluate(rates: Handle, time: float, states: Floats, parameters: Floats, member: int) -> None:
     inputs, size = rates.inputs, len(states)
     inputs[0] = time
@@ -85,8 +64,10 @@ def step_together(
     edges: Edges, rates: Handle, parameters: Floats, row: int, states: Floats, counts: Floats,
     row_keys: Key,
 ) -> int:  # fmt: skip
-    """As `step`, and several times as fast, for some dozens of members with a key each.
+    """Take `states` in place from the end of `row - 1` to the end of `row`, and add to `counts`.
 
+    Returns FINE, or else the edge whose rate is negative or not finite, or whose source's
+    probabilities pass 1; `states` is then of no use. Each member has a key of its own.
     `states` and `counts` have a column for each member; `parameters` a row for each, or one row.
     """
     table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(row_keys)

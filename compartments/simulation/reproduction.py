@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from compartments.codegen.program import Shape, Variable
+from compartments.language.functions import TIME
 from compartments.simulation.scope import Moment, Scope
 from compartments.support.arrays import Floats
 from compartments.symbolic.reproduction import effective_reproduction_number
@@ -42,6 +43,7 @@ def reproduction_along(scope: Scope, points: Floats, series: Mapping[str, Floats
         name: by_stratum(scope, v, np.concatenate([x[:, :1], x], axis=1) if v.over.lead else x)
         for (name, v), x in zip(variables.items(), arrays, strict=True)
     }
+    values[TIME.name] = np.arange(scope.timeline.rows + 1)[None] * scope.timeline.step
     states = {
         name: by_stratum(
             scope, scope.build.let(0, Shape(scope.row, scope.strata_of(name))), series[name]

@@ -23,7 +23,6 @@ from compartments.diagram.axes import (
     check_differs,
     entries,
     is_labelled,
-    rebuilt,
 )
 from compartments.diagram.diagram import Diagram, element_name
 from compartments.diagram.flatten import check_size
@@ -31,7 +30,7 @@ from compartments.diagram.flow import Flow
 from compartments.language.calendar import Timeline
 from compartments.language.continuous import Normal
 from compartments.language.distribution import Distribution
-from compartments.language.expressions import as_expression
+from compartments.language.expressions import as_expression, rebuild
 from compartments.language.functions import TIME, Expr, mix, sum_over
 from compartments.language.interventions import Intervention
 from compartments.language.smooth import Smooth
@@ -111,7 +110,7 @@ class Scope:
         for name in (*self.diagram.compartments, *self.diagram.named_flows):
             shape = self.diagram.shape(self.diagram.axes_of(name))
             part = results[..., end : (end := end + math.prod(shape))]
-            found[name] = part.reshape(*results.shape[:-1], *shape)
+            found[name] = part.reshape((*results.shape[:-1], *shape))
         return found
 
     def parameter(self, name: str) -> Expr:
@@ -313,7 +312,7 @@ class Moment:
             return self.name(expression.name) if expression.is_Symbol else expression
         if expression.func.__name__ in ("delayed", "sum_over", "mix"):
             return self.across(expression)
-        return rebuilt(expression, [self.lower(argument) for argument in expression.args])
+        return rebuild(expression, [self.lower(argument) for argument in expression.args])
 
     def across(self, call: Expr) -> Expr:
         """A function that reaches across rows or strata."""

@@ -28,7 +28,7 @@ class Process:
 
     A state is every compartment in order, each flattened over its strata; counts are the named
     flows in the same way. A compiled driver of its own passes `edges` and `kernel.handle()` to
-    `chain.step`, with `parameters = Setting.table[member, phase_of_row[row - 1]]`.
+    `chain.step_together`, with `parameters = Setting.table[:, phase_of_row[row - 1]]`.
     """
 
     def __init__(

@@ -13,6 +13,7 @@ import numpy as np
 import sympy
 
 from compartments.language.evaluate import evaluate
+from compartments.language.expressions import rebuild
 from compartments.language.functions import Expr, Symbol
 from compartments.support.arrays import Floats
 
@@ -147,13 +148,6 @@ def readable(node: Expr) -> Expr:
         return readable(node.base) ** node.exp
     parts = tuple(map(readable, node.args))
     return node if parts == node.args else rebuild(node, parts)
-
-
-def rebuild(node: Expr, parts: Sequence[Expr]) -> Expr:
-    """Like `node.func(*parts)`, without sympy's slow comparison of every pair in a maximum."""
-    if node.func in (sympy.Min, sympy.Max):
-        return node.func(*parts, evaluate=all(part.is_number for part in parts))
-    return node.func(*parts)
 
 
 def probes(expressions: Iterable[Expr], count: int = 8, *, wide: bool = False) -> dict[str, Floats]:

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import networkx as nx
-import sympy
 
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.language.functions import Expr
 from compartments.support.errors import CompartmentsError, check_known, listing, shorten
-from compartments.symbolic.algebra import rebuild
 from compartments.symbolic.vanishing import Names, Vanishing
 
 
@@ -25,23 +23,7 @@ class Arrow:
 
 
 def arrows_of(diagram: Diagram) -> list[Arrow]:
-    written = {sympy.Symbol(name): value for name, value in diagram.defined.items()}
-
-    @cache
-    def expand(node: Expr) -> Expr:
-        """`Diagram.expand` would multiply a weight into a sum, which squares a mix of mixes."""
-        if node.is_Atom:
-            return expand(written[node]) if node in written else node
-        parts = tuple(map(expand, node.args))
-        if parts == node.args:
-            return node
-        if node.is_Mul and len(parts) == 2 and parts[0].is_Float and parts[1].is_Add:
-            return sympy.Mul(*parts, evaluate=parts[0].is_zero)
-        return rebuild(node, parts)
-
-    for symbol in written:  # in order, so that a long chain of definitions needs no deep recursion
-        expand(symbol)
-    totals = [(flow, expand(flow.expression)) for flow in diagram.flows]
+    totals = [(flow, diagram.expand(flow.expression)) for flow in diagram.flows]
     exits = {total: flow.source for flow, total in totals if flow.target is None and total.is_Mul}
     return [Arrow(flow, total, flow.source or exits.get(total)) for flow, total in totals]
 

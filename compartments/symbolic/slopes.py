@@ -10,8 +10,9 @@ import sympy
 
 from compartments.language import functions
 from compartments.language.evaluate import evaluate
+from compartments.language.expressions import rebuild
 from compartments.language.functions import Expr
-from compartments.symbolic.algebra import exact, probes, rebuild, tidy
+from compartments.symbolic.algebra import exact, probes, tidy
 
 Gradient = dict[str, Expr]
 Pair = tuple[Expr, Gradient]

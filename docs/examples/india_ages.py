@@ -10,7 +10,6 @@ import pandas as pd
 
 import compartments as cm
 from compartments.data.sources import public_file
-from compartments.language.interventions import Scale
 from compartments.plots.series import draw_series
 
 contacts = pd.read_csv(public_file("prem2021_contacts_all_india.csv"), index_col=0)
@@ -47,8 +46,8 @@ india = seir.stage("E", 2).stratify(
 initial = {"S": population, "I": {"25-29": 100}}
 values = {"beta": 2.0 / india.r0_value({"beta": 1}, initial=initial)}  # so that R0 is 2
 scenarios = {
-    "closed for a term": [Scale("school", 0, start="2020-06-01", end="2020-08-31")],
-    "closed throughout": [Scale("school", 0, start="2020-03-16")],
+    "closed for a term": [cm.Scale("school", 0, start="2020-06-01", end="2020-08-31")],
+    "closed throughout": [cm.Scale("school", 0, start="2020-03-16")],
 }
 options = {"initial": initial, "start": "2020-03-01", "end": "2021-06-30"}
 

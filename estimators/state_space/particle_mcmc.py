@@ -53,7 +53,8 @@ class ParticleMCMC(Sampler):
         kernels, size = problem._particle_filter, problem.posterior.dimension
         state = {"root": mode.root, "scale": np.array(2 / np.sqrt(size)), "burnt": np.array(0)}
         self._tune(kernels, state, mode.point, self.rng(0, 1))
-        runner, rng, rows = kernels.runner(int(state["particles"])), self.rng(0, 2), []
+        runner, rng = kernels.runner(int(state["particles"])), self.rng(0, 2)
+        rows: list[Floats] = []
         for point in [*mode.scatter(rng, 4 * self.chains), *[mode.point] * 4 * self.chains]:
             if len(rows) < self.chains and (run := runner(point, rng)).log_likelihood > -np.inf:
                 path = runner.lineages(runner.pick(-1, 1, rng))
@@ -77,7 +78,7 @@ class ParticleMCMC(Sampler):
             count = int(min(_MOST_PARTICLES, count * min((spread / _AIM) ** 2, 4)))
         if not self.particles and spread < _AIM / 2:
             count = max(_FEWEST_PARTICLES, count // 2)
-        hardest = [np.argmin(x) + 1 if r.log_likelihood > -np.inf else r.row for r, x in runs]
+        hardest = [int(np.argmin(x)) + 1 if r.log_likelihood > -np.inf else r.row for r, x in runs]
         state.update(particles=np.array(count), spread=np.array(spread))
         state["hardest"] = np.bincount(hardest).argmax()
 

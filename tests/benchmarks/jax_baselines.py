@@ -50,7 +50,7 @@ def wave_1(data):
         terms += cases * jnp.log(p)[phase] + (E - cases) * jnp.log1p(-p)[phase]
         terms += rest * np.log1p(-1 / D_r - mu_c)
         jacobian = jnp.sum(log_beta + log_sigmoid(logit_r) + log_sigmoid(-logit_r))
-        possible = jnp.all((E >= cases) & (rest >= 0))
+        possible = jnp.all((cases <= E) & (rest >= 0))
         return jnp.where(possible, terms.sum() + constant + jacobian, -jnp.inf)
 
     return log_posterior

@@ -119,7 +119,7 @@ def test_mismatches_are_refused():
     with pytest.raises(cm.CompartmentsError, match="cannot be delayed"):
         StateSpace().fit(school(method="multinomial", observations=lagged, delays={"lag": [0, 1]}))
     with pytest.raises(cm.CompartmentsError, match="closed population"):
-        open_model = cm.Model(["I"], [cm.Flow("I", None, rate="beta + gamma")])
+        open_model = cm.Model(["S", "I"], [cm.Flow("I", None, rate="beta + gamma")])
         school(noise=cm.DirichletNoise(100)).replace(model=open_model)
 
 
@@ -211,6 +211,6 @@ def test_a_zero_proportion_means_below_the_smallest_one_reported(backend):
 
     values, gradients = problem.posterior.value_and_gradient(np.log(shapes))
     np.testing.assert_allclose(values, exact(shapes), rtol=1e-9)
-    for place, nudge in enumerate(np.exp(1e-5 * np.eye(2))):
-        slope = (exact(shapes * nudge) - exact(shapes / nudge)) / 2e-5
+    for place, nudge in enumerate(np.exp(1e-4 * np.eye(2))):
+        slope = (exact(shapes * nudge) - exact(shapes / nudge)) / 2e-4
         np.testing.assert_allclose(gradients[:, place], slope, rtol=1e-5, atol=1e-4)

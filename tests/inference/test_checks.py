@@ -1,0 +1,79 @@
+"""Each check fires on a problem that has its fault. Elsewhere, any warning fails a test."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from problems import school
+
+import compartments as cm
+from compartments.estimators import NUTS, EnsembleMCMC, MaximumLikelihood, MaximumPosterior
+from compartments.models import sir
+
+pytestmark = pytest.mark.filterwarnings("ignore::compartments.support.errors.CompartmentsWarning")
+
+
+def said(fit, words):
+    return [message for message in fit.warnings if words in message]
+
+
+def counts(values, family, **parameters):
+    data = pd.DataFrame({"y": values}, range(1, len(values) + 1))
+    return cm.Problem(None, data, parameters=parameters, observations=[cm.Observe("y", family)])
+
+
+def test_a_ridge_and_a_parameter_that_the_data_did_not_inform():
+    wide = cm.LogNormal(2, 1)
+    problem = counts([50, 55, 45, 52], cm.Poisson("a * b + 1e-9 * c"), a=wide, b=wide, c=wide)
+    fit = NUTS(seed=1).fit(problem)
+    assert said(fit, "a and b lie along a ridge")
+    assert said(fit, "did not inform 'c':")
+
+
+def test_a_likelihood_that_is_too_narrow_but_not_one_stray_value():
+    rng = np.random.default_rng(0)
+    scattered, stray = rng.negative_binomial(5, 0.05, 60), np.r_[rng.poisson(100, 59), 220]
+    for values, narrow in ((scattered, True), (stray, False)):
+        fit = MaximumLikelihood(seed=1).fit(counts(values, cm.Poisson("m"), m=cm.Flat(lower=0)))
+        assert bool(said(fit, "too narrow")) == narrow
+
+
+def test_divergences_at_a_sharp_edge():
+    fit = NUTS(seed=1, draws=500).fit(counts([4.0, 5.0], cm.Uniform(0, "top"), top=cm.Gamma(2, 1)))
+    assert said(fit, "diverged")
+    assert not fit.converged
+
+
+def test_a_step_that_is_too_coarse_and_the_advice_that_mends_it():
+    ill = sir.simulate({"beta": 3, "gamma": 1}, initial={"S": 1e5, "I": 1}, end=12).to_frame()["I"]
+    problem = cm.Problem(
+        sir, pd.DataFrame({"ill": np.random.default_rng(0).poisson(ill)}, ill.index), start=0,
+        parameters={"beta": cm.LogNormal(1, 0.5), "gamma": cm.LogNormal(0, 0.5)},
+        initial={"S": 1e5, "I": 1}, observations=[cm.Observe("ill", cm.Poisson("I"))], substeps=1,
+    )  # fmt: skip
+    (advice,) = said(MaximumPosterior(seed=1).fit(problem), "too coarse")
+    substeps = int(advice.rstrip(".").split("=")[-1])
+    assert not said(MaximumPosterior(seed=1).fit(problem.replace(substeps=substeps)), "too coarse")
+
+
+def test_difference_equations_that_go_below_zero():
+    model = cm.Model(["A", "B"], [cm.Flow("A", "B", rate="k")])
+    problem = cm.Problem(
+        model, pd.DataFrame({"y": [150.0, 75]}, [1, 2]), parameters={"k": cm.LogNormal(0, 1)},
+        initial={"A": 100}, observations=[cm.Observe("y", cm.Normal("B", 1))],
+        method="difference", backend="numpy",
+    )  # fmt: skip
+    assert said(MaximumPosterior(seed=1).fit(problem), "'A' goes below zero at t = 1")
+
+
+def test_data_that_the_model_cannot_produce():
+    problem = school(initial={"S": 763}, backend="numpy")
+    with pytest.raises(cm.CompartmentsError, match="'in_bed' is 3 at 1978-01-22.*expects 0"):
+        EnsembleMCMC(seed=1).fit(problem)
+
+
+def test_a_mismatch_is_refused_with_the_estimators_that_would_do():
+    walk = school().replace(parameters={"beta": cm.RandomWalk(1.7, 0.1)})
+    with pytest.raises(cm.CompartmentsError, match="MaximumLikelihood needs.*beta.normals.*NUTS"):
+        MaximumLikelihood().fit(walk)
+    with pytest.raises(cm.CompartmentsError, match="every parameter is fixed"):
+        NUTS().fit(school(parameters={"beta": 1, "gamma": 1, "k": 1}))
