@@ -85,7 +85,12 @@ def draw_composition(
 
 
 def _finish(
-    axes: Axes, title: str, index: pd.Index, observed: pd.Series | None, divider: Any, label: str = "observed"
+    axes: Axes,
+    title: str,
+    index: pd.Index,
+    observed: pd.Series | None,
+    divider: Any,
+    label: str = "observed",
 ) -> None:
     if observed is not None:
         shown = observed.loc[index[0] : index[-1]]

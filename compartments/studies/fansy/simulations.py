@@ -145,9 +145,9 @@ def _results(
     }
     panels = {
         f"{name.replace('_', ' ')}, in the first replicate": Panel(
-            {"truth": first.trajectories[name][0].to_pandas().to_frame("mean")}
-            | {label: intervals(path[name]) for label, path in paths.items()},
-            log=True,
+            {label: intervals(path[name]) for label, path in paths.items()},
+            first.trajectories[name][0].to_pandas(),
+            observed_label="truth",
         )
         for name in _SERIES[:2]
     }
