@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from compartments.inference.batch import for_task, seeded_estimator
+from compartments.inference.batch import check_problem, for_task, seeded_estimator
 from compartments.inference.estimator import Estimator
 from compartments.inference.problem import Problem
 from compartments.inference.scores import averaged, score_draws
@@ -66,6 +66,7 @@ def backtest(
     >>> len(backtest(problem, MaximumPosterior(seed=1), origins, days=3, workers=1).scores)
     12
     """
+    check_problem(problem)
     estimator, timeline = seeded_estimator(estimator), problem._table.timeline
     finite_number(days, "days", positive=True)
     if isinstance(origins, str) or not isinstance(origins, Iterable):

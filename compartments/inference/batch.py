@@ -131,6 +131,7 @@ def sweep(
     >>> sweep(problem, MaximumPosterior(seed=1), "I", [1, 2], workers=1)
     <Fits: 2 converged>
     """
+    check_problem(problem)
     parameters = [known for known in problem._values if known not in problem.derived]
     check_known("parameter", [name], [*parameters, *problem._diagram.compartments])
     listed = list(values) if isinstance(values, Iterable) else []
@@ -142,6 +143,11 @@ def sweep(
         for number in (finite_number(value, f"a value of {name!r}") for value in listed)
     }
     return replace(fit_all(problems, estimator, workers=workers, folder=folder), _label=name)
+
+
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise CompartmentsError(f"expected a Problem, such as fit.problem: {shorten(problem)}.")
 
 
 def seeded_estimator(estimator: Estimator) -> Estimator:

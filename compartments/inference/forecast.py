@@ -16,6 +16,7 @@ from compartments.inference.scores import HUB_LEVELS, averaged, score_draws
 from compartments.language.calendar import Timeline, When, moment_text
 from compartments.language.declarations import from_plain
 from compartments.language.interventions import Cap, Intervention, Scale, as_interventions
+from compartments.simulation.interventions import names_needed
 from compartments.simulation.values import names_reached, symbols
 from compartments.support import limits
 from compartments.support.arrays import finite_number, is_number
@@ -179,7 +180,7 @@ def make_forecast(
     rows = _last_row(timeline, days, end, longest)
     chain = _uses_chain(fit, process)
     _check_last_state(problem)
-    scenario = _scenario(interventions, timeline.later(timeline.rows + 1))
+    scenario = _scenario(problem, interventions)
     projection = Projection(
         fit, draws, seed, rows=rows, chain_from=timeline.rows if chain else None,
         interventions=scenario,
@@ -191,23 +192,26 @@ def make_forecast(
         )
     if not fit.converged:
         warn(fit.warnings[0])
-    noise = "the multinomial chain's noise, " if chain else "process noise, " * bool(problem.noise)
+    noise = ", the chain's noise" if chain else ", process noise" if problem.noise else ""
     notes = (
-        f"The forecast holds the parameters' uncertainty, {noise}and the observations' noise.",
+        f"The forecast holds the parameters' uncertainty{noise} and the observations' noise.",
         *_columns_ahead(problem, rows),
     )
     paths = projection.trajectories()
     return Forecast(origin, notes, observations, paths, fit._observed(), fit.converged)
 
 
-def _scenario(given: Any, first: Any) -> list[Intervention]:
+def _scenario(problem: "Problem", given: Any) -> list[Intervention]:
     """They may be an analysis file's tables. One with no start begins as the forecast does."""
-    if isinstance(given, list | tuple):
-        with located("interventions"):
-            given = [from_plain(x) if isinstance(x, dict) else x for x in given]
+    diagram, timeline = problem._diagram, problem._table.timeline
+    first = timeline.later(timeline.rows + 1)
+    with located("interventions"):
+        scenario = as_interventions(from_plain(given))
+    known = [*problem._values, *diagram.compartments, *diagram.definitions, "t"]
+    check_known("name in an intervention", names_needed(scenario), known)
     return [
         replace(x, start=first) if isinstance(x, Scale | Cap) and x.start is None else x
-        for x in as_interventions(given)
+        for x in scenario
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from compartments.inference.batch import for_task, seeded_estimator
+from compartments.inference.batch import check_problem, for_task, seeded_estimator
 from compartments.inference.estimator import Estimator
 from compartments.inference.figures import total
 from compartments.inference.fit import Fit
@@ -104,7 +104,10 @@ def recover(
     (2, 1)
     """
     estimator, fitted = seeded_estimator(estimator), fitted or problem
+    check_problem(problem)
+    check_problem(fitted)
     interval_ends(level)
+    series = [series] if isinstance(series, str) else series
     known = at_values(problem, truth)
     chain = process or problem._method in STOCHASTIC
     if chain and (problem.noise or not problem.initial):

@@ -178,6 +178,8 @@ def test_an_unconverged_fit_says_so_in_its_forecast_and_its_figure():
         ({"days": 1e12}, "limit"),
         ({"draws": 10**10}, "limit"),
         ({"draws": 0}, "whole number"),
+        ({"interventions": [Scale("gamma", "gama")]}, "Did you mean 'gamma'"),
+        ({"interventions": Scale("gamma", 2)}, "a list"),
         ({"process": "yes"}, "true or false"),
     ],
 )

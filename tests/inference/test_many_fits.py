@@ -167,3 +167,12 @@ def test_only_what_does_not_converge_goes_to_the_fallback():
 
     fits = fit_all({"few": normal(Y[:5]), "all": normal()}, Fussy(), fallback=MODE, workers=1)
     assert [fit.estimator["kind"] for fit in fits.values()] == ["MaximumPosterior", "Fussy"]
+
+
+@pytest.mark.parametrize(
+    ("run", "rest"), [(sweep, ("sd", [1])), (backtest, ([5],)), (recover, ({},))]
+)
+def test_arguments_in_the_wrong_order_are_refused(run, rest):
+    for first, second in [(MODE, MODE), (normal(), normal())]:
+        with pytest.raises(cm.CompartmentsError, match=r"Problem|estimator"):
+            run(first, second, *rest)
