@@ -21,7 +21,7 @@ class SpansRows(Exception):
 
 
 class OneRow(NamedTuple):
-    """The inputs of `program` are one row of each of `given`, and then of each that was supplied."""
+    """The inputs of `program` are a row of each of `given`, and then of each that was supplied."""
 
     program: Program
     given: list[Variable]  # what the whole program can work out without the supplied variables

@@ -53,6 +53,7 @@ class Run(NamedTuple):
     log_likelihood: float
     row: int  # the last that was reached
     fault: str | None = None  # why the chain could not step
+    capped: str | None = None  # where probabilities had to be scaled down to 1
 
 
 class ParticleFilter:
@@ -151,13 +152,18 @@ class Runner:
         values, seed = kernels.setting(point[None])[0], rng.integers(2**64, size=1, dtype=np.uint64)
         if not abs(values[0]) < POSSIBLE:
             return Run(-np.inf, -np.inf, 0)
-        with np.errstate(all="ignore"):
-            total, row, edge = run_filter(
-                edges, self.rates, self.weighing, kernels.readings, values[1 : 1 + edges.size],
-                values[kernels._leaves], values[kernels._given], seed, self.cloud,
-            )  # fmt: skip
-        fault = None if edge == FINE else kernels.process.explain(edge, self.rates)
-        return Run(values[0], total, row, fault)
+        faults: list[str | None] = [None, None]
+        # A sampler must be free to try any rate, so a step that is too long is capped, and noted.
+        for attempt, rules in enumerate((edges, edges._replace(capped=True))):
+            with np.errstate(all="ignore"):
+                total, row, edge = run_filter(
+                    rules, self.rates, self.weighing, kernels.readings, values[1 : 1 + edges.size],
+                    values[kernels._leaves], values[kernels._given], seed, self.cloud,
+                )  # fmt: skip
+            if edge == FINE:
+                break
+            faults[attempt] = kernels.process.explain(edge, self.rates)
+        return Run(values[0], total, row, fault=faults[1], capped=faults[0])
 
     def lineages(self, particles: Integers) -> Floats:
         """The paths that end in these particles of the last row, by particle, row and place."""
@@ -173,7 +179,8 @@ class Runner:
 
     @property
     def effective_particles(self) -> Floats:
-        return np.asarray(1 / np.sum(self.cloud.weights[1:] ** 2, axis=1))
+        weights = np.clip(self.cloud.weights[1:], 0, 1)  # a run that was lost leaves logarithms
+        return np.asarray(1 / np.maximum(np.sum(weights**2, axis=1), 1e-300))
 
 
 def labelled(scope: Lowering, paths: Floats, leading: tuple[str, ...]) -> xr.Dataset:
@@ -215,6 +222,8 @@ def filter_at(
     run = runner(points[0], rng)
     if run.log_likelihood == -np.inf:
         raise CompartmentsError(run.fault or why_lost(scope, run))
+    if run.capped:
+        warn(f"the filter capped some particles' steps, since {run.capped}")
     effective = pd.Series(runner.effective_particles, scope.labels[scope.row])
     if effective.min() < min(COLLAPSED, particles / 2):
         warn(

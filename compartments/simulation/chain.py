@@ -112,7 +112,7 @@ def step_together(
                 for m in range(width):
                     scale[m] += chance[m] * length
                 member = _first_outside(chance, LARGEST)
-                if member < 0 and source >= 0 and not edges.hazards:
+                if member < 0 and source >= 0 and not (edges.hazards or edges.capped):
                     member = _first_outside(scale, 1 + 1e-12)
                 if member >= 0:
                     _evaluate(rates, time, before[:-1], parameters, member)
@@ -122,7 +122,7 @@ def step_together(
                     scale[m] = -math.expm1(-scale[m]) * length / max(scale[m], 1e-300)
             else:
                 for m in range(width):
-                    scale[m] = length
+                    scale[m] = length / max(scale[m], 1.0)
 
             for edge in range(first, last):
                 _per_member(edges, edge, sizes, members, chance)

@@ -27,6 +27,7 @@ class Edges(NamedTuple):
     row_length: float
     substeps: int
     hazards: bool
+    capped: bool = False  # probabilities that add up to more than 1 are scaled down, not refused
 
 
 def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:

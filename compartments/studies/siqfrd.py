@@ -111,6 +111,7 @@ def siqfrd_problem(table: pd.DataFrame, *, population: float, means: PriorMeans)
             "deaths": f"{population} * D",
             "infections": f"{population} * (1 - S)",
             "newly_detected": f"{population} * p * infection",
+            "newly_dead": f"{population} * death",
             "newly_infected": f"{population} * infection",
         },
     )
@@ -128,9 +129,25 @@ def with_more_testing(fit: Fit, detected: float) -> Fit:
     )
 
 
+def with_running_totals(forecast: Forecast) -> Forecast:
+    """Beyond the data, `deaths` and `infections` add up their flows.
+
+    The noise moves people into and out of every compartment, the dead included, so a total that is
+    read off the states can fall. The flows have the same mean, and cannot.
+    """
+    paths = forecast._trajectories.copy()
+    later = paths["time"] > forecast.origin
+    for total, flow in (("deaths", "newly_dead"), ("infections", "newly_infected")):
+        added = paths[flow].where(later, 0).cumsum("time")
+        paths[total] = paths[total].where(
+            ~later, paths[total].sel(time=forecast.origin, drop=True) + added
+        )
+    return replace(forecast, _trajectories=paths)
+
+
 def final_size(forecast: Forecast) -> pd.DataFrame:
     """Totals at the forecast's end, with `still_infected` to show whether the epidemic is over."""
-    paths = forecast._trajectories
+    paths = with_running_totals(forecast)._trajectories
     end = paths.isel(time=-1)
     share = paths["newly_detected"].sum("time") / paths["newly_infected"].sum("time")
     totals = {

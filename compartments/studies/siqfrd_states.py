@@ -19,6 +19,7 @@ from compartments.studies.siqfrd import (
     siqfrd_problem,
     transmission_priors,
     with_more_testing,
+    with_running_totals,
 )
 from compartments.support.errors import check_known
 from compartments.support.plugins import load_plugin
@@ -59,8 +60,9 @@ def excess_at_the_time(state: str) -> pd.Series:
 def later_excess(state: str) -> pd.Series:
     """The running total from March 2020, to the last week that was nearly complete."""
     weekly = read_counts(
-        public_file("cdc_excess_deaths_extract_CA_FL_to_2020-12-05.csv"), where={"statename": state},
-        columns=["excess_deaths"], since=START, until="2020-11-14", negatives="keep", spikes="keep",
+        public_file("cdc_excess_deaths_extract_CA_FL_to_2020-12-05.csv"),
+        where={"statename": state}, columns=["excess_deaths"], since=START, until="2020-11-14",
+        negatives="keep", spikes="keep",
     )  # fmt: skip
     return weekly.iloc[:, 0].clip(lower=0).cumsum()
 
@@ -159,7 +161,7 @@ def study_state(
     fit = load_plugin("estimator", "StateSpace")(seed=seed).fit(problem)
     scenarios = {"as fitted": fit, f"{detected:.0%} detected": with_more_testing(fit, detected)}
     forecasts = {
-        name: fitted.forecast(days=HORIZON_DAYS, seed=fit.estimator["seed"])
+        name: with_running_totals(fitted.forecast(days=HORIZON_DAYS, seed=fit.estimator["seed"]))
         for name, fitted in scenarios.items()
     }
     return StateStudy(state, table, pd.Series(steps).rename_axis("quantity"), fit, forecasts)

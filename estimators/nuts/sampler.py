@@ -152,9 +152,9 @@ class NUTS(Sampler):
         total = self.chains * int(state["steps"])
         faults, warnings = [], []
         diverged = (
-            f"{divergences:.0f} of {total:,} draws diverged, so part of the posterior may have been "
-            "missed. Raise target_accept, or tighten the priors. If the likelihood falls to zero "
-            "at a sharp edge, use EnsembleMCMC."
+            f"{divergences:.0f} of {total:,} draws diverged, so part of the posterior may have "
+            "been missed. Raise target_accept, or tighten the priors. If the likelihood falls to "
+            "zero at a sharp edge, use EnsembleMCMC."
         )
         if divergences > 0.01 * total:
             faults.append(f"NOT CONVERGED: {diverged}")

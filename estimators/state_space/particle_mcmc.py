@@ -103,7 +103,7 @@ class ParticleMCMC(Sampler):
                     path = runner.lineages(runner.pick(-1, 1, rng))
                     row = np.concatenate([row[:size] + move, [value], path.ravel()])
                 draws[chain, step] = row
-                counts += accepted, run.fault is not None
+                counts += accepted, run.capped is not None
             return counts
 
         counts = np.sum(on_all_cores(walk, self.chains, self.cores), axis=0)
@@ -122,7 +122,7 @@ class ParticleMCMC(Sampler):
         return np.asarray(state["draws"][:, :, : len(state["root"])])
 
     def findings(self, problem: Problem, state: State) -> dict[str, Any]:
-        accepted, refused = state["totals"] / (self.chains * state["steps"])
+        accepted, capped = state["totals"] / (self.chains * state["steps"])
         found: dict[str, Any] = {"faults": [], "warnings": []}
         if state["spread"] > _NOISY:
             when = moment_text(problem._table.timeline.later(state["hardest"]))
@@ -136,10 +136,11 @@ class ParticleMCMC(Sampler):
                 found["faults"].append(f"NOT CONVERGED: {collapse}")
             else:
                 found["warnings"].append(collapse)
-        if refused > 0.01:
+        if capped > 0.01:
             found["warnings"].append(
-                f"At {refused:.0%} of the proposals the chain could not step, as when rate times "
-                "step passes 1, and those values were ruled out. Pass hazards=True to the problem."
+                f"At {capped:.0%} of the proposals, rate times step passed 1 for some particle, "
+                "and was capped there (a negative rate rules a proposal out). Raise substeps, or "
+                "pass hazards=True to the problem."
             )
         statistics = {"acceptance": accepted, "log_likelihood_sd": state["spread"]}
         found["statistics"] = {name: float(value) for name, value in statistics.items()}

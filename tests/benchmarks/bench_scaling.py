@@ -26,9 +26,8 @@ def measure(days, phases):
     )
     handle = posterior.handle()
     kilobytes = (handle.work.nbytes + handle.layout.nbytes) / 1024
-    print(
-        f"{days:>6} {phases:>6} {seconds[0] / 96e-6:>10.1f} {seconds[1] / 96e-6:>13.1f} {kilobytes:>10.0f}"
-    )
+    value, gradient = np.array(seconds) / 96e-6
+    print(f"{days:>6} {phases:>6} {value:>10.1f} {gradient:>13.1f} {kilobytes:>10.0f}")
 
 
 if __name__ == "__main__":

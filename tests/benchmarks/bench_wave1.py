@@ -97,9 +97,7 @@ def main():
         f"Log-posterior, each of 96: {ours / 96e-6:.2f} us; JAX vmap {jaxs[0] / 96e-6:.1f} us, ",
         end="",
     )
-    print(
-        f"split over both cores {jaxs[1] / 96e-6:.1f} us; ratio to the faster {min(jaxs) / ours:.1f}"
-    )
+    print(f"on both cores {jaxs[1] / 96e-6:.1f} us; ratio to the faster {min(jaxs) / ours:.1f}")
     ours, jaxs = best_seconds(
         lambda: posterior.value_and_gradient(points[:1]),
         lambda: single(first)[1].block_until_ready(),
@@ -137,9 +135,7 @@ def main():
     )
     NUTS(seed=1, draws=2000).fit(problem)
     seconds, fit = timed(lambda: NUTS(seed=1, draws=2000).fit(problem))
-    print(
-        f"NUTS, a second fit in one process: {fit.summary('beta', 'r')['ess'].min() / seconds:.0f} a second"
-    )
+    print(f"NUTS, fitting again: {fit.summary('beta', 'r')['ess'].min() / seconds:.0f} a second")
     print(f"MaximumLikelihood: {timed(lambda: MaximumLikelihood(seed=1).fit(problem))[0]:.2f} s")
 
 

@@ -1,4 +1,4 @@
-"""The same posteriors, written by hand in JAX as fast as we know how, and NumPyro's NUTS on them."""
+"""The same posteriors, written out in JAX as fast as we know how, and NumPyro's NUTS on them."""
 
 import numpyro
 

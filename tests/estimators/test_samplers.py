@@ -155,7 +155,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
         f"import {sampling.__name__} as sampling\n"
         "sampling._SECONDS_BETWEEN_CHECKPOINTS = 0\n"
         "advance = NUTS.advance\n"
-        "NUTS.advance = lambda s, p, state, n: time.sleep(99) if state['round'] else advance(s, p, state, n)\n"
+        "NUTS.advance = lambda *a: time.sleep(99) if a[2]['round'] else advance(*a)\n"
         f"NUTS(seed=5, checkpoint={str(path)!r}).fit(school())"
     )
     whole = NUTS(seed=5).fit(school())

@@ -94,9 +94,23 @@ def test_particle_mcmc_fits_the_boarding_school(tmp_path):
     np.testing.assert_allclose(ill[3:10], IN_BED[3:10], rtol=0.35)
 
 
+def test_a_step_that_is_too_long_is_capped_with_a_warning():
+    model = cm.Model(
+        ["A", "B", "C"], [cm.Flow("A", "B", rate="k"), cm.Flow("A", "C", rate="3 * k")]
+    )
+    problem = cm.Problem(
+        model, pd.DataFrame({"y": [2]}, [1]), parameters={"k": cm.Gamma(1, 1)}, initial={"A": 8},
+        observations=[cm.Observe("y", cm.Binomial("B", 1))], method="multinomial",
+    )  # fmt: skip
+    with pytest.warns(cm.CompartmentsWarning, match="capped"):
+        result = problem.filter({"k": 5}, particles=50_000)
+    assert result.log_likelihood == pytest.approx(stats.binom(8, 0.25).logpmf(2), abs=0.03)
+
+
 def test_a_collapsed_filter_says_where():
     tight = school(
-        method="multinomial", hazards=True, parameters={"beta": cm.LogNormal(0.7, 0.1), "gamma": 0.6},
+        method="multinomial", hazards=True,
+        parameters={"beta": cm.LogNormal(0.7, 0.1), "gamma": 0.6},
         observations=[cm.Observe("in_bed", cm.Normal("I", 0.5))],
     )  # fmt: skip
     with pytest.warns(cm.CompartmentsWarning, match="collapsed at 1978-0"):
@@ -109,9 +123,9 @@ def test_a_collapsed_filter_says_where():
 
 
 def test_mismatches_are_refused():
-    with pytest.raises(cm.CompartmentsError, match="only be simulated.*Use StateSpace"):
+    with pytest.raises(cm.CompartmentsError, match=r"only be simulated.*Use StateSpace"):
         NUTS().fit(tiny())
-    with pytest.raises(cm.CompartmentsError, match="needs process noise.*NUTS"):
+    with pytest.raises(cm.CompartmentsError, match=r"needs process noise.*NUTS"):
         StateSpace().fit(school())
     with pytest.raises(cm.CompartmentsError, match=r"problem\.filter"):
         tiny().log_likelihood({"beta": 0.5})
@@ -147,7 +161,8 @@ def dirichlet_beta(model, rates, seed, rows=60, kappa=2e4, precision=5e3):
     )
     problem = cm.Problem(
         model, data, initial=dict(zip(names, start, strict=True)), noise=cm.DirichletNoise("kappa"),
-        parameters=dict.fromkeys(rates, cm.LogNormal(-1, 1)) | dict.fromkeys(["kappa", "lambda"], cm.LogNormal(9.5, 1)),
+        parameters=dict.fromkeys(rates, cm.LogNormal(-1, 1))
+        | dict.fromkeys(["kappa", "lambda"], cm.LogNormal(9.5, 1)),
         observations=[
             cm.Observe(column, cm.Beta(f"lambda * {name}", f"lambda * (1 - {name})"))
             for column, name in (("ill", "I"), ("well", "R"))

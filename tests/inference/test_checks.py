@@ -67,13 +67,13 @@ def test_difference_equations_that_go_below_zero():
 
 def test_data_that_the_model_cannot_produce():
     problem = school(initial={"S": 763}, backend="numpy")
-    with pytest.raises(cm.CompartmentsError, match="'in_bed' is 3 at 1978-01-22.*expects 0"):
+    with pytest.raises(cm.CompartmentsError, match=r"'in_bed' is 3 at 1978-01-22.*expects 0"):
         EnsembleMCMC(seed=1).fit(problem)
 
 
 def test_a_mismatch_is_refused_with_the_estimators_that_would_do():
     walk = school().replace(parameters={"beta": cm.RandomWalk(1.7, 0.1)})
-    with pytest.raises(cm.CompartmentsError, match="MaximumLikelihood needs.*beta.normals.*NUTS"):
+    with pytest.raises(cm.CompartmentsError, match=r"MaximumLikelihood needs.*beta.normals.*NUTS"):
         MaximumLikelihood().fit(walk)
     with pytest.raises(cm.CompartmentsError, match="every parameter is fixed"):
         NUTS().fit(school(parameters={"beta": 1, "gamma": 1, "k": 1}))

@@ -6,7 +6,12 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 import compartments as cm
 from compartments.estimators import StateSpace
 from compartments.studies import calibration, siqfrd_states
-from compartments.studies.siqfrd import final_size, siqfrd_problem, with_more_testing
+from compartments.studies.siqfrd import (
+    final_size,
+    siqfrd_problem,
+    with_more_testing,
+    with_running_totals,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data did not inform")
 
@@ -83,6 +88,7 @@ def test_californias_posterior_and_its_forecasts(data_folder):
     assert float(forecast["deaths"][:, 0].median()) == pytest.approx(
         table["deceased"].iloc[-1], rel=0.05
     )
+    assert (with_running_totals(forecast)["deaths"].diff("time") >= 0).all()
     tested = with_more_testing(fit, 0.9).forecast(days=200, draws=300)
     sizes = [final_size(ahead)["mean"] for ahead in (forecast, tested)]
     assert sizes[1]["infections"] < 0.8 * sizes[0]["infections"]
