@@ -26,7 +26,7 @@ _CAPTIONS = {
     "fit": "The data, with the median and the 50% and 95% ranges of data drawn from the fit.",
     "trajectories": "Compartments at the end of each row, and flows during it.",
     "reproduction": "The cases that one case would cause if things stayed as they were.",
-    "forecast": "The forecast, with the uncertainty of the parameters and of reporting.",
+    "forecast": "The forecast, after the end of the data.",
     "traces": "Each quantity's density, and its draws by chain. The chains should overlap.",
 }
 
@@ -38,6 +38,7 @@ def report(
     summary: pd.DataFrame,
     files: Mapping[str, bytes],
     omissions: Sequence[str],
+    forecast_notes: Sequence[str],
 ) -> str:
     def figures(*names: str) -> list[str]:
         return [_figure(files[f"{n}.png"], _CAPTIONS[n]) for n in names if f"{n}.png" in files]
@@ -48,7 +49,7 @@ def report(
         "Model": [*figures("diagram"), *_mathematics(model, fit)] if model else [],
         "Fit to the data": [*figures("fit"), *_coverage(fit)],
         "Estimates": [*_estimates(fit, summary), *figures("trajectories", "reproduction")],
-        "Forecast": figures("forecast"),
+        "Forecast": [*figures("forecast"), _items(forecast_notes)] if forecast_notes else [],
         "Chains": figures("traces"),
         "To repeat this run": list(_provenance(fit, source)),
     }

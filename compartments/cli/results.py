@@ -41,11 +41,12 @@ def results_of(
             figures["reproduction"] = partial(fit.plot, "reproduction")
     if fit.estimates is None:
         figures["traces"] = partial(fit.plot, "traces")
-    left_out = {}
+    left_out, forecast_notes = {}, []
     if forecast is not None:
         try:
             ahead = fit.forecast(**forecast)
             tables["forecast"], figures["forecast"] = ahead.quantiles, ahead.plot
+            forecast_notes = list(ahead.notes)
         except CompartmentsError as error:
             left_out["forecast"] = str(error)
 
@@ -58,7 +59,9 @@ def results_of(
         except CompartmentsError as error:
             left_out[name] = str(error)
     omissions = [f"{name} was left out: {reason}" for name, reason in left_out.items()]
-    files["report.html"] = report(fit, title, source, summary, files, omissions).encode()
+    files["report.html"] = report(
+        fit, title, source, summary, files, omissions, forecast_notes
+    ).encode()
     doubts = f", with {len(fit.warnings)} warning(s)" if fit.warnings else ""
     record = {
         "converged": fit.converged,

@@ -80,7 +80,6 @@ def fit_all(
     problems: Mapping[Any, Problem | Callable[[], Problem]],
     estimator: Estimator,
     *,
-    fallback: Estimator | None = None,
     workers: Workers = None,
     folder: PathLike | None = None,
 ) -> Fits:
@@ -88,7 +87,6 @@ def fit_all(
 
     A function that makes the problem is called by the worker, so it may fail too. With a `folder`,
     each fit is saved as it ends, and a rerun fits only what is missing there or has changed.
-    What does not converge is fitted again by the `fallback`, if there is one.
 
     >>> from compartments.estimators import MaximumPosterior
     >>> spans = {"early": problem.replace(end="1978-01-30"), "all": problem}
@@ -99,14 +97,7 @@ def fit_all(
         raise CompartmentsError('give the problems by label, as in {"Kerala": problem}.')
     if len({str(label) for label in problems}) < len(problems):
         raise CompartmentsError("two labels read the same as text. Make them differ.")
-    if fallback is not None:
-        seeded_estimator(fallback)  # a slip is refused before the work, and not after it
-    results = _results(problems, estimator, workers, folder)
-    again = {k: problems[k] for k, x in results.items() if isinstance(x, Fit) and not x.converged}
-    if fallback is not None and again:
-        second = _results(again, fallback, workers, folder and Path(folder) / "fallback")
-        results |= {label: x for label, x in second.items() if isinstance(x, Fit)}
-    fits = Fits(results)
+    fits = Fits(_results(problems, estimator, workers, folder))
     status = fits.status()
     if len(poor := status[status["status"] != "converged"]):
         warn(

@@ -16,7 +16,7 @@ _DRAWS = 2000
 _RELIABLE = 0.7  # the largest Pareto shape at which importance sampling can be trusted
 
 
-def compare(
+def compare_fits(
     fits: Mapping[Any, Fit], *, held_out: pd.DataFrame | None = None, seed: int = 0
 ) -> pd.DataFrame:
     """A table of the fits, by leave-one-out cross-validation or by forecasts of `held_out` data.
@@ -30,7 +30,7 @@ def compare(
     >>> slow = MaximumPosterior(seed=1).fit(problem.replace(parameters={"gamma": 0.3}))
     >>> import pandas as pd
     >>> later = pd.DataFrame({"in_bed": [3, 1]}, pd.date_range("1978-02-05", periods=2))
-    >>> compare({"free": fit, "slow": slow}, held_out=later)["crps"].idxmin()
+    >>> compare_fits({"free": fit, "slow": slow}, held_out=later)["crps"].idxmin()
     ('free', 'in_bed')
     """
     given = list(fits.values()) if isinstance(fits, Mapping) else []

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from compartments.codegen import jit
-from compartments.codegen.kernel import Kernel
-from compartments.codegen.program import Shape
 from compartments.inference.lowering import Lowering
-from compartments.simulation.rates import Setting, leaves_by_phase, supplied_moment
-from compartments.simulation.steps import advance, transferred
+from compartments.simulation.rates import Setting, leaves_by_phase
+from compartments.simulation.row_steps import RowSteps
 from compartments.simulation.stochastic import Process
 from compartments.support.arrays import Floats
 from compartments.support.errors import located
@@ -70,27 +68,11 @@ class Continuation:
 
     def _steps(self, setting: Setting, method: str, substeps: int) -> Floats:
         """By draw and later row: every compartment, and then every named flow."""
-        scope, timeline = self.scope, self.scope.timeline
-        moment, length = supplied_moment(scope), timeline.step / substeps
-        build = moment.scope.build
-        state = transferred(moment, build.input())  # the input is 1 as a row begins
-        moved = advance(moment.scope, state, moment.name("t"), build.constant(length), method)
-        outputs = [
-            build.let(value, Shape(None, moment.scope.strata_of(name)))
-            for name, value in (moved.compartments | moved.flows).items()
-        ]
-        step = Kernel(*build.finish(outputs), "numpy")
-        now, size = setting.initial, setting.initial.shape[1]
-        results = np.zeros((len(now), timeline.rows - self.row, step.output_size))
-        for row in range(self.row, timeline.rows):
-            values = setting.table[:, scope.build.arguments.parents[scope.row][row]]
-            for substep in range(substeps):
-                time = np.full(len(now), row * timeline.step + substep * length)
-                inputs = np.c_[time, now, values, np.full(len(now), substep == 0)]
-                now, counts = np.split(step(inputs), [size], axis=1)
-                results[:, row - self.row, size:] += counts
-            results[:, row - self.row, :size] = now
-        return results
+        steps, now, rows = RowSteps(self.scope, method, substeps), setting.initial, []
+        for row in range(self.row, self.scope.timeline.rows):
+            now, counts = steps.after(row, now, setting.table)
+            rows.append(np.c_[now, counts])
+        return np.stack(rows, axis=1)
 
 
 def _rounded(states: Floats, rng: np.random.Generator) -> Floats:

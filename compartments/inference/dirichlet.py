@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy
 
-from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape, Variable
 from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr, log1p, log_gamma
-from compartments.simulation.rates import Setting, leaves_by_phase, supplied_moment
+from compartments.simulation.rates import Setting, leaves_by_phase
+from compartments.simulation.row_steps import RowSteps
 from compartments.simulation.scope import Moment
-from compartments.simulation.steps import History, advance, run_steps
+from compartments.simulation.steps import History, run_steps
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError
 
@@ -73,14 +73,7 @@ class DirichletStates:
     def continued(self, points: Floats, rng: np.random.Generator) -> Floats:
         """Draws of the rows beyond the fit, by point, row and compartment."""
         scope, timeline = self.scope, self.scope.timeline
-        moment = supplied_moment(scope)
-        build, length = moment.scope.build, timeline.step / scope.substeps
-        state = {name: moment.name(name) for name in scope.initial}
-        moved = advance(
-            moment.scope, state, moment.name("t"), build.constant(length), scope.stepper
-        )
-        step = Kernel(*build.finish([build.let(x) for x in moved.compartments.values()]), "numpy")
-
+        steps = RowSteps(scope, scope.stepper, scope.substeps)
         outputs = [
             scope.build.let(self.concentration, Shape(scope.row)),
             *self.history.after.values(),
@@ -92,10 +85,7 @@ class DirichletStates:
         )
         population, future = now.sum(axis=1, keepdims=True), []
         for row in range(scope.fitted, timeline.rows):
-            values = table[:, scope.build.arguments.parents[scope.row][row]]
-            for substep in range(scope.substeps):
-                time = np.full(len(now), row * timeline.step + substep * length)
-                now = step(np.c_[time, now, values])
+            now, _ = steps.after(row, now, table)
             if not np.all(now >= 0):
                 raise CompartmentsError("a forecast's step goes below zero. Raise substeps.")
             weights = rng.gamma(concentration[:, row, None] * now / population)

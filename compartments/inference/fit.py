@@ -12,10 +12,13 @@ from compartments.inference import figures, storage
 from compartments.inference.checks import check_fit
 from compartments.inference.diagnostics import Mixing
 from compartments.inference.forecast import Forecast, make_forecast
+from compartments.inference.mode import find_modes
 from compartments.inference.problem import Problem
+from compartments.inference.profile import profile_at
 from compartments.inference.projection import Projection
 from compartments.inference.quantities import Quantities
 from compartments.inference.summary import interval_ends, reported_names, scalars, summarise
+from compartments.simulation.run import STOCHASTIC
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known, warn
 from compartments.support.files import PathLike
@@ -234,6 +237,24 @@ class Fit:
             draws=draws,
             seed=seed,
         )
+
+    def profile(self, name: str, *, level: float = 0.95, prior: bool = False) -> pd.DataFrame:
+        """The best log-likelihood at each value of one unknown; with `prior`, the log-posterior.
+
+        `attrs["interval"]` is the profile interval, with NaN at an end that the data do not close.
+
+        >>> [round(end, 2) for end in fit.profile("beta").attrs["interval"]]
+        [1.64, 1.82]
+        """
+        posterior = self.problem.posterior
+        if posterior.latent.any() or self.problem._method in STOCHASTIC:
+            raise CompartmentsError(
+                "a problem with latent variables has no profile. Use the draws."
+            )
+        density = posterior.weighted(prior=float(prior), jacobian=0.0)
+        rng, starts = np.random.default_rng(self.estimator["seed"]), self.estimator.get("starts", 8)
+        best = find_modes(posterior, rng, starts=starts, density=density, bold=True)[0]
+        return profile_at(posterior, best, name, level)
 
     def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """For each column, the share of values below, inside and above the predictive interval.

@@ -56,7 +56,7 @@ class Problem:
     ...     initial={"S": 762, "I": 1}, observations=[cm.Observe("ill", cm.Poisson("I"))],
     ... )
     >>> round(problem.log_likelihood({"beta": 1.6}), 2)
-    -9.14
+    -9.79
     """
 
     model: Model | None

@@ -20,6 +20,7 @@ _WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until
 _SETTLED = 1.3
 _STEP_WINDOW = 80
 _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
+_TOLERATED = 0.001  # the share of draws that may diverge before the run starts again
 _WORK_IN_A_ROUND = 1e9  # floats of workspace times steps: about a second
 _MOST_KEPT = 5000
 _LEAPFROGS, _DIVERGING = 2, 3  # among the statistics
@@ -30,8 +31,8 @@ _METRIC, _STEP, _SAMPLING = range(3)
 class NUTS(Sampler):
     """Hamiltonian Monte Carlo, started and preconditioned from the mode, on all cores.
 
-    Warm-up lasts until the metric settles, and raises `target_accept` if steps diverge. Give
-    `draws` for a fixed number from each chain.
+    Warm-up lasts until the metric settles. If steps diverge, the run starts again with a higher
+    `target_accept`. Give `draws` for a fixed number from each chain.
 
     >>> fit = NUTS(seed=1).fit(problem)
     >>> fit.draws["beta"].shape
@@ -110,6 +111,10 @@ class NUTS(Sampler):
             saturated = np.sum(leapfrogs >= 2**self.max_depth - 1)
             state["totals"] = state["totals"] + [draws[:, :, size + _DIVERGING].sum(), saturated]
             thinned(state, draws, self.draws or _MOST_KEPT)
+            allowed = max(2, _TOLERATED * self.chains * (state["steps"] + steps))
+            if state["totals"][0] > allowed and self._grow_cautious(state, tuning[0, 0]):
+                state.update(draws=draws[:, :0], totals=np.zeros(2), stride=1, seen=0)
+                return -int(state["steps"])  # what was drawn may have missed part of the posterior
             return steps
         state["warmup"] = state["warmup"] + steps
         state["window"] = np.concatenate([state["window"], draws], axis=1)
@@ -131,13 +136,17 @@ class NUTS(Sampler):
                 self._open_window(state, _STEP, _STEP_WINDOW, step, target)
             else:
                 self._open_window(state, _METRIC, 2 * length, step, target)
-        elif (
-            window[:, length // 4 :, size + _DIVERGING].sum() > 1 and target < _CAUTIOUS_TARGETS[-1]
-        ):
-            cautious = min(higher for higher in _CAUTIOUS_TARGETS if higher > target)
-            self._open_window(state, _STEP, _STEP_WINDOW, step / 2, cautious)
         else:
-            self._open_window(state, _SAMPLING, 0, step, target)
+            diverged = window[:, length // 4 :, size + _DIVERGING].sum() > 1
+            if not (diverged and self._grow_cautious(state, step)):
+                self._open_window(state, _SAMPLING, 0, step, target)
+
+    def _grow_cautious(self, state: State, step: float) -> bool:
+        """Go back to tuning the step, for a higher acceptance, if there is one left to try."""
+        higher = [target for target in _CAUTIOUS_TARGETS if target > state["tuning"][0, 2]]
+        if higher:
+            self._open_window(state, _STEP, _STEP_WINDOW, step / 2, higher[0])
+        return bool(higher)
 
     def kept(self, state: State) -> Floats:
         return uncentred(state["draws"][:, :, : len(state["scale_of"])], state["scale_of"])
@@ -153,8 +162,8 @@ class NUTS(Sampler):
         faults, warnings = [], []
         diverged = (
             f"{divergences:.0f} of {total:,} draws diverged, so part of the posterior may have "
-            "been missed. Raise target_accept, or tighten the priors. If the likelihood falls to "
-            "zero at a sharp edge, use EnsembleMCMC."
+            "been missed. Raise target_accept towards 1, or tighten the priors. If the likelihood "
+            "falls to zero at a sharp edge, use EnsembleMCMC."
         )
         if divergences > 0.01 * total:
             faults.append(f"NOT CONVERGED: {diverged}")

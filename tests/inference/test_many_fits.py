@@ -1,7 +1,6 @@
 """Batches, sweeps, backtests, comparisons and recovery, on a normal mean, where all is exact."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ import compartments as cm
 from compartments.estimators import MaximumPosterior
 from compartments.inference.backtest import backtest, naive_draws
 from compartments.inference.batch import fit_all, sweep
-from compartments.inference.comparison import compare
+from compartments.inference.comparison import compare_fits
 from compartments.inference.recovery import recover
 
 Y = np.random.default_rng(0).normal(5, 1, 25)
@@ -119,18 +118,18 @@ def test_the_naive_forecast_spreads_as_the_series_did_and_stays_above_zero():
 
 def test_leave_one_out_matches_the_exact_predictive_density():
     fits = {sd: MODE.fit(normal(sd=sd)) for sd in (3.0, 1.0)}
-    table, others = compare(fits), (Y.sum() - Y) / 24
+    table, others = compare_fits(fits), (Y.sum() - Y) / 24
     exact = {sd: stats.norm.logpdf(Y, others, sd * np.sqrt(25 / 24)).sum() for sd in fits}
     assert list(table.index) == [1, 3]
     np.testing.assert_allclose(table["elpd"], [exact[1], exact[3]], atol=0.1)
     assert table.loc[3, "difference"] == pytest.approx(exact[3] - exact[1], abs=0.1)
-    scores = compare(fits, held_out=pd.DataFrame({"y": [5.0, 5.5]}, [26, 27]))
+    scores = compare_fits(fits, held_out=pd.DataFrame({"y": [5.0, 5.5]}, [26, 27]))
     assert scores["crps"].idxmin() == (1, "y")
     other = {"short": MODE.fit(normal(Y[:-1])), **fits}
     with pytest.raises(cm.CompartmentsError, match="different values"):
-        compare(other)
+        compare_fits(other)
     with pytest.raises(cm.CompartmentsError, match="different times"):
-        compare(other, held_out=pd.DataFrame({"y": [5.0, 5.5]}, [26, 27]))
+        compare_fits(other, held_out=pd.DataFrame({"y": [5.0, 5.5]}, [26, 27]))
 
 
 def test_recovery_finds_the_exact_coverage_of_a_right_and_a_wrong_model():
@@ -157,16 +156,6 @@ def test_recovery_finds_the_exact_coverage_of_a_right_and_a_wrong_model():
 def test_a_bad_recovery_study_is_refused(truth, options, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         recover(normal(), MODE, truth, replicates=2, workers=1, **options)
-
-
-def test_only_what_does_not_converge_goes_to_the_fallback():
-    class Fussy(MaximumPosterior):
-        def estimate(self, problem):
-            fit = super().estimate(problem)
-            return fit if len(problem.data) > 9 else replace(fit, converged=False, warnings=("no",))
-
-    fits = fit_all({"few": normal(Y[:5]), "all": normal()}, Fussy(), fallback=MODE, workers=1)
-    assert [fit.estimator["kind"] for fit in fits.values()] == ["MaximumPosterior", "Fussy"]
 
 
 @pytest.mark.parametrize(

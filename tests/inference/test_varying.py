@@ -56,6 +56,6 @@ def test_a_weekday_effect_and_a_data_column():
         "beta": "base * contacts",
         "base": cm.LogNormal(-1, 1),
     }
-    table = fitted(parameters, WEEK[DAYS.dayofweek]).summary("base", "rho")
+    table = fitted(parameters, WEEK[DAYS.day_of_week]).summary("base", "rho")
     assert list(table.index[:2]) == ["base", "rho[Mon]"]
     assert np.all(np.abs(table["mean"] - [0.25, *WEEK]) < 3.5 * table["sd"])

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from compartments.inference.batch import Fits, fit_all, sweep
-from compartments.inference.comparison import compare
+from compartments.inference.comparison import compare_fits
 from compartments.inference.figures import marked
 from compartments.inference.fit import Fit
 from compartments.inference.problem import Problem
@@ -103,7 +103,7 @@ def compare_variants(*, seed: int | None = None, workers: Workers = None) -> Res
         problems[f"multinomial, {variant}"] = partial(counts.problem, variant=variant)
     fits = _fit(problems, seed, workers, None)
     july = counts.reported.loc[:"2020-07-31"]
-    scores = compare(fits, held_out=july, seed=seed or 0)
+    scores = compare_fits(fits, held_out=july, seed=seed or 0)
     paths = {label: fit.trajectories() for label, fit in fits.items()}
     tables = {
         "july_msre": scores["msre"].unstack(sort=False),
@@ -150,16 +150,14 @@ def _state_problem(state: str, wave: int, likelihood: str) -> Problem:
     return counts.problem(likelihood=likelihood, parameters={"beta": beta})
 
 
-def _nuts(seed: int | None, **settings: Any) -> Any:
-    return load_plugin("estimator", "NUTS")(seed=seed, **settings)
+def _nuts(seed: int | None) -> Any:
+    return load_plugin("estimator", "NUTS")(seed=seed)
 
 
 def _fit(
     problems: Mapping[str, Any], seed: int | None, workers: Workers, folder: PathLike | None
 ) -> Fits:
-    """Where the counts leave r loose, the posterior is a curved ridge that needs short steps."""
-    cautious = _nuts(seed, target_accept=0.99)
-    return fit_all(problems, _nuts(seed), fallback=cautious, workers=workers, folder=folder)
+    return fit_all(problems, _nuts(seed), workers=workers, folder=folder)
 
 
 def _all_converged(fits: Fits) -> bool:
