@@ -248,9 +248,7 @@ class Fit:
         """
         posterior = self.problem.posterior
         if posterior.latent.any() or self.problem._method in STOCHASTIC:
-            raise CompartmentsError(
-                "a problem with latent variables has no profile. Use the draws."
-            )
+            raise CompartmentsError("with latent variables there is no profile. Use the draws.")
         density = posterior.weighted(prior=float(prior), jacobian=0.0)
         rng, starts = np.random.default_rng(self.estimator["seed"]), self.estimator.get("starts", 8)
         best = find_modes(posterior, rng, starts=starts, density=density, bold=True)[0]

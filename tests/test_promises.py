@@ -1,0 +1,121 @@
+"""What was released keeps working: the names in docs/api.md, the commands, and stored files.
+
+`public_surface.txt` and `fixtures/` may gain entries. An entry that changes is a broken promise.
+Run this file to print today's surface.
+"""
+
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+
+import compartments as cm
+from compartments.cli.analysis import Analysis
+from compartments.cli.main import build_app
+
+HERE = Path(__file__).parent
+FIXTURES = HERE / "fixtures"
+
+
+def documented():
+    """The dotted name and the object of each entry in the API page's tables."""
+    page = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for section in page.split("\n## ")[1:]:
+        home = section.split("`")[1]
+        for row in re.findall(r"^\| (`.*?) \|(.*?)\|", section, re.MULTILINE):
+            names, members = (re.findall(r"`(.*?)`", cell) for cell in row)
+            for name in names:
+                if home.endswith("studies"):
+                    owner = importlib.import_module(f"{home}.{name}")
+                else:
+                    yield f"{home}.{name}", (owner := getattr(importlib.import_module(home), name))
+                for member in members:
+                    fields = getattr(owner, "__dataclass_fields__", {})
+                    yield (
+                        f"{home}.{name}.{member}",
+                        None if member in fields else getattr(owner, member),
+                    )
+
+
+def arguments(function):
+    """One entry for each, so that a new option breaks no old entry."""
+    for place, argument in enumerate(inspect.signature(function).parameters.values()):
+        position = "keyword" if argument.kind is argument.KEYWORD_ONLY else f"at {place}"
+        default = "" if argument.default is argument.empty else f" = {argument.default!r}"
+        yield f"{argument.name}{default}, {position}"
+
+
+def commands(group, path="compartments"):
+    for name, command in group.commands.items():
+        yield f"$ {path} {name}"
+        yield from (f"$ {path} {name} {flag}" for option in command.params for flag in option.opts)
+        if hasattr(command, "commands"):
+            yield from commands(command, f"{path} {name}")
+
+
+def surface():
+    for name, value in documented():
+        yield name
+        if isinstance(value, cm.Model):
+            flows = [flow.name for flow in value.flows if flow.name]
+            yield f"{name}: {' '.join([*value.compartments, *value.parameter_names, *flows])}"
+        elif callable(value) and value not in (
+            cm.Fit,
+            cm.Forecast,
+            cm.CompartmentsError,
+            cm.CompartmentsWarning,
+        ):
+            yield from (f"{name}({argument})" for argument in arguments(value))
+    yield from commands(typer.main.get_command(build_app()))
+
+
+def test_the_public_surface_is_as_pinned():
+    pinned = set((HERE / "public_surface.txt").read_text(encoding="utf-8").splitlines())
+    today = set(surface())
+    assert sorted(pinned - today) == [], "a promise is broken"
+    assert sorted(today - pinned) == [], "add these to public_surface.txt"
+
+
+@pytest.mark.parametrize("home", ["compartments", "compartments.estimators", "compartments.models"])
+def test_every_export_is_documented(home):
+    exported = {f"{home}.{name}" for name in importlib.import_module(home).__all__}
+    assert exported <= dict(documented()).keys()
+
+
+def test_a_model_file_of_version_1():
+    model = cm.load_model(FIXTURES / "model_v1.toml")
+    assert model.strata == {"age": ("young", "old")}
+    assert model.compartments == ("S", "I_1", "I_2", "R")
+    assert model.interventions == (cm.Scale("beta", 0.5, start=10, end=20),)
+    initial = {"S": {"young": 500, "old": 500}}
+    contacts = np.array([[0.04], [0.07]]) * [[8, 2], [3, 4]]
+    assert model.r0_value(initial=initial) == pytest.approx(max(np.linalg.eigvals(contacts)) / 0.25)
+
+
+def test_an_analysis_file_and_a_saved_fit_of_version_1():
+    analysis, fit = (
+        Analysis.read(FIXTURES / "analysis_v1.toml"),
+        cm.load_fit(FIXTURES / "fit_v1.nc"),
+    )
+    problem = analysis.problem()
+    assert analysis.estimator(problem)._settings == fit.estimator
+    assert analysis.forecast() == {"days": 3}
+    assert [region.problem().initial["S"] for region in analysis.regions()] == ["900 - I"]
+    assert fit.converged
+    assert fit.draws["R0"].shape == (2, 400, 2)
+    draw = fit.draws.isel(chain=0, draw=0)
+    values = {name: draw[name].to_numpy() for name in ("beta", "gamma", "k", "I.initial")}
+    assert fit.problem.log_likelihood(values) == problem.log_likelihood(values)
+    assert problem.log_likelihood(values) == pytest.approx(-43.3430547, abs=1e-6)
+    assert fit.summary().loc["days_ill", "mean"] == pytest.approx(
+        float((1 / fit.draws["gamma"]).mean())
+    )
+    assert fit.forecast(days=3, process=False)["in_bed"].shape == (1000, 3)
+
+
+if __name__ == "__main__":
+    print("\n".join(dict.fromkeys(surface())))
