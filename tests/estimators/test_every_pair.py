@@ -10,6 +10,8 @@ import compartments as cm
 from compartments.support.plugins import installed, load_plugin
 
 START = pd.Timestamp("2021-01-01")
+PLAUSIBLE = {"N": 2e4, "p": 0.8, "lambda": 1e-4, "beta_W": 1e-6}
+PLAUSIBLE |= dict.fromkeys(["beta_1", "beta_2", "delta_2"], 1.0)
 QUICK = {"sis"}
 
 
