@@ -20,16 +20,13 @@ def problems_for(model, seed=0):
     flow = next(flow for flow in model.flows if flow.name)
     values = dict.fromkeys(model.parameter_names, 0.1) | model.parameters
     values |= {name: 5.0 for name in values if name.startswith("D_")}
-    values |= dict.fromkeys(values.keys() & {"beta_1", "beta_2", "delta_2"}, 1.0)
-    values |= dict.fromkeys(values.keys() & {"N"}, 20000.0)
-    values |= dict.fromkeys(values.keys() & {"b_I", "b_W", "lambda"}, 0.0001)
+    values |= {name: PLAUSIBLE[name] for name in values.keys() & PLAUSIBLE}
     initial = {name: 10_000 if name.startswith("S") else 300 for name in model.compartments}
     unknown = min(
         (s.name for s in flow.written.free_symbols if s.name in values),
         key=lambda name: (not name.startswith("b"), name),
     )
-    values[unknown] = truth = 1e-5 if unknown.startswith("b_") else 0.3
-    values |= dict.fromkeys(values.keys() & {"b_W"} - {unknown}, 1e-06)
+    values[unknown] = truth = 3e-5 if unknown == "beta_I" else 0.3
     options = {"initial": initial, "start": START, "method": "difference"}
     run = model.simulate(values, end=20, backend="numpy", **options).to_frame()
     counts = np.random.default_rng(seed).poisson(run[flow.name][1:] / 2)
