@@ -17,6 +17,7 @@ import platformdirs
 
 from compartments.support.errors import CompartmentsError, warn
 from compartments.support.files import write_text
+from compartments.support.progress import mention_compiling
 
 _LOCK = threading.Lock()
 
@@ -63,11 +64,14 @@ def keep_on_disk(compiler: Any, function: Any) -> None:
 
         def load_overload(self, signature: Any, context: Any) -> Any:
             try:
-                return super().load_overload(signature, context)
+                found = super().load_overload(signature, context)
             except Exception:  # a damaged pickle can raise anything
+                found = None
                 with suppress(OSError):
                     self.flush()
-                return None
+            if found is None:
+                mention_compiling()
+            return found
 
         def save_overload(self, signature: Any, data: Any) -> None:
             with suppress(Exception):
