@@ -17,7 +17,7 @@ from compartments.codegen.program import (
     leaves,
     varies,
 )
-from compartments.language.functions import Expr, log0
+from compartments.language.functions import Expr, log0, where
 
 
 def differentiate(program: Program) -> Program:
@@ -51,7 +51,13 @@ def _partial(operation: Expr, place: int) -> Expr:
         return sympy.Mul(*arguments[:place], *arguments[place + 1 :])
     if operation.is_Pow:
         base, exponent = arguments
-        return operation * log0(base) if place else exponent * base ** (exponent - 1)
+        if place:
+            return operation * log0(base)
+        slope = exponent * base ** (exponent - 1)
+        if exponent.is_number and (exponent >= 1 or exponent < 0):
+            return slope
+        # At an empty compartment the slope is infinite, and would turn a factor of 0 into NaN.
+        return where(where(base, base, -base), slope, where((exponent - 1) ** 2, 0, 1))
     return operation.fdiff(place + 1)
 
 

@@ -20,10 +20,10 @@ def banded_order(matrix: Floats) -> Integers:
 
 def positive_factor(matrix: Floats) -> Floats:
     """The Cholesky factor, after adding as little to the diagonal as makes one exist."""
-    diagonal = np.diag(np.abs(np.diag(matrix)) + 1e-12)
+    diagonal = np.diag(np.maximum(np.abs(np.diag(matrix)), 1e-300))
     for damping in (0.0, *10.0 ** np.arange(-8, 12)):
         try:
             return np.linalg.cholesky(matrix + damping * diagonal)
         except np.linalg.LinAlgError:
             continue
-    return np.sqrt(diagonal)
+    return np.asarray(np.sqrt(diagonal))

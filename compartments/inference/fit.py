@@ -112,7 +112,8 @@ class Fit:
         half = estimator.rng(0, 1).standard_normal((_APPROXIMATE_DRAWS // 2, root.shape[1]))
         points = point + np.concatenate([half, -half]) @ root.T
         quantities = Quantities(problem.posterior.scope)
-        widths = 1e-4 / np.maximum(1.0, np.linalg.norm(root, axis=0))
+        reach = np.linalg.norm(root / problem.posterior.scales(point)[:, None], axis=0)
+        widths = 1e-4 / np.maximum(1.0, reach)
         nudges = (root * widths).T
         # In one batch, since each call to find R0 costs as much as thousands of draws.
         found = quantities.at(np.vstack([points, point, point + nudges, point - nudges])[None])

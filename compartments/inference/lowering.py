@@ -21,7 +21,7 @@ from compartments.language.varying import EachStep
 from compartments.simulation.interventions import rows_governed
 from compartments.simulation.scope import Moment, Scope
 from compartments.simulation.steps import Change, History, advance, run_steps
-from compartments.simulation.values import is_expression, names_reached, symbols
+from compartments.simulation.values import is_expression, names_reached, own_names, symbols
 from compartments.support.errors import CompartmentsError
 
 if TYPE_CHECKING:
@@ -160,8 +160,7 @@ class Lowering(Scope):
     def _check_covariates(self) -> None:
         drawn = [value for value in self.values.values() if isinstance(value, EachStep)]
         used = names_reached([*symbols(self.diagram.needs), *drawn], self.diagram, self.values)
-        own = {*self.values, *self.diagram.compartments, *self.diagram.definitions}
-        for column in sorted(used - own):
+        for column in self.table.columns_among(used, own_names(self.diagram, self.values)):
             values = self.table.by_row(column, 1, self.fitted)
             self.table.check_complete(column, values, 1, "the model needs it at every step")
 

@@ -19,7 +19,7 @@ from compartments.language.expressions import names_in
 from compartments.language.functions import Expr
 from compartments.simulation.scope import Moment
 from compartments.simulation.steps import History, windows
-from compartments.simulation.values import names_reached
+from compartments.simulation.values import names_reached, own_names
 from compartments.support.arrays import Integers
 from compartments.support.errors import CompartmentsError, check_known, listing, located
 
@@ -51,8 +51,7 @@ class Window(Moment):
         scope, (source, delay) = self.scope, call.args
         check_known("delay", [delay.name], scope.problem.delays)
         reached = names_reached([source], scope.diagram, scope.values)
-        own = {*scope.values, *scope.diagram.compartments, *scope.diagram.definitions}
-        columns = sorted(reached - own - scope.diagram.named_flows.keys())
+        columns = scope.table.columns_among(reached, own_names(scope.diagram, scope.values))
         from_data = bool(columns) and columns == names_in(source)
         # Only the data have a past before the start.
         low = min(1, int(scope.table.first[0])) if columns else 1
@@ -63,21 +62,28 @@ class Window(Moment):
             )
         rows = scope.timeline.rows - low + 1
         weights = delay_weights(scope.problem.delays[delay.name], scope.timeline.step, rows)
-        counted = bool(reached - own)
-        first = self.first if counted else self.last
+        of_flows = not reached.isdisjoint(scope.diagram.named_flows)
+        # Without a compartment or a flow, what is made of columns is a count over the data's row.
+        of_columns = (
+            bool(columns) and reached.isdisjoint(scope.diagram.compartments) and not of_flows
+        )
+        first = self.first if of_flows or of_columns else self.last
         matrix = windows(first - low, self.last - low + 1, rows) @ delay_matrix(weights, rows)
-        shares = {}
+        shares = scope.table.shares(low, scope.timeline.rows) if of_columns else np.ones(rows)
+        known = {}
         for column in columns:
-            values = scope.table.by_row(column, low, scope.timeline.rows, shared_out=True)
+            values = scope.table.by_row(column, low, scope.timeline.rows)
             scope.table.check_complete(column, values, low, "a delay looks back on it")
-            shares[column] = filled(values)
+            known[column] = filled(values)
+        every = np.arange(low, low + rows)
         if from_data:
-            return scope.build.constant(matrix @ evaluate(source, shares), self.along)
-        every = np.arange(1, rows + 1)
+            known[functions.TIME.name] = every * scope.timeline.step
+            return scope.build.constant(matrix @ (shares * evaluate(source, known)), self.along)
         each_row = Window(scope, self.history, every, every)
-        for column, values in shares.items():
+        for column, values in known.items():
             each_row.known[column] = scope.build.constant(values, each_row.along)
-        return scope.build.apply(matrix, each_row.lower(source), each_row.axis, self.axis)
+        value = each_row.lower(source)
+        return scope.build.apply(matrix.multiply(shares), value, each_row.axis, self.axis)
 
 
 class Measurement:

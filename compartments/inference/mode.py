@@ -34,13 +34,14 @@ class Mode:
         diagonal = np.diag(precision)
         flat = diagonal <= np.where(self.density.bounded, 1e-4, 0.0)
         precision[flat], precision[:, flat] = 0.0, 0.0
-        precision[flat, flat] = _WIDEST_SD**-2
+        least = (_WIDEST_SD * self.density.scales(self.point)) ** -2
+        precision[flat, flat] = least[flat]
         # Scaled to a unit diagonal, an eigenvalue near 0 is a ridge whatever the units.
         scales = np.sqrt(np.diag(precision))
         curvatures, directions = np.linalg.eigh(precision / np.outer(scales, scales))
         if curvatures[0] < _RIDGE:
             flat |= np.abs(directions[:, curvatures < _RIDGE]).max(axis=1) > 0.1
-            precision[flat, flat] += _WIDEST_SD**-2
+            precision[flat, flat] += least[flat]
         return precision, flat
 
     @property
@@ -84,11 +85,11 @@ class Held(Density):
 
     def __init__(self, whole: Density, places: list[int], values: Floats) -> None:
         self.whole, self.places, self.values = whole, places, values
-        self.free = np.delete(np.arange(len(whole.bounded)), places)
-        self.bounded = whole.bounded[self.free]
+        self.free = np.delete(np.arange(len(whole.units)), places)
+        self.units = whole.units[self.free]
 
     def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
-        full = np.empty((len(points), len(self.whole.bounded)))
+        full = np.empty((len(points), len(self.whole.units)))
         full[:, self.free], full[:, self.places] = points, self.values
         values, slopes = self.whole.value_and_gradient(full)
         return values, slopes[:, self.free]
@@ -108,7 +109,10 @@ def climb(density: Density, start: Floats, *, tolerance: float = 1e-9, most: int
             break
         if not len(point):
             return Mode(density, point, float(value), True)
-        curvatures, directions = np.linalg.eigh(-density.hessian(point, gradient))
+        scales = density.scales(point)
+        hessian = density.hessian(point, gradient) * np.outer(scales, scales)
+        curvatures, directions = np.linalg.eigh(-hessian)
+        directions = scales[:, None] * directions
         # Taken as positive, a negative curvature leads away from a saddle and not towards it.
         curvatures, slopes = np.maximum(np.abs(curvatures), 1e-12), gradient @ directions
         with np.errstate(over="ignore"):
@@ -168,7 +172,11 @@ def find_modes(
             modes.append(direct)
             continue
         near = climb(posterior.way_in, start, tolerance=1e-3, most=100).point
-        same = [mode for point, mode in entered if np.abs(point - near).max() < 0.05]
+        same = [
+            mode
+            for point, mode in entered
+            if np.all(np.abs(point - near) < 0.05 * posterior.scales(near))
+        ]
         mode = same[0] if same else climb(density, near)
         if not np.isfinite(mode.value):
             mode = climb(density, start)

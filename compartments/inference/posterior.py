@@ -15,7 +15,7 @@ from compartments.codegen.program import Arguments, Program, leaves
 from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import log_likelihood, measure
 from compartments.inference.transforms import unconstrain, unstretch
-from compartments.language.continuous import Flat
+from compartments.language.continuous import Flat, Normal
 from compartments.language.functions import LOG_OF_ZERO
 from compartments.simulation.trajectory import element_names
 from compartments.support.arrays import Floats
@@ -36,10 +36,19 @@ class Density:
     """A generated log-density. Its methods take a row for each point, and compile on first use."""
 
     def __init__(
-        self, program: Program, arguments: Arguments, backend: str, bounded: Any = None
+        self, program: Program, arguments: Arguments, backend: str, units: Any = None
     ) -> None:
         self._source = program, arguments, backend
-        self.bounded = bounded  # which coordinates are logarithms or logits of what they stand for
+        # For a coordinate that is a logarithm or a logit, NaN; for the others, their least size.
+        self.units = units
+
+    @property
+    def bounded(self) -> Any:
+        return np.isnan(self.units)
+
+    def scales(self, point: Floats) -> Floats:
+        """What counts as a large move in each coordinate."""
+        return np.where(self.bounded, 1.0, np.maximum(np.abs(point), self.units))
 
     @cached_property
     def _value(self) -> Kernel:
@@ -59,7 +68,7 @@ class Density:
 
     def hessian(self, point: Floats, gradient: Floats | None = None) -> Floats:
         """By differences of the exact gradient: central, or forward if `gradient` is given."""
-        widths = (1e-5 if gradient is None else 1e-7) * np.maximum(1.0, np.abs(point))
+        widths = (1e-5 if gradient is None else 1e-7) * self.scales(point)
         ahead = self.value_and_gradient(point + np.diag(widths))[1]
         if gradient is None:
             ahead = (ahead - self.value_and_gradient(point - np.diag(widths))[1]) / 2
@@ -114,11 +123,9 @@ class Posterior(Density):
             size = math.prod(self._dimensions(block))
             self.slices[block.name] = slice(self.dimension, self.dimension + size)
             self.dimension += size
-        self.bounded = self._flags(
-            lambda b: b.prior is None or any(x is not None for x in b.prior.support(*b.arguments))
-        )
+        self.units = self._by_coordinate(_unit)
         # Latent states and the like, as opposed to parameters.
-        self.latent = self._flags(lambda block: block.latent)
+        self.latent = self._by_coordinate(lambda block: block.latent) > 0
 
     @cached_property
     def way_in(self) -> Density:
@@ -126,13 +133,13 @@ class Posterior(Density):
         scope = self.scope
         closeness = sympy.Add(*(scope.total(m.closeness) for m in self.measurements))
         stand_in = scope.build.let(closeness + scope.feasibility + self._log_prior)
-        return Density(*scope.build.finish([stand_in]), scope.problem.backend, self.bounded)
+        return Density(*scope.build.finish([stand_in]), scope.problem.backend, self.units)
 
-    def _flags(self, test: Callable[[Block], bool]) -> Any:
-        flags = np.zeros(self.dimension, dtype=bool)
+    def _by_coordinate(self, rule: Callable[[Block], float]) -> Floats:
+        values = np.zeros(self.dimension)
         for block in self.scope.blocks:
-            flags[self.slices[block.name]] = test(block)
-        return flags
+            values[self.slices[block.name]] = rule(block)
+        return values
 
     def _dimensions(self, block: Block) -> tuple[int, ...]:
         return self.scope.build.arguments.dimensions(block.value.over)
@@ -153,7 +160,7 @@ class Posterior(Density):
         program, arguments, backend = self._source
         weights = dict(zip(self._weights, map(np.array, (prior, jacobian)), strict=True))
         changed = replace(arguments, constants=arguments.constants | weights)
-        return Density(program, changed, backend, self.bounded)
+        return Density(program, changed, backend, self.units)
 
     def find_mode(self, rng: np.random.Generator) -> "Mode":
         """Its `point`, and a `root` of the normal approximation's covariance."""
@@ -207,3 +214,11 @@ class Posterior(Density):
             return [np.array(float(argument)) for argument in block.prior.arguments]
         spread = [self.scope.build.let(argument, block.value.over) for argument in block.arguments]
         return self.scope.evaluate(spread, points)
+
+
+def _unit(block: Block) -> float:
+    prior = block.prior
+    if prior is None or any(bound is not None for bound in prior.support(*block.arguments)):
+        return np.nan
+    spread = prior.arguments[1] if isinstance(prior, Normal) else sympy.S.One
+    return min(1.0, float(spread)) if spread.is_number else 1.0

@@ -28,6 +28,7 @@ from compartments.simulation.values import (
     checked_values,
     names_reached,
     names_used,
+    own_names,
     symbols,
 )
 from compartments.support.arrays import whole_number
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from compartments.inference.posterior import Posterior
 
 _ODE_SUBSTEPS = 8
+_DIMENSIONS = ("chain", "draw", "time")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,15 +203,22 @@ class Problem:
     def _table(self) -> Table:
         diagram = self._diagram
         roots = [*symbols(diagram.parameters), *symbols(self._mentioned), *self.initial.values()]
-        own = {*diagram.compartments, *diagram.definitions, *diagram.named_flows, *self._values}
-        used = names_reached(roots, diagram, self._values) - own
+        used = names_reached(roots, diagram, self._values) - own_names(diagram, self._values)
         used |= names_reached(self.states.values(), diagram, {}).intersection(self.data.columns)
         observed = [column for o in self.observations for column in o.columns]
         frame = checked_frame(self.data, [*observed, *sorted(used)])
         # States from the data are needed at row 0 too.
         start = frame.index[0] if self.states and self.start is None else self.start
         counted = any(map(self._covers_a_row, self.observations))
-        return Table.place(frame, start, self.end, self.step, self.unit, needs_period=counted)
+        return Table.place(
+            frame,
+            start,
+            self.end,
+            self.step,
+            self.unit,
+            needs_period=counted,
+            one_step_a_row=bool(self.states),
+        )
 
     def _covers_a_row(self, observation: Observe | ObserveTransitions) -> bool:
         """Whether it needs the table's period: a level does not, nor a count that gives its own."""
@@ -256,6 +265,12 @@ class Problem:
                     f"derived: {name!r} is already in use. Choose another name."
                 )
         observed = [column for o in self.observations for column in o.columns]
+        dimensions = [name for name in (*taken, *self.derived, *observed) if name in _DIMENSIONS]
+        if clash := dimensions or [name for name in self.parameters if name in _DIMENSIONS[:2]]:
+            raise CompartmentsError(
+                f"a fit's results are arranged by {clash[0]!r}, so nothing in a problem can have "
+                "that name. Rename it."
+            )
         if twice := [column for column in observed if observed.count(column) > 1]:
             raise CompartmentsError(f"{twice[0]!r} is observed twice, which counts it double.")
 

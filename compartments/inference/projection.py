@@ -23,7 +23,7 @@ from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.run import STOCHASTIC
 from compartments.simulation.scope import Moment
 from compartments.simulation.steps import History, transferred
-from compartments.simulation.values import names_reached
+from compartments.simulation.values import names_reached, own_names
 from compartments.support import limits
 from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError
@@ -86,7 +86,7 @@ class Projection:
 
     def _future(self, block: Block) -> Floats:
         """Fresh draws of a block that grows with the timeline, such as a random walk's steps."""
-        declared = self.scope.values.get(block.name)
+        declared = self.scope.varying.get(block.name)
         prior, arguments = block.prior, block.arguments
         assert prior is not None
         if isinstance(declared, EachStep) and declared.forecast is not None:
@@ -155,7 +155,7 @@ class Projection:
         window = Window(scope, self.history, rows, rows)
         # A derived quantity is missing where a column that it uses is.
         used = names_reached(self.problem.derived, scope.diagram, self.problem.derived)
-        for column in used.intersection(scope.table.frame.columns) - set(self.series):
+        for column in scope.table.columns_among(used, own_names(scope.diagram, scope.values)):
             values = scope.table.by_row(column, 1, len(rows))
             window.known[column] = scope.build.constant(values, window.along)
         variables = {name: scope.build.let(window.name(name)) for name in self.problem._values}
@@ -217,7 +217,7 @@ class Projection:
         """The series with an entry for each of its reporting periods, observed or not."""
         table, rows = self.scope.table, self.scope.timeline.rows
         span = int(series.last[-1] - series.first[-1]) + 1
-        if (table.period is None and span > 27) or span == table.last[-1] - table.first[-1] + 1:
+        if not series.own_period:
             first, last = table.windows(rows)
         else:
             last = np.r_[series.last, np.arange(series.last[-1] + span, rows + 1, span)]

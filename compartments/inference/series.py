@@ -13,7 +13,7 @@ from compartments.language.calendar import DAYS_IN, moment_text
 from compartments.language.continuous import Beta
 from compartments.language.counts import Multinomial
 from compartments.language.distribution import Distribution
-from compartments.simulation.values import names_reached
+from compartments.simulation.values import names_reached, own_names
 from compartments.support.arrays import Floats, Integers, is_number
 from compartments.support.errors import CompartmentsError, check_known, listing, located, warn
 
@@ -29,6 +29,7 @@ class Series:
     values: Floats  # entry, column; NaN where missing
     transitions: tuple[str, ...] = ()  # flows with one source, which supply the arguments
     stratum: tuple[str, ...] = ()
+    own_period: bool = False  # whether its windows are not the table's
 
     def where(self, keep: Any) -> "Series":
         return replace(self, first=self.first[keep], last=self.last[keep], values=self.values[keep])
@@ -54,7 +55,9 @@ def match_series(
             for series in _split(observation, diagram, table):
                 reached = names_reached([series.family, *series.transitions], diagram, values)
                 counted = not reached.isdisjoint(diagram.named_flows)
-                series = _usable(series, reached, counted, table, diagram, states)
+                series = _usable(
+                    series, reached, own_names(diagram, values), counted, table, diagram, states
+                )
                 if counted and getattr(observation, "period", None) is None:
                     _check_not_sparser(series)
                 _check_support(series, table)
@@ -79,7 +82,7 @@ def _split(
             unit = f" {timeline.unit}s" if timeline.dated and timeline.unit in DAYS_IN else ""
             raise CompartmentsError(f"period must be a multiple of {timeline.step:g}{unit}.")
         first = table.last - round(span) + 1
-        return [series(observation.columns, observation.distribution, first=first)]
+        return [series(observation.columns, observation.distribution, first=first, own_period=True)]
 
     check_known("flow", observation.flows.values(), diagram.named_flows)
     if np.any(table.last > table.first):
@@ -103,6 +106,7 @@ def _split(
 def _usable(
     series: Series,
     reached: set[str],
+    own: set[str],
     counted: bool,
     table: Table,
     diagram: Diagram,
@@ -120,9 +124,8 @@ def _usable(
         )
         series = series.where(series.first >= 1)
     missing = np.zeros(rows + 1, dtype=bool)
-    for column in reached.intersection(table.frame.columns) - {*diagram.compartments}:
-        if column not in diagram.named_flows:
-            missing |= np.isnan(table.by_row(column, 0, rows))
+    for column in table.columns_among(reached, own):
+        missing |= np.isnan(table.by_row(column, 0, rows))
     keep = ~missing[series.last]
     if states and (counted or not reached.isdisjoint(states)):
         used = names_reached(states.values(), diagram, {}).intersection(table.frame.columns)

@@ -1,5 +1,6 @@
 """Places the rows of a data table on a timeline."""
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from compartments.data.frames import reporting_period
 from compartments.language.calendar import DAY, DAYS_IN, Timeline, When, moment_text
 from compartments.support.arrays import Floats, Integers, finite_number
-from compartments.support.errors import CompartmentsError
+from compartments.support.errors import CompartmentsError, check_known
 
 _ROUNDED = 0.05  # of a row: decimal years are published with few digits
 
@@ -36,14 +37,21 @@ class Table:
         unit: str,
         *,
         needs_period: bool = True,
+        one_step_a_row: bool = False,
     ) -> "Table":
+        check_known("unit", [unit], DAYS_IN)
+        dated = isinstance(frame.index, pd.DatetimeIndex)
+        unit_length = DAYS_IN[unit] if dated else 1.0  # in the terms of the index
         try:
             period = reporting_period(frame)
         except CompartmentsError:
             if needs_period:
                 raise
-            period = 1.0 if step is None else finite_number(step, "step", positive=True)
-        dated = isinstance(frame.index, pd.DatetimeIndex)
+            period = (
+                1.0 if step is None else unit_length * finite_number(step, "step", positive=True)
+            )
+        if one_step_a_row and step is None and period:
+            step = period / unit_length
         ends = frame.index + pd.offsets.MonthEnd(0) if period is None else frame.index
         lengths = np.asarray(ends.day) if period is None else np.full(len(ends), period)
         if start is None:
@@ -61,6 +69,11 @@ class Table:
                 f"the data's rows do not lie a whole number of steps ({timeline.step:g}) from the "
                 f"start ({moment_text(timeline.start)}). Give a start and a step that suit them."
             )
+        if one_step_a_row and spans.max() > 1.5:
+            raise CompartmentsError(
+                "states from the data are known only at its rows, so a step must be a whole row. "
+                "Leave step out, and number the rows if they are months."
+            )
         last = np.rint(positions).astype(np.int64)
         if last[-1] < 1:
             raise CompartmentsError(
@@ -74,16 +87,23 @@ class Table:
     def values(self, column: str) -> Floats:
         return np.asarray(self.frame[column], dtype=float)
 
-    def by_row(self, column: str, low: int, high: int, *, shared_out: bool = False) -> Floats:
-        """For rows low to high, the value of the data row that covers each, or NaN.
+    def by_row(self, column: str, low: int, high: int) -> Floats:
+        """For rows low to high, the value of the data row that covers each, or NaN."""
+        return self._covering(self.values(column), low, high)
 
-        `shared_out` divides a count evenly among the rows that it covers.
-        """
-        values = self.values(column) / (self.last - self.first + 1 if shared_out else 1)
+    def shares(self, low: int, high: int) -> Floats:
+        """For rows low to high, the part that each makes up of the data row that covers it."""
+        return filled(self._covering(1 / (self.last - self.first + 1), low, high))
+
+    def _covering(self, values: Floats, low: int, high: int) -> Floats:
         rows = np.arange(low, high + 1)
         covering = np.minimum(np.searchsorted(self.last, rows), len(values) - 1)
         inside = (self.first[covering] <= rows) & (rows <= self.last[covering])
         return np.where(inside, values[covering], np.nan)
+
+    def columns_among(self, names: Iterable[str], own: Container[str]) -> list[str]:
+        """A name of the model's `own` stands for that, even if an observed column shares it."""
+        return sorted(name for name in names if name in self.frame.columns and name not in own)
 
     def check_complete(self, column: str, values: Floats, low: int, use: str) -> None:
         """`values` begin at row `low`. Beyond the fit, a missing one is carried forward."""

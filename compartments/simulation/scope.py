@@ -70,6 +70,7 @@ class Scope:
         self.strata = {name: build.stratum(len(labels)) for name, labels in diagram.strata.items()}
         for name, axis in self.strata.items():
             self.labels[axis] = pd.Index(diagram.strata[name], name=name)
+        self.varying: dict[str, Varying] = {}  # by name, with any stratum's label
         self.by_position: dict[str, Variable] = {}  # what varies in time, along its own axis
         self._lowered: dict[str, Expr] = {}
 
@@ -223,6 +224,7 @@ class Scope:
     def _varying(self, name: str, value: Varying, strata: tuple[Axis, ...]) -> Expr:
         if name not in self.positions:
             raise CompartmentsError("a value that varies in time cannot stand here. Give a number.")
+        self.varying[name] = value
         dimension, labels, of_row = self.positions[name]
         axis = self.row if isinstance(value, EachStep) else self.build.axis("part", len(labels))
         self.labels[axis] = labels.rename(dimension)

@@ -59,6 +59,11 @@ def names_reached(roots: Iterable[Any], diagram: Diagram, values: Mapping[str, A
     return reached
 
 
+def own_names(diagram: Diagram, values: Mapping[str, Any]) -> set[str]:
+    """Every name that stands for something in the model, and so not for a column."""
+    return {*diagram.compartments, *diagram.definitions, *diagram.named_flows, *values}
+
+
 def symbols(names: Iterable[str]) -> list[sympy.Symbol]:
     """Names as values, which need no backticks however they are spelt."""
     return [sympy.Symbol(name) for name in names]

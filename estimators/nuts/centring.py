@@ -25,7 +25,7 @@ def uncentred(points: Floats, scale_of: Integers, sign: int = -1) -> Floats:
 
 class _Centred(Density):
     def __init__(self, posterior: Posterior, scale_of: Integers) -> None:
-        self.posterior, self.scale_of, self.bounded = posterior, scale_of, posterior.bounded
+        self.posterior, self.scale_of, self.units = posterior, scale_of, posterior.units
 
     def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         own = uncentred(points, self.scale_of)
