@@ -61,7 +61,10 @@ def _too_narrow(posterior: Posterior, moments: list[tuple[Floats, Floats]]) -> I
         if capped > 1.8 * used.sum() and special.chdtrc(used.sum(), capped) < 1e-4:
             family = measurement.series.family
             free = isinstance(family, NegativeBinomial | Normal | LogNormal)
-            found = missed if free and measurement.arguments[1].varies else narrow
+            # An estimated spread is not to blame, and a handful of values cannot show scatter.
+            found = (
+                missed if (free and measurement.arguments[1].varies) or used.sum() < 8 else narrow
+            )
             found.append(f"{column!r} {np.median(squares.mean(axis=1)):,.1f}")
             counts |= family.counts and found is narrow
     if narrow:
@@ -73,9 +76,9 @@ def _too_narrow(posterior: Posterior, moments: list[tuple[Floats, Floats]]) -> I
         )
     if missed:
         yield (
-            "The model misses part of a series, even with its spread estimated. The variance about "
-            f"the fit, as a multiple of what it allows: {', '.join(missed)}. Look at fit.plot(), "
-            "and let a parameter vary in time where they part."
+            "The model misses part of a series. The variance about the fit, as a multiple of what "
+            f"it allows: {', '.join(missed)}. Look at fit.plot(), and let a parameter vary in time "
+            "where the two part."
         )
 
 

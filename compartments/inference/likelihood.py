@@ -116,6 +116,11 @@ def why_impossible(scope: Lowering, measurements: list[Measurement], point: Floa
                 f"{', '.join(numbers[: len(means)])}, from {type(series.family).__name__}"
                 f"({', '.join(numbers[len(means) :])})."
             )
+            if series.transitions and sum(x[entry] for x in rest[len(means) + 1 :]) > 1:
+                text += (
+                    " More leave the source within this row than it began with, so the counts "
+                    "are not binomial: observe the flows as Poisson or NegativeBinomial."
+                )
             failures.append((series.last[entry], text))
     if not failures:
         if scope.noise:

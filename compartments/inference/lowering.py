@@ -153,7 +153,7 @@ class Lowering(Scope):
     def at_start(self, name: str) -> Expr:
         if name in self.values or name not in self.table.frame.columns:
             return super().at_start(name)
-        value = self.table.by_row(name, 0, 0)
+        value = self.table.by_row(name, 0, 0) if 0 in self.table.last else np.array([np.nan])
         self.table.check_complete(name, value, 0, "the initial state uses it")
         return self.build.constant(value[0])
 

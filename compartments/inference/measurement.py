@@ -152,7 +152,13 @@ class Measurement:
             if all(flow.rate is not None for flow in flows):
                 return [size, *shares]
         # Nobody can leave an empty compartment; the tiny term keeps 0 / 0 out of the gradient.
-        return [size, *(share.xreplace({1 / size: 1 / (size + 1e-150)}) for share in shares)]
+        return [
+            size,
+            *(
+                functions.where(size, share.xreplace({1 / size: 1 / (size + 1e-150)}), 0)
+                for share in shares
+            ),
+        ]
 
     @cached_property
     def log_density(self) -> Variable:

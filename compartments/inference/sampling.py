@@ -93,7 +93,10 @@ class Sampler(Estimator):
                 goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0))
                 state["goal"] = np.array(min(goal, limit))
         found = self.findings(problem, state)
-        found["notes"] = [self._how_it_ended(state, shortfall), *found.get("notes", [])]
+        found["notes"] = [
+            self._how_it_ended(state, shortfall, mixing.shortfall(problem.posterior.latent)),
+            *found.get("notes", []),
+        ]
         if state["rival"] < _RIVAL:
             found["warnings"] = [
                 f"The search found a second mode only {state['rival']:.1f} log units below the "
@@ -127,13 +130,14 @@ class Sampler(Estimator):
         counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}
         return self.begin(problem, best) | {key: np.array(x) for key, x in counters.items()}
 
-    def _how_it_ended(self, state: State, shortfall: float) -> str:
+    def _how_it_ended(self, state: State, shortfall: float, of_the_least: float) -> str:
         steps = f"{int(state['steps']):,} steps"
         if self.planned_steps():
             return f"Ran for {steps}, as asked."
         if shortfall <= 1:
             return f"Stopped after {steps}, when the diagnostics passed."
-        return f"Stopped at the limit of {steps} (max_steps), before the diagnostics passed."
+        reason = "before the diagnostics passed" if of_the_least > 1 else "short of its own aim"
+        return f"Stopped at the limit of {steps} (max_steps), {reason}."
 
 
 def thinned(state: State, fresh: Floats, most: float) -> None:

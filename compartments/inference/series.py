@@ -13,7 +13,9 @@ from compartments.language.calendar import DAYS_IN, moment_text
 from compartments.language.continuous import Beta
 from compartments.language.counts import Multinomial
 from compartments.language.distribution import Distribution
-from compartments.simulation.values import names_reached, own_names
+from compartments.language.expressions import as_expression
+from compartments.language.functions import Expr, delayed
+from compartments.simulation.values import is_expression, names_reached, own_names
 from compartments.support.arrays import Floats, Integers, is_number
 from compartments.support.errors import CompartmentsError, check_known, listing, located, warn
 
@@ -54,11 +56,13 @@ def match_series(
         with located(f"observation of {listing(observation.columns)}"):
             for series in _split(observation, diagram, table):
                 reached = names_reached([series.family, *series.transitions], diagram, values)
+                own = own_names(diagram, values)
                 counted = not reached.isdisjoint(diagram.named_flows)
-                series = _usable(
-                    series, reached, own_names(diagram, values), counted, table, diagram, states
-                )
-                if counted and getattr(observation, "period", None) is None:
+                lagged = names_reached(_delayed(series.family, reached, values), diagram, values)
+                spans = counted or bool(table.columns_among(lagged, own))
+                series = _within_fit(series, table, spans=spans)
+                series = _predictable(series, reached, own, counted, table, diagram, states)
+                if spans and getattr(observation, "period", None) is None:
                     _check_not_sparser(series)
                 _check_support(series, table)
                 matched.append(series)
@@ -103,7 +107,27 @@ def _split(
     ]
 
 
-def _usable(
+def _delayed(family: Distribution, reached: set[str], values: Mapping[str, Any]) -> list[Expr]:
+    """What stands inside each delayed() that the distribution uses, directly or by a parameter."""
+    written = [as_expression(values[name]) for name in reached if is_expression(values.get(name))]
+    return [call.args[0] for x in (*family.arguments, *written) for call in x.atoms(delayed)]
+
+
+def _within_fit(series: Series, table: Table, *, spans: bool) -> Series:
+    """`spans` says that an entry is a count over its rows, and not a level at the last."""
+    present = ~np.isnan(series.values).all(axis=1)
+    series = series.where(present & (series.last >= 1) & (series.last <= table.timeline.rows))
+    if spans and np.any(series.first < 1):
+        warn(
+            f"the row of {listing(series.columns)} at "
+            f"{moment_text(table.timeline.later(series.last[0]))} began before the start, so it "
+            "is left out. Start at the end of a reporting period."
+        )
+        series = series.where(series.first >= 1)
+    return series
+
+
+def _predictable(
     series: Series,
     reached: set[str],
     own: set[str],
@@ -112,17 +136,8 @@ def _usable(
     diagram: Diagram,
     states: Mapping[str, Any],
 ) -> Series:
-    """The entries within the fit for which both the value and all that predicts it are there."""
+    """The entries for which every column that predicts them has a value."""
     rows = table.timeline.rows
-    present = ~np.isnan(series.values).all(axis=1)
-    series = series.where(present & (series.last >= 1) & (series.last <= rows))
-    if counted and np.any(series.first < 1):
-        warn(
-            f"the row of {listing(series.columns)} at "
-            f"{moment_text(table.timeline.later(series.last[0]))} began before the start, so it "
-            "is left out. Start at the end of a reporting period."
-        )
-        series = series.where(series.first >= 1)
     missing = np.zeros(rows + 1, dtype=bool)
     for column in table.columns_among(reached, own):
         missing |= np.isnan(table.by_row(column, 0, rows))

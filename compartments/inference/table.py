@@ -112,7 +112,7 @@ class Table:
             raise CompartmentsError(
                 f"column {column!r} has no value at "
                 f"{moment_text(self.timeline.later(low + gaps[0]))}, but {use}. Fill it in, or "
-                "fit a span without gaps."
+                "choose a start and an end that avoid the gap."
             )
 
     def windows(self, rows: int) -> tuple[Integers, Integers]:

@@ -43,7 +43,7 @@ class NUTS(Sampler):
     draws: int | None = None
     target_accept: float = 0.8
     max_depth: int = 10
-    max_steps: int = 10_000
+    max_steps: int = 20_000
     cores: int | None = None
     needs = (GRADIENT,)
 
@@ -142,10 +142,10 @@ class NUTS(Sampler):
                 self._open_window(state, _SAMPLING, 0, step, target)
 
     def _grow_cautious(self, state: State, step: float) -> bool:
-        """Go back to tuning the step, for a higher acceptance, if there is one left to try."""
+        """Warm up again, at length and for a higher acceptance, if there is one left to try."""
         higher = [target for target in _CAUTIOUS_TARGETS if target > state["tuning"][0, 2]]
         if higher:
-            self._open_window(state, _STEP, _STEP_WINDOW, step / 2, higher[0])
+            self._open_window(state, _METRIC, _WINDOWS[-2], step / 2, higher[0])
         return bool(higher)
 
     def kept(self, state: State) -> Floats:

@@ -6,7 +6,7 @@ import pytest
 
 import compartments as cm
 from compartments.estimators import MaximumLikelihood, MaximumPosterior
-from compartments.models import sir
+from compartments.models import seir, sir
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartments.support.errors.CompartmentsWarning")
 WEEKS = pd.DataFrame(
@@ -49,7 +49,8 @@ def test_time_may_stand_beside_a_column_in_a_delay():
 def test_an_observed_column_may_share_a_name_with_the_model(name):
     def problem(column):
         return weekly(
-            "share * infection + 1e-3 * (N + I)", WEEKS.assign(**{column: [np.nan, 0.9, np.nan, np.nan]}),
+            "share * infection + 1e-3 * (N + I)",
+            WEEKS.assign(**{column: [np.nan, 0.9, np.nan, np.nan]}),
             [cm.Observe(column, cm.Normal("share", 0.5))], {"share": cm.Beta(5, 5)},
             derived={"seen": "share * infection * N / 1000"},
         )  # fmt: skip
@@ -116,7 +117,8 @@ def test_weekly_states_never_look_ahead():
 def test_a_forecast_prior_holds_under_a_label():
     daily = cm.EachStep(cm.Beta(200, 200), forecast=cm.Beta(900, 100))
     problem = cm.Problem(
-        sir.stratify("age", ["y", "o"]), WEEKS.iloc[:2], step=7, method="difference", backend="numpy",
+        sir.stratify("age", ["y", "o"]), WEEKS.iloc[:2], step=7, method="difference",
+        backend="numpy",
         parameters={"beta": 0.1, "gamma": 0.05, "p": {"y": daily, "o": daily}},
         initial={"S": {"y": 990}, "I": {"y": 60}},
         observations=[cm.Observe("y", cm.Poisson("sum(p * I)"))],
@@ -143,3 +145,35 @@ def test_uneven_levels_in_weeks():
     by_date = weekly("I", pd.DataFrame({"y": 12}, dates), **options)
     by_number = weekly("I", pd.DataFrame({"y": 12}, [1, 3, 6, 7, 13]), start=0)
     assert by_date.log_likelihood(BETA) == by_number.log_likelihood(BETA)
+
+
+def lagged(data, **options):
+    return cm.Problem(
+        None, data, parameters={"f": cm.Beta(1, 1)}, delays={"none": [1]}, backend="numpy",
+        observations=[cm.Observe("y", cm.Poisson("f * delayed(cases, none)"))], **options,
+    )  # fmt: skip
+
+
+def test_a_delayed_column_gets_the_guards_of_a_count():
+    with pytest.warns(cm.CompartmentsWarning, match="began before the start"):
+        partway = lagged(WEEKS, start=4)
+    assert partway.log_likelihood({"f": 0.5}) == lagged(WEEKS, start=7).log_likelihood({"f": 0.5})
+    daily = pd.DataFrame({"cases": 100, "y": [np.nan] * 6 + [350]}, range(1, 8))
+    with pytest.raises(cm.CompartmentsError, match="period=7"):
+        lagged(pd.concat([daily] * 5).set_axis(range(1, 36)))
+
+
+def test_an_initial_value_is_never_taken_from_later():
+    with pytest.raises(cm.CompartmentsError, match="'y' has no value at t = 8"):
+        weekly("I", start=8).replace(initial={"I": "y"})
+
+
+def test_transitions_from_a_source_that_fills_within_the_row():
+    problem = cm.Problem(
+        seir, pd.DataFrame({"r": [0, 1]}, [1, 2]), initial={"S": 990, "E": 10}, backend="numpy",
+        parameters={"beta": 0.5, "sigma": 0.3, "gamma": cm.Beta(2, 8)},
+        observations=[cm.ObserveTransitions({"r": "recovery"})],
+    )  # fmt: skip
+    assert np.isfinite(problem.log_likelihood({"gamma": 0.2}))
+    with pytest.warns(cm.CompartmentsWarning, match="not binomial"):
+        problem.replace(initial={"I": 0.01}).log_likelihood({"gamma": 0.2})
