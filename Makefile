@@ -26,10 +26,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-package: pyproject.toml | $(BIN)/python
+	@echo "Installing into $(VENV), which takes about a minute."
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
+	@echo "Installing into $(VENV), which takes about a minute."
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@ $(VENV)/has-package
 

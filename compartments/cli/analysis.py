@@ -57,7 +57,7 @@ class Analysis(NamedTuple):
         return title if self.region is None else f"{title}: {self.region}"
 
     @property
-    def _place(self) -> str:
+    def place(self) -> str:
         return str(self.path) if self.region is None else f"{self.path}, region {self.region!r}"
 
     def regions(self) -> list["Analysis"]:
@@ -74,13 +74,13 @@ class Analysis(NamedTuple):
     def problem(self) -> Problem:
         for name in cm.__all__:  # a kind of declaration is known once its module is loaded
             getattr(cm, name)
-        with located(self._place):
+        with located(self.place):
             options = {key: value for key, value in self.table.items() if key in _PROBLEM_KEYS}
             return problem_from(options, self._model(), self._data())
 
     def estimator(self, problem: Problem, **changes: Any) -> Estimator:
         """`changes` come from the command line. Another `kind` keeps only the file's seed."""
-        with located(f"{self._place}: estimator"):
+        with located(f"{self.place}: estimator"):
             settings = dict(typed(self.table.get("estimator", {}), dict, "it"))
             stochastic = problem.noise or DENSITY.obstacle(problem)
             own = settings.pop("kind", "StateSpace" if stochastic else "NUTS")
@@ -98,7 +98,7 @@ class Analysis(NamedTuple):
     def forecast(self) -> dict[str, Any] | None:
         if "forecast" not in self.table:
             return None
-        with located(f"{self._place}: forecast"):
+        with located(f"{self.place}: forecast"):
             options = typed(self.table["forecast"], dict, "it")
             check_known("key", options, tuple(inspect.signature(Fit.forecast).parameters)[1:])
             return {key: from_plain(value) for key, value in options.items()}

@@ -6,6 +6,7 @@ A worker returns its files as bytes, so it needs no disk in common with the comm
 import hashlib
 import json
 import re
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -28,6 +29,7 @@ from compartments.support.parallel import Failure, Workers, run_all
 
 
 class Job(NamedTuple):
+    place: str  # for messages
     title: str
     source: str  # the analysis file's own text
     problem: Problem
@@ -38,7 +40,9 @@ class Job(NamedTuple):
     def of(cls, analysis: Analysis, changes: Mapping[str, Any]) -> "Job":
         problem = analysis.problem()
         estimator = analysis.estimator(problem, **changes)
-        return cls(analysis.title, analysis.text(), problem, estimator, analysis.forecast())
+        return cls(
+            analysis.place, analysis.title, analysis.text(), problem, estimator, analysis.forecast()
+        )
 
     @property
     def identity(self) -> str:
@@ -48,7 +52,7 @@ class Job(NamedTuple):
     def run(self) -> Results:
         with warnings.catch_warnings():  # the results begin with them
             warnings.simplefilter("ignore", CompartmentsWarning)
-            with located(self.title):
+            with located(self.place):
                 fit = self.estimator.fit(self.problem)
             return results_of(fit, self.title, self.source, self.forecast, self.identity)
 
@@ -61,7 +65,13 @@ def run_alone(job: Job, folder: Path, workers: Workers) -> tuple[dict[str, Any],
         if isinstance(results, Failure):
             raise CompartmentsError(results.reason)
     elif isinstance(job.estimator, Sampler) and job.estimator.checkpoint is None:
-        results = job._replace(estimator=replace(job.estimator, checkpoint=checkpoint)).run()
+        if checkpoint.exists():
+            print("Resuming an earlier run.", file=sys.stderr)
+        try:
+            results = job._replace(estimator=replace(job.estimator, checkpoint=checkpoint)).run()
+        except KeyboardInterrupt:
+            print("\nInterrupted. Run the same command to resume.", file=sys.stderr)
+            raise
     else:
         results = job.run()
     _write(results, folder)

@@ -11,8 +11,10 @@ from compartments.language.calendar import moment_text
 from compartments.language.continuous import Beta, Flat, LogNormal, Normal
 from compartments.language.counts import NegativeBinomial
 from compartments.simulation.run import STOCHASTIC
+from compartments.simulation.signs import negative_rate
 from compartments.support.arrays import Floats
-from compartments.support.errors import listing
+from compartments.support.errors import CompartmentsError, listing
+from compartments.symbolic.roles import roles_of
 
 if TYPE_CHECKING:
     from compartments.inference.problem import Problem
@@ -29,11 +31,32 @@ def check_fit(
     probes = points[np.linspace(0, len(points) - 1, min(_PROBES, len(points))).astype(int)]
     probes = probes if optimum is None else optimum[None]
     found = [*_uninformed(posterior, points), *_ridges(posterior, points)]
+    setting = [*_nobody_to_infect(problem), *_backwards(posterior, probes)]
     if problem._method in STOCHASTIC:
-        return found
+        return [*setting, *found]
     moments = _moments(posterior, probes)
     narrow = _too_narrow(posterior, moments) if scatter else []
-    return [*_coarse_steps(problem, probes, moments), *narrow, *found]
+    return [*setting, *_coarse_steps(problem, probes, moments), *narrow, *found]
+
+
+def _backwards(posterior: Posterior, points: Floats) -> Iterator[str]:
+    scope = posterior.scope
+    if scope.initial and (doubt := negative_rate(scope, scope.initial, points)):
+        yield doubt
+
+
+def _nobody_to_infect(problem: "Problem") -> Iterator[str]:
+    if not problem.initial or problem._diagram.strata:
+        return
+    try:
+        sources = {arrow.flow.source for arrow in roles_of(problem._diagram).infections} - {None}
+    except CompartmentsError:  # not every diagram is of an infection
+        return
+    if sources and sources.isdisjoint(problem.initial):
+        yield (
+            f"Nobody can be infected at the start, since {listing(sorted(map(str, sources)))} is "
+            "not in initial, and so starts at 0. Give it a value."
+        )
 
 
 def _moments(posterior: Posterior, points: Floats) -> list[tuple[Floats, Floats]]:

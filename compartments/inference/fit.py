@@ -290,8 +290,8 @@ class Fit:
         check_known("kind of figure", [kind], figures.KINDS)
         return figures.marked(figures.KINDS[kind](self, names), self.converged)
 
-    def to_arviz(self) -> xr.DataTree:
-        """The draws, predictions and data in ArviZ's groups.
+    def to_arviz(self) -> Any:
+        """The draws, predictions and data as a DataTree; for ArviZ before 1.0, `InferenceData`.
 
         >>> "beta" in fit.to_arviz()["posterior"]
         True

@@ -129,7 +129,9 @@ def why_impossible(scope: Lowering, measurements: list[Measurement], point: Floa
                 "Give it a positive initial value, or raise substeps."
             )
         return "the priors rule these values out. Check their arguments."
+    occupied = [name for name, start in zip(scope.initial, starts, strict=True) if start.any()]
+    alone = f" At the start only {listing(occupied)} is occupied." if len(occupied) == 1 else ""
     return (
-        f"{min(failures)[1]} Check that row of the data, the initial state and the fixed "
+        f"{min(failures)[1]}{alone} Check that row of the data, the initial state and the fixed "
         "parameters; a negative or undefined expectation can also mean that the step is too long."
     )

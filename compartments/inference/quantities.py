@@ -28,6 +28,10 @@ class Quantities:
         self.variables = {block.name: block.value for block in scope.blocks}
         self.latent = {block.name for block in scope.blocks if block.latent}
         self.notes: list[str] = []
+        if earlier := int(np.sum(scope.table.last < 0)):
+            self.notes.append(
+                f"{earlier:,} row(s) of the data lie before the start, and are not fitted."
+            )
         diagram = scope.diagram
         for name, value in scope.values.items():
             if name in scope.by_position and scope.by_position[name].varies:
@@ -96,7 +100,7 @@ class Quantities:
                 if own is None or own.shape != r0.shape or not np.allclose(own, r0):
                     entries["R0.diagram" if "R0" in self.scope.values else "R0"] = over, r0
             except CompartmentsError as error:
-                self.notes = [f"R0 is not reported: {error}"]
+                self.notes = list(dict.fromkeys([*self.notes, f"R0 is not reported: {error}"]))
 
         coordinates: dict[str, Any] = {
             "chain": np.arange(points.shape[0]),

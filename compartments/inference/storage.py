@@ -2,7 +2,9 @@
 
 import json
 from dataclasses import fields
+from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -108,7 +110,7 @@ def read_fit(path: PathLike) -> dict[str, Any]:
             ) from None
 
 
-def arviz_tree(fit: "Fit") -> xr.DataTree:
+def arviz_tree(fit: "Fit") -> Any:
     predicted = fit.predict().expand_dims(chain=[0])
     observed = xr.Dataset(
         {
@@ -125,4 +127,7 @@ def arviz_tree(fit: "Fit") -> xr.DataTree:
         "observed_data": observed.rename(names),
         "sample_stats": fit._sample_stats,
     }
-    return xr.DataTree.from_dict({name: x for name, x in groups.items() if x is not None})
+    given = {name: group for name, group in groups.items() if group is not None}
+    if find_spec("arviz") and version("arviz").startswith("0."):
+        return import_module("arviz").InferenceData(**given)
+    return xr.DataTree.from_dict(given)

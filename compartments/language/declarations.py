@@ -60,7 +60,10 @@ def from_plain(value: Any) -> Any:
         check_known("kind", [value["kind"]], kinds)
         return construct(kinds[value["kind"]], **items)
     match = _CALL.match(value) if isinstance(value, str) else None
-    if match is None or match[1] in FUNCTIONS or len(match[1]) < 3 or not match[1][0].isupper():
+    if match is None or match[1] in FUNCTIONS:
+        return value
+    miscased = match[1].casefold() in map(str.casefold, kinds) and "," in value
+    if not miscased and (len(match[1]) < 3 or not match[1][0].isupper()):
         return value
     if re.search(r"\S\s+\(", match[0]) and match[1] not in kinds:
         return value  # a column such as "Cases (new)"

@@ -19,13 +19,14 @@ from compartments.simulation.interventions import names_needed
 from compartments.simulation.rates import Setting, leaves_by_phase
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
+from compartments.simulation.signs import negative_rate
 from compartments.simulation.steps import run_steps
 from compartments.simulation.stochastic import Process
 from compartments.simulation.trajectory import Trajectory
 from compartments.simulation.values import as_mapping, checked_values
 from compartments.support import limits
 from compartments.support.arrays import Floats, finite_number, whole_number
-from compartments.support.errors import CompartmentsError, check_known, shorten
+from compartments.support.errors import CompartmentsError, check_known, shorten, warn
 from compartments.support.progress import progress_bar
 
 STOCHASTIC = ("multinomial", "gillespie")
@@ -100,6 +101,8 @@ def simulate(
     points = np.array([np.broadcast_to(batch, members) for batch in scope.batches])
     points = points.reshape(len(scope.batches), members).T
     series = solve(scope, state, points, solving)
+    if not diagram.strata and (doubt := negative_rate(scope, state, points)):
+        warn(doubt)
     return trajectory_of(scope, points, series, batched=bool(scope.batches or solving.replicates))
 
 

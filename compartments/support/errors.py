@@ -1,6 +1,7 @@
 """The one error and the one warning that the package raises, and help in wording them."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -28,7 +29,11 @@ class CompartmentsWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, CompartmentsWarning, stacklevel=3)
+    """Points at the user's own line, however deep in the package the doubt arose."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("compartments."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, CompartmentsWarning, stacklevel=level)
 
 
 @contextmanager

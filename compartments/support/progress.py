@@ -1,7 +1,7 @@
 """Progress bars, shown on standard error once work has lasted a while."""
 
 import sys
-from functools import cache
+import time
 from typing import Any
 
 
@@ -16,8 +16,14 @@ def progress_bar(label: str, total: int | None, *, unit: str = "step", show: boo
     )  # fmt: skip
 
 
-@cache
+_compiling: dict[str, float] = {}
+
+
 def mention_compiling() -> None:
-    """Said once, and only to a person: a compiler cannot tell how far it has got."""
-    if sys.stderr.isatty() or "ipykernel" in sys.modules:
-        print("Compiling, which takes some seconds. Later runs reuse it.", file=sys.stderr)
+    """Said once, since a compiler cannot tell how far it has got. A log hears of a long wait."""
+    waited = time.monotonic() - _compiling.setdefault("since", time.monotonic())
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    if "said" not in _compiling and (watched or waited > 8):
+        _compiling["said"] = waited
+        stream = sys.stderr if watched else sys.__stderr__
+        print("Compiling, which takes some seconds. Later runs reuse it.", file=stream)

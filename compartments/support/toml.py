@@ -20,6 +20,8 @@ _LONG_KEY = re.compile(
     re.MULTILINE,
 )
 _SLIPS = {
+    r"^\s*\[\[": "Each entry of a list needs double brackets, the earlier ones too.",
+    r"=\s*\d{1,3}(,\d{3})+\s*$": "Write thousands as in 99980 or 99_980, and decimals as in 0.5.",
     "^```": "Remove the lines of backticks.",
     "[“”„‘’]": 'Use straight quotes (").',
     "[\xa0\u200b\u202f\u3000\ufeff]": "Retype its spaces: one is not an ordinary space.",

@@ -77,3 +77,19 @@ def test_a_mismatch_is_refused_with_the_estimators_that_would_do():
         MaximumLikelihood().fit(walk)
     with pytest.raises(cm.CompartmentsError, match="every parameter is fixed"):
         NUTS().fit(school(parameters={"beta": 1, "gamma": 1, "k": 1}))
+
+
+def test_slips_in_the_set_up_are_named_before_their_symptoms():
+    flows = [cm.Flow("S", "I", rate="beta * I / 763"), cm.Flow("I", "R", rate="(1 - p) * gamma")]
+    model = cm.Model(["S", "I", "R"], flows, parameters={"p": 1.5})
+    problem = school(backend="numpy", method="difference").replace(model=model)
+    assert (
+        "flow I -> R runs backwards" in MaximumPosterior(seed=1, starts=1).fit(problem).warnings[0]
+    )
+    with pytest.warns(cm.CompartmentsWarning, match="runs backwards") as caught:
+        model.simulate({"beta": 1, "gamma": 0.1}, initial={"I": 1, "R": 99}, end=3, backend="numpy")
+    assert caught[0].filename == __file__
+    nobody = school(backend="numpy", method="difference", initial={"I": 200}, start="1978-01-25")
+    fit = MaximumPosterior(seed=1, starts=1).fit(nobody)
+    assert said(fit, "'S' is not in initial")
+    assert "3 row(s) of the data lie before the start, and are not fitted." in fit.notes

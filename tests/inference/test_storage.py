@@ -41,7 +41,9 @@ def test_a_saved_fit_opens_whole(fits, which, tmp_path):
     xr.testing.assert_equal(loaded.predict(), fit.predict())
     xr.testing.assert_equal(loaded.trajectories(), fit.trajectories())
     loaded.save(tmp_path / "fit.nc")
-    assert set(loaded.to_arviz().children) >= {"posterior", "posterior_predictive", "observed_data"}
+    converted = loaded.to_arviz()
+    np.testing.assert_array_equal(converted.posterior["R0"], fit.draws["R0"])
+    assert set(converted.posterior_predictive.data_vars) == set(converted.observed_data.data_vars)
 
 
 def test_r0_is_given_for_each_draw_and_phase():

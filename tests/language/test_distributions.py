@@ -57,6 +57,7 @@ def test_a_negative_binomial_of_huge_size_is_poisson():
     ("text", "message"),
     [
         ("Lognormal(0, 1)", "Did you mean 'LogNormal'"),
+        ("lognormal(0, 1)", "Did you mean 'LogNormal'"),
         ("Gamma(2)", "rate is missing"),
         ("Gamma(2, scale=1)", "unknown argument 'scale'"),
         ("Gamma(2, 1, 3)", "too many"),
