@@ -12,9 +12,9 @@ import sympy
 from compartments.codegen.program import Shape, Variable
 from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr, log1p, log_gamma
+from compartments.simulation.moment import Moment
 from compartments.simulation.rates import Setting, leaves_by_phase
 from compartments.simulation.row_steps import RowSteps
-from compartments.simulation.scope import Moment
 from compartments.simulation.steps import History, run_steps
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError

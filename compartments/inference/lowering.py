@@ -19,7 +19,8 @@ from compartments.language.functions import Expr, require
 from compartments.language.interventions import Intervention, as_interventions
 from compartments.language.varying import EachStep
 from compartments.simulation.interventions import rows_governed
-from compartments.simulation.scope import Moment, Scope
+from compartments.simulation.moment import Moment
+from compartments.simulation.scope import Scope
 from compartments.simulation.steps import Change, History, advance, run_steps
 from compartments.simulation.values import is_expression, names_reached, own_names, symbols
 from compartments.support.errors import CompartmentsError

@@ -17,7 +17,7 @@ from compartments.language.delays import delay_matrix, delay_weights
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import names_in
 from compartments.language.functions import Expr
-from compartments.simulation.scope import Moment
+from compartments.simulation.moment import Moment
 from compartments.simulation.steps import History, windows
 from compartments.simulation.values import names_reached, own_names
 from compartments.support.arrays import Integers

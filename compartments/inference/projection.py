@@ -19,9 +19,9 @@ from compartments.inference.measurement import Measurement, Window
 from compartments.inference.series import Series
 from compartments.language.interventions import Intervention
 from compartments.language.varying import EachStep
+from compartments.simulation.moment import Moment
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.run import STOCHASTIC
-from compartments.simulation.scope import Moment
 from compartments.simulation.steps import History, transferred
 from compartments.simulation.values import names_reached, own_names
 from compartments.support import limits

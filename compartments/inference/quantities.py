@@ -12,8 +12,8 @@ from compartments.inference.lowering import Lowering
 from compartments.language.expressions import as_expression
 from compartments.language.functions import TIME, delayed
 from compartments.language.labels import has_labels
+from compartments.simulation.moment import Moment
 from compartments.simulation.reproduction import by_stratum
-from compartments.simulation.scope import Moment
 from compartments.simulation.values import is_expression, names_reached, symbols
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError

@@ -7,7 +7,7 @@ import sympy
 from compartments.language import functions
 from compartments.language.expressions import as_expression
 from compartments.language.functions import TIME, Expr, where
-from compartments.simulation.scope import Moment
+from compartments.simulation.moment import Moment
 from compartments.simulation.values import is_expression
 
 Span = tuple[Expr, Expr]

@@ -8,7 +8,8 @@ import numpy as np
 from compartments.codegen.program import Shape, Variable, shape_of
 from compartments.language.calendar import Timeline
 from compartments.language.expressions import as_expression, names_in
-from compartments.simulation.scope import Moment, Scope, Supplied
+from compartments.simulation.moment import Moment
+from compartments.simulation.scope import Scope, Supplied
 from compartments.simulation.values import is_expression
 from compartments.support.arrays import Floats
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from compartments.codegen.program import Shape, Variable
 from compartments.language.functions import TIME
-from compartments.simulation.scope import Moment, Scope
+from compartments.simulation.moment import Moment
+from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats
 from compartments.symbolic.reproduction import effective_reproduction_number
 

@@ -6,7 +6,8 @@ import numpy as np
 import sympy
 
 from compartments.codegen.program import Variable
-from compartments.simulation.scope import Moment, Scope
+from compartments.simulation.moment import Moment
+from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats
 
 

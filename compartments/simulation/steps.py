@@ -11,7 +11,8 @@ from scipy import sparse
 from compartments.codegen.program import Axis, Shape, Variable
 from compartments.diagram.flow import Flow
 from compartments.language.functions import Expr, where
-from compartments.simulation.scope import Moment, Scope
+from compartments.simulation.moment import Moment
+from compartments.simulation.scope import Scope
 from compartments.simulation.values import TINY
 from compartments.support.arrays import Integers
 

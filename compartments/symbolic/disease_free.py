@@ -1,6 +1,7 @@
 """The disease-free state, as numbers."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, reduce
 
 import numpy as np
@@ -48,7 +49,7 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
     if _grows_in_proportion(system, length) and _same(first, slopes(2 * probes[0][None]), 1e-12):
         system = System(names, arrows, system.point, shares=True)
-    ends = [settle(system, start) for start in starts]
+    ends = [_settle_distinct(system, start) for start in starts]
     # A guessed start may be too wild to follow; the others then speak for it.
     reached = reduce(lambda first, other: np.where(np.isnan(first), other, first), ends)
     ends = [np.where(np.isnan(end), reached, end) for end in ends]
@@ -62,6 +63,20 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     if roles.susceptible:
         _refuse_extinction(roles, values, state)
     return state
+
+
+def _settle_distinct(system: System, start: Floats) -> Floats:
+    """Draws and phases mostly differ in what concerns infection alone, so few rows are distinct."""
+    if len(start) == 1:
+        return settle(system, start)
+    varying = {name: value for name, value in system.point.items() if value.size > 1}
+    rows = np.column_stack([start, *varying.values()])
+    order = np.lexsort(rows.T)  # several times as fast as np.unique along an axis
+    new = np.append(True, np.diff(rows[order], axis=0).any(1))
+    kept, places = order[new], np.empty_like(order)
+    places[order] = np.cumsum(new) - 1
+    point = {**system.point, **{name: value[kept] for name, value in varying.items()}}
+    return settle(replace(system, point=point), start[kept])[places]
 
 
 def _refuse_negative_births(system: System) -> None:

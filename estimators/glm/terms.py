@@ -15,7 +15,7 @@ from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, as_text, names_in
 from compartments.language.functions import Expr
 from compartments.language.varying import Piecewise
-from compartments.simulation.scope import Moment
+from compartments.simulation.moment import Moment
 from compartments.simulation.values import is_expression, names_reached, symbols
 from compartments.support.errors import CompartmentsError, listing, shorten
 

@@ -1,7 +1,10 @@
+import pkgutil
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from compartments.cli import studies
 from compartments.cli.main import main
 
 
@@ -54,3 +57,17 @@ def test_excess_deaths_from_a_file(run):
     assert "all: 400 excess deaths" in run("excess-deaths all.csv --out out")
     assert pd.read_csv("out/excess_deaths.csv")["expected"].round().eq(500).all()
     assert "no region has a result" in run("excess-deaths all.csv --since 2017-06-01")
+
+
+def test_a_region_without_a_result_sets_the_status_and_the_rest_are_written(run):
+    weeks = pd.date_range("2017-01-07", "2020-03-28", freq="7D", name="date")
+    table = pd.DataFrame({"deaths": 500}, weeks)
+    pd.concat({"long": table, "short": table[-20:]}, names=["place"]).to_csv("all.csv")
+    assert run("excess-deaths all.csv --region place") == 3
+    assert set(pd.read_csv("excess-deaths/excess_deaths.csv")["region"]) == {"long"}
+
+
+@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(studies.__path__)])
+def test_every_study_refuses_a_bad_folder_before_any_work(run, tmp_path, name):
+    (tmp_path / "taken").touch()
+    assert "taken" in run(f"{name.replace('_', '-')} --out taken/results")

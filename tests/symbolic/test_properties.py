@@ -114,3 +114,18 @@ def test_names_and_order_change_nothing(seed):
     numbers = {sympy.Symbol(name): sympy.Float(value) for name, value in values.items()}
     for found in (first, second):
         assert float(found.r0.xreplace(numbers)) == pytest.approx(r0, rel=1e-8)
+
+
+def test_draws_that_share_a_disease_free_state_keep_their_own_r0():
+    flows = [
+        cm.Flow("S", "I", rate="beta * I"),
+        cm.Flow("I", "S", rate="gamma"),
+        cm.Flow("S", "V", rate="nu"),
+        cm.Flow("V", "S", rate="omega"),
+    ]
+    rng = np.random.default_rng(0)
+    beta, nu = rng.uniform(1, 2, (50, 3)), rng.choice([0.1, 0.2, 0.7], (50, 1))
+    size = rng.choice([10.0, 300.0], (50, 1))
+    values = {"beta": beta, "gamma": 2, "nu": nu, "omega": 0.3}
+    found = cm.Model(["S", "I", "V"], flows).r0_value(values, initial={"S": size})
+    np.testing.assert_allclose(found, beta / 2 * size * 0.3 / (0.3 + nu), rtol=1e-9)

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from compartments.cli.options import FolderOption, SchedulerOption, WorkersOption, open_workers
+from compartments.cli.options import FolderOption, SchedulerOption, open_workers
+from compartments.cli.studies import QuickWorkersOption, finish, results_folder
 from compartments.support.errors import CompartmentsError, warn
 
 
@@ -20,7 +21,7 @@ def command(
     date: Annotated[str | None, typer.Option(help="The file's column of dates.")] = None,
     deaths: Annotated[str, typer.Option(help="The file's column of deaths.")] = "deaths",
     out: FolderOption = None,
-    workers: WorkersOption = 1,
+    workers: QuickWorkersOption = 1,
     scheduler: SchedulerOption = None,
 ) -> None:
     """Expected and excess deaths, from an overdispersed seasonal regression."""
@@ -32,6 +33,7 @@ def command(
     from compartments.studies.excess_deaths import excess_deaths
     from compartments.support.parallel import Failure, run_all
 
+    folder = results_folder(out, "excess-deaths")
     if file is None:
         file, until = public_file("cdc_fluview_weekly_deaths_CA_FL.csv"), until or "2020-06-30"
         region, deaths = "SUB AREA", "TOTAL DEATHS"
@@ -52,20 +54,23 @@ def command(
         print(f"{name}: {total:,.0f} excess deaths (95% limits {lower:,.0f} to {upper:,.0f}).")
     if not results:
         raise CompartmentsError("no region has a result. See the warnings above.")
-    if out is not None:
-        from compartments.plots.series import draw_bands
-        from compartments.plots.style import save_figure
+    write_csv(pd.concat(results, names=["region", "time"]), folder / "excess_deaths.csv")
+    _draw(results, since, folder / "excess_deaths.png")
+    finish(folder, converged=all(not isinstance(o, Failure) and o.fit.converged for o in outcomes))
 
-        write_csv(pd.concat(results, names=["region", "time"]), out / "excess_deaths.csv")
-        shown = dict(list(results.items())[:20])
-        levels = {"lower": 0.025, "expected": 0.5, "upper": 0.975}
-        figure = draw_bands(
-            {name: table[list(levels)].rename(columns=levels) for name, table in shown.items()},
-            observed={name: table["observed"] for name, table in shown.items()},
-            divider=since,
-        )
-        renamed = {"median": "expected", "end of data": "end of baseline"}
-        for text in figure.legends[0].get_texts():
-            text.set_text(renamed.get(text.get_text(), text.get_text()))
-        save_figure(figure, out / "excess_deaths.png")
-        print(f"Wrote the table and figure to {out}.")
+
+def _draw(tables: dict[Any, Any], since: str, path: Path) -> None:
+    from compartments.plots.series import draw_bands
+    from compartments.plots.style import save_figure
+
+    shown = dict(list(tables.items())[:20])
+    levels = {"lower": 0.025, "expected": 0.5, "upper": 0.975}
+    figure = draw_bands(
+        {name: table[list(levels)].rename(columns=levels) for name, table in shown.items()},
+        observed={name: table["observed"] for name, table in shown.items()},
+        divider=since,
+    )
+    renamed = {"median": "expected", "end of data": "end of baseline"}
+    for text in figure.legends[0].get_texts():
+        text.set_text(renamed.get(text.get_text(), text.get_text()))
+    save_figure(figure, path)

@@ -1,6 +1,5 @@
 """`compartments study fansy`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,6 +12,7 @@ from compartments.cli.options import (
     WorkersOption,
     open_workers,
 )
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -26,7 +26,7 @@ def command(
     """SEIR-fansy on one wave: the paper's fits beside the recommended one."""
     from compartments.studies.fansy.waves import analyse_wave
 
-    folder = out or Path(f"fansy-{region.lower().replace(' ', '-')}-{wave}")
+    folder = results_folder(out, f"fansy-{region.lower().replace(' ', '-')}-{wave}")
     with open_workers(workers, scheduler) as pool:
         results = analyse_wave(region, wave, seed=seed, workers=pool, folder=folder / "fits")
     hand_over(results, folder)

@@ -1,12 +1,12 @@
 """`compartments study fansy-fatality`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from compartments.cli.fansy import hand_over
 from compartments.cli.options import FolderOption
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -19,4 +19,5 @@ def command(
     """The modified case fatality ratio by country."""
     from compartments.studies.fansy.fatality import COUNTRIES, fatality_by_country
 
-    hand_over(fatality_by_country(country or COUNTRIES, until=until), out or Path("fansy-fatality"))
+    folder = results_folder(out, "fansy-fatality")
+    hand_over(fatality_by_country(country or COUNTRIES, until=until), folder)

@@ -1,6 +1,5 @@
 """`compartments study fansy-misclassification`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,6 +12,7 @@ from compartments.cli.options import (
     WorkersOption,
     open_workers,
 )
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -31,6 +31,7 @@ def command(
     """Simulate 30% false negatives, and fit SEIR-fansy with the wrong rate and the right one."""
     from compartments.studies.fansy.simulations import FITTED_RATES, misclassification
 
+    folder = results_folder(out, "fansy-misclassification")
     with open_workers(workers, scheduler) as pool:
         results = misclassification(
             replicates=replicates,
@@ -39,4 +40,4 @@ def command(
             seed=seed,
             workers=pool,
         )
-    hand_over(results, out or Path("fansy-misclassification"))
+    hand_over(results, folder)

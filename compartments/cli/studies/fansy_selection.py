@@ -1,6 +1,5 @@
 """`compartments study fansy-selection`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,6 +12,7 @@ from compartments.cli.options import (
     WorkersOption,
     open_workers,
 )
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -26,6 +26,7 @@ def command(
     """Simulate testing by symptoms, and fit the SEIR-fansy model that ignores it."""
     from compartments.studies.fansy.simulations import selection
 
+    folder = results_folder(out, "fansy-selection")
     with open_workers(workers, scheduler) as pool:
         results = selection(replicates=replicates, tests=tests, seed=seed, workers=pool)
-    hand_over(results, out or Path("fansy-selection"))
+    hand_over(results, folder)

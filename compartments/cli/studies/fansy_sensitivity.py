@@ -1,7 +1,5 @@
 """`compartments study fansy-sensitivity`."""
 
-from pathlib import Path
-
 from compartments.cli.fansy import hand_over
 from compartments.cli.options import (
     FolderOption,
@@ -10,6 +8,7 @@ from compartments.cli.options import (
     WorkersOption,
     open_workers,
 )
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -21,6 +20,7 @@ def command(
     """SEIR-fansy refitted over the initial exposed, alpha_u, D_e and k."""
     from compartments.studies.fansy.waves import sensitivity
 
+    folder = results_folder(out, "fansy-sensitivity")
     with open_workers(workers, scheduler) as pool:
         results = sensitivity(seed=seed, workers=pool)
-    hand_over(results, out or Path("fansy-sensitivity"))
+    hand_over(results, folder)

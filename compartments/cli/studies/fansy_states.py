@@ -1,6 +1,5 @@
 """`compartments study fansy-states`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,6 +12,7 @@ from compartments.cli.options import (
     WorkersOption,
     open_workers,
 )
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -29,7 +29,7 @@ def command(
     """SEIR-fansy in every Indian state. A rerun fits only what is missing."""
     from compartments.studies.fansy.waves import every_state
 
-    folder = out or Path(f"fansy-states-{wave}")
+    folder = results_folder(out, f"fansy-states-{wave}")
     with open_workers(workers, scheduler) as pool:
         results = every_state(
             wave,

@@ -1,12 +1,12 @@
 """`compartments study fansy-tests`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from compartments.cli.fansy import hand_over
 from compartments.cli.options import FolderOption
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -18,4 +18,5 @@ def command(
     """The epidemic of SEIR-fansy's selection model, for several daily supplies of tests."""
     from compartments.studies.fansy.simulations import SUPPLIES, number_of_tests
 
-    hand_over(number_of_tests(tests or SUPPLIES), out or Path("fansy-tests"))
+    folder = results_folder(out, "fansy-tests")
+    hand_over(number_of_tests(tests or SUPPLIES), folder)

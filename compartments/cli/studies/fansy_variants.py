@@ -1,7 +1,5 @@
 """`compartments study fansy-variants`."""
 
-from pathlib import Path
-
 from compartments.cli.fansy import hand_over
 from compartments.cli.options import (
     FolderOption,
@@ -10,6 +8,7 @@ from compartments.cli.options import (
     WorkersOption,
     open_workers,
 )
+from compartments.cli.studies import results_folder
 
 
 def command(
@@ -21,6 +20,7 @@ def command(
     """SEIR-fansy's likelihoods and extensions, scored on a held-out month."""
     from compartments.studies.fansy.waves import compare_variants
 
+    folder = results_folder(out, "fansy-variants")
     with open_workers(workers, scheduler) as pool:
         results = compare_variants(seed=seed, workers=pool)
-    hand_over(results, out or Path("fansy-variants"))
+    hand_over(results, folder)

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from compartments.cli.options import FolderOption, SchedulerOption, WorkersOption, open_workers
+from compartments.cli.options import FolderOption, SchedulerOption, open_workers
+from compartments.cli.studies import QuickWorkersOption, finish, results_folder
 from compartments.support.errors import CompartmentsError, check_known, located
 
 
@@ -34,12 +35,13 @@ def command(
     least_deaths: Annotated[int, typer.Option(help="Needed for a curve through time.")] = 100,
     quasi: Annotated[bool, typer.Option(help="Widen the bands by the extra scatter.")] = True,
     out: FolderOption = None,
-    workers: WorkersOption = 1,
+    workers: QuickWorkersOption = 1,
     scheduler: SchedulerOption = None,
 ) -> None:
     """The fraction of cases reported, from deaths (Unnikrishnan et al. 2021)."""
     from compartments.studies.reporting import india_states, read_regions, reporting_fraction
 
+    folder = results_folder(out, "reporting-fraction")
     columns = _given(cases=cases, deaths=deaths, tests=tests)
     if file is not None:
         totals = {"cumulative": True, "from_zero": True, "gaps": "redistribute"}
@@ -59,9 +61,8 @@ def command(
             **_given(baselines=baseline or None, delay=delay and _delay(delay)),
         )  # fmt: skip
     print(result)
-    if out is not None:
-        result.save(out)
-        print(f"Wrote the tables and figures to {out}.")
+    result.save(folder)
+    finish(folder)
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from compartments.cli.options import FolderOption
+from compartments.cli.studies import finish, results_folder
 
 
 def command(
@@ -29,6 +30,7 @@ def command(
     from compartments.data.sources import public_file
     from compartments.studies.tsir import endemic_tsir
 
+    folder = results_folder(out, "tsir")
     if file is None:
         file, date, population = public_file("measles_london_biweekly.csv"), "time", "pop"
     columns = {"cases": cases, "births": births, "population": population or "population"}
@@ -39,7 +41,6 @@ def command(
         f"Exponent {result.alpha:.3f}. On average {result.susceptible_share:.1%} of people are "
         f"susceptible, and {result.series['reporting'].mean():.0%} of cases are reported."
     )
-    if out is not None:
-        write_csv(result.beta, out / "transmission.csv")
-        write_csv(result.series, out / "series.csv")
-        print(f"Wrote the tables to {out}.")
+    write_csv(result.beta, folder / "transmission.csv")
+    write_csv(result.series, folder / "series.csv")
+    finish(folder)

@@ -1,0 +1,117 @@
+"""Lowers expressions at one state and time, with the values that a scope gives its names."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import sympy
+
+from compartments.codegen.program import Shape
+from compartments.diagram.axes import (
+    as_array,
+    check_differs,
+    entries,
+    is_labelled,
+)
+from compartments.diagram.flatten import check_size
+from compartments.language.distribution import Distribution
+from compartments.language.expressions import as_expression, rebuild
+from compartments.language.functions import TIME, Expr, mix, sum_over
+from compartments.simulation.values import is_expression
+from compartments.support.arrays import is_number
+from compartments.support.errors import CompartmentsError, check_known, located
+
+if TYPE_CHECKING:
+    from compartments.simulation.scope import Scope
+
+
+class Moment:
+    """Lowers expressions at one state and time. Definitions and expressions follow the state."""
+
+    def __init__(
+        self, scope: "Scope", state: Mapping[str, Expr] | None = None, time: Expr | None = None
+    ) -> None:
+        self.scope = scope
+        self.known = dict(state or {}) | ({} if time is None else {TIME.name: time})
+        self._across: dict[Expr, Expr] = {}
+
+    def name(self, name: str) -> Expr:
+        if name not in self.known:
+            diagram, value = self.scope.diagram, self.scope.values.get(name)
+            if name in diagram.defined:
+                self.known[name] = self.scope.build.let(self.lower(diagram.defined[name]))
+            elif is_expression(value):
+                if diagram.strata:
+                    with located(f"parameter {name!r}"):
+                        axes = self.scope.axes
+                        check_differs(name, axes.of_value(value), axes.of_name(name))
+                self.known[name] = self.scope.build.let(self.lower(as_expression(value)))
+            else:
+                self.known[name] = self.leaf(name)
+            if name in diagram.factors:
+                scaled = self.known[name] * self.lower(diagram.factors[name])
+                self.known[name] = self.scope.build.let(scaled)
+        return self.known[name]
+
+    def leaf(self, name: str) -> Expr:
+        return self.scope.parameter(name)
+
+    def argument(self, expression: Expr) -> Expr:
+        """As `lower`, but a plain number becomes an argument, to keep it out of the source."""
+        if expression.is_Number:
+            return self.scope.build.constant(float(expression))
+        return self.scope.build.let(self.lower(expression))
+
+    def lower(self, expression: Expr) -> Expr:
+        if expression.is_Atom:
+            return self.name(expression.name) if expression.is_Symbol else expression
+        if expression.func.__name__ in ("delayed", "sum_over", "mix"):
+            return self.across(expression)
+        return rebuild(expression, [self.lower(argument) for argument in expression.args])
+
+    def across(self, call: Expr) -> Expr:
+        """A function that reaches across rows or strata."""
+        if call.func not in (sum_over, mix):
+            raise CompartmentsError("delayed() belongs in an observation.")
+        if call not in self._across:
+            self._across[call] = self.over_strata(call, self.lower(call.args[call.func is mix]))
+        return self._across[call]
+
+    def over_strata(self, call: Expr, value: Expr) -> Expr:
+        """A call of sum() or mix(), with `value` for its argument."""
+        scope = self.scope
+        if call.func is sum_over:
+            return scope.summed(value, [scope.strata[axis] for axis in scope.axes.summed(call)])
+        check_known("matrix", [call.args[0].name], scope.diagram.matrices)
+        axis, rows = scope.diagram.matrices[call.args[0].name]
+        return scope.build.mix(rows, value, scope.strata[axis])
+
+
+class Start(Moment):
+    """Row 0, where a compartment's name stands for its initial value."""
+
+    def __init__(self, scope: "Scope", initial: Mapping[str, Any]) -> None:
+        super().__init__(scope, time=sympy.Integer(0))
+        self.initial = initial
+
+    def leaf(self, name: str) -> Expr:
+        scope = self.scope
+        if name not in scope.diagram.compartments:
+            return scope.at_start(name)
+        value, strata = self.initial.get(name, 0), scope.strata_of(name)
+        with located(f"initial value of {name!r}"):
+            if is_number(value) and value < 0:
+                raise CompartmentsError(f"it is {value}, but a compartment cannot be negative.")
+            axes, given = scope.axes.of_name(name), scope.axes.of_value(value)
+            check_differs(name, given, axes)
+            quick = given == axes and as_array(scope.diagram, value)
+            parts = [] if quick else list(entries(scope.diagram, value, 0))
+            for cell, leaf in parts:
+                if not isinstance(leaf, Distribution):
+                    check_size(leaf, axes - cell.keys() - scope.axes.of_value(leaf))
+            if is_expression(value):
+                lowered = self.argument(as_expression(value))
+            elif is_labelled(scope.diagram, value) and not quick:
+                lowered = scope.labelled(f"{name}.initial", parts, strata, self)
+            else:
+                lowered = scope.declared(f"{name}.initial", value, strata)
+        return scope.build.let(lowered, Shape(None, strata))
