@@ -28,15 +28,20 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     if not names:
         return empty
 
-    def slopes(state: Floats) -> Floats:
-        tangent = Tangent(point | dict(zip(names, state.T, strict=True)), roles.infected)
+    def slopes(state: Floats, at: Point = point) -> Floats:
+        tangent = Tangent(at | dict(zip(names, state.T, strict=True)), roles.infected)
         found = [tangent(arrow.total)[1] for arrow in roles.touching]
         return np.hstack(np.broadcast_arrays(*(slope for slope in found if slope is not None)))
 
     # As in beta * S / N, the state may cancel. Then it need not even have an equilibrium.
     probes = _probes(len(names))
-    first = slopes(probes[0][None])
-    if all(_same(first, slopes(probe[None]), 1e-12) for probe in probes[1:]):
+
+    def cancels(others: Iterable[Floats], at: Point) -> bool:
+        first = slopes(probes[0][None], at)
+        return all(_same(first, slopes(other[None], at), 1e-12) for other in others)
+
+    one_row = {name: value[:1] for name, value in point.items()}  # a cheap way to rule it out
+    if cancels(probes[1:], one_row) and cancels(probes[1:], point):
         return empty | dict(zip(names, probes[0][:, None], strict=True))
 
     arrows = _background(roles)
@@ -47,7 +52,7 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     starts = probes if initial is None else [_stack(before_infection(roles, initial), names)]
     length = np.broadcast_shapes(batch_shape(needed), starts[0].shape[:-1], 1)
     starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
-    if _grows_in_proportion(system, length) and _same(first, slopes(2 * probes[0][None]), 1e-12):
+    if _grows_in_proportion(system, length) and cancels([2 * probes[0]], point):
         system = System(names, arrows, system.point, shares=True)
     ends = [_settle_distinct(system, start) for start in starts]
     # A guessed start may be too wild to follow; the others then speak for it.
