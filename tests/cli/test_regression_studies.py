@@ -30,7 +30,7 @@ def test_the_fraction_reported_from_a_file_of_running_totals(run, tmp_path):
         for name, n in (("$x^$", 10), ("=north", 20), ("south", 25))
     }
     pd.concat(tables, names=["place"]).to_csv("totals.csv")
-    line = "reporting-fraction totals.csv --region place --deaths died --cumulative --baseline 0.01"
+    line = "reporting-fraction totals.csv --by place --deaths died --cumulative --baseline 0.01"
     assert "-1.00" in run(f"{line} --delay 1 --out out")
     table = pd.read_csv("out/table.csv", index_col="region")
     assert table["reported_at_1%"].round(9).to_dict() == {
@@ -63,7 +63,7 @@ def test_a_region_without_a_result_sets_the_status_and_the_rest_are_written(run)
     weeks = pd.date_range("2017-01-07", "2020-03-28", freq="7D", name="date")
     table = pd.DataFrame({"deaths": 500}, weeks)
     pd.concat({"long": table, "short": table[-20:]}, names=["place"]).to_csv("all.csv")
-    assert run("excess-deaths all.csv --region place") == 3
+    assert run("excess-deaths all.csv --by place") == 3
     assert set(pd.read_csv("excess-deaths/excess_deaths.csv")["region"]) == {"long"}
 
 

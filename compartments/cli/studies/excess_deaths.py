@@ -17,7 +17,7 @@ def command(
     ] = None,
     since: Annotated[str, typer.Option(help="The first date after the baseline.")] = "2020-03-01",
     until: Annotated[str | None, typer.Option(help="The last date to use.")] = None,
-    region: Annotated[str | None, typer.Option(help="The file's column of regions.")] = None,
+    by: Annotated[str | None, typer.Option(help="The file's column of regions.")] = None,
     date: Annotated[str | None, typer.Option(help="The file's column of dates.")] = None,
     deaths: Annotated[str, typer.Option(help="The file's column of deaths.")] = "deaths",
     out: FolderOption = None,
@@ -36,8 +36,8 @@ def command(
     folder = results_folder(out, "excess-deaths")
     if file is None:
         file, until = public_file("cdc_fluview_weekly_deaths_CA_FL.csv"), until or "2020-06-30"
-        region, deaths = "SUB AREA", "TOTAL DEATHS"
-    choice: Any = {"by": region, "values": deaths} if region else {"columns": {"all": deaths}}
+        by, deaths = "SUB AREA", "TOTAL DEATHS"
+    choice: Any = {"by": by, "values": deaths} if by else {"columns": {"all": deaths}}
     counts = read_counts(file, date=date, until=until, **choice)
     tables = [counts[name].to_frame("deaths") for name in counts]
     with open_workers(workers, scheduler) as pool:

@@ -14,7 +14,7 @@ def command(
     file: Annotated[
         Path | None, typer.Argument(help="Cases, deaths and perhaps tests; by default India's.")
     ] = None,
-    region: Annotated[str | None, typer.Option(help="The file's column of regions.")] = None,
+    by: Annotated[str | None, typer.Option(help="The file's column of regions.")] = None,
     only: Annotated[list[str] | None, typer.Option(help="A region to keep. Repeat it.")] = None,
     date: Annotated[str | None, typer.Option(help="The file's column of dates.")] = None,
     cases: Annotated[str | None, typer.Option(help="The file's column of cases.")] = None,
@@ -46,10 +46,10 @@ def command(
     if file is not None:
         totals = {"cumulative": True, "from_zero": True, "gaps": "redistribute"}
         regions = read_regions(
-            file, region=region, columns=columns, date=date, until=until,
+            file, region=by, columns=columns, date=date, until=until,
             **(totals if cumulative else {}),
         )  # fmt: skip
-    elif columns or region or date or cumulative:
+    elif columns or by or date or cumulative:
         raise CompartmentsError("columns and --cumulative describe your own file. Name the file.")
     else:
         regions = india_states(**_given(until=until))
