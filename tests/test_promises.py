@@ -102,7 +102,9 @@ def test_an_analysis_file_and_a_saved_fit_of_version_1():
         cm.load_fit(FIXTURES / "fit_v1.nc"),
     )
     problem = analysis.problem()
-    assert analysis.estimator(problem)._settings == fit.estimator
+    settings = analysis.estimator(problem)._settings
+    for given in ("kind", "seed", "chains", "draws"):  # The others are defaults, free to improve.
+        assert settings[given] == fit.estimator[given]
     assert analysis.forecast() == {"days": 3}
     assert [region.problem().initial["S"] for region in analysis.regions()] == ["900 - I"]
     assert fit.converged
