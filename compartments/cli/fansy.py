@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from compartments.cli.options import NOT_CONVERGED
+from compartments.cli.studies import finish
 
 if TYPE_CHECKING:
     from compartments.studies.fansy.results import Results
@@ -18,5 +18,5 @@ ReplicatesOption = Annotated[int, typer.Option(help="How many data sets to simul
 
 def hand_over(results: "Results", folder: Path) -> None:
     results.save(folder)
-    print(f"{results}\n\nThe tables and figures are in {folder}.")
-    raise typer.Exit(0 if results.converged else NOT_CONVERGED)
+    print(results)
+    finish(folder, converged=results.converged)
