@@ -34,6 +34,7 @@ _HOMES = {
     "inference.fit": ["Fit", "load_fit"],
     "diagram.flow": ["Flow"],
     "data.read": ["read_counts"],
+    "data.sources": ["public_file"],
     "model": ["Model", "load_model"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

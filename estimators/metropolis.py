@@ -58,7 +58,6 @@ class Metropolis(Sampler):
 
     chains: int = 8
     burn_in: int = 10_000
-    steps: int | None = None
     thin: int | None = None
     proposal_sd: float | None = None
     max_steps: int = 1_000_000
@@ -68,14 +67,11 @@ class Metropolis(Sampler):
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number(self.burn_in, "burn_in", least=0)
-        for name in ("chains", "steps", "thin"):
+        for name in ("chains", "thin"):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name)
         if self.proposal_sd is not None:
             finite_number(self.proposal_sd, "proposal_sd", positive=True)
-
-    def planned_steps(self) -> int | None:
-        return self.steps
 
     def begin(self, problem: Problem, mode: Mode) -> State:
         size = problem.posterior.dimension

@@ -44,6 +44,8 @@ def documented():
 def arguments(function):
     """One entry for each, so that a new option breaks no old entry."""
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
+        if argument.name == "self" or argument.name.startswith("_"):
+            continue
         position = "keyword" if argument.kind is argument.KEYWORD_ONLY else f"at {place}"
         default = "" if argument.default is argument.empty else f" = {argument.default!r}"
         yield f"{argument.name}{default}, {position}"
@@ -103,7 +105,7 @@ def test_an_analysis_file_and_a_saved_fit_of_version_1():
     )
     problem = analysis.problem()
     settings = analysis.estimator(problem)._settings
-    for given in ("kind", "seed", "chains", "draws"):  # The others are defaults, free to improve.
+    for given in ("kind", "seed", "chains", "steps"):  # The others are defaults, free to improve.
         assert settings[given] == fit.estimator[given]
     assert analysis.forecast() == {"days": 3}
     assert [region.problem().initial["S"] for region in analysis.regions()] == ["900 - I"]

@@ -12,6 +12,7 @@ from compartments.cli.options import (
     assignments,
     number_or_text,
     print_json,
+    records,
 )
 
 
@@ -31,7 +32,7 @@ def forecast(
         bool | None, typer.Option(help="Add the multinomial chain's noise, where it applies.")
     ] = None,
     draws: Annotated[int, typer.Option(help="How many futures to draw.")] = 1000,
-    seed: Annotated[int, typer.Option(help="Another seed gives other draws.")] = 0,
+    seed: Annotated[int | None, typer.Option(help="By default the fit's own.")] = None,
     out: FolderOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -52,10 +53,9 @@ def forecast(
     write_csv(table, folder / "forecast.csv")
     save_figure(made.plot(*names), folder / "forecast.png")
     if as_json:
-        records = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str)).to_dict(
-            "records"
+        print_json(
+            {"converged": loaded.converged, "notes": made.notes, "quantiles": records(table)}
         )
-        print_json({"converged": loaded.converged, "notes": made.notes, "quantiles": records})
     else:
         brief = made.quantiles(*names, levels=[0.025, 0.5, 0.975])
         wide = brief.pivot(index=["target", "target_end_date"], columns="output_type_id")["value"]

@@ -3,9 +3,7 @@
 A worker returns its files as bytes, so it needs no disk in common with the command.
 """
 
-import hashlib
 import json
-import re
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -19,11 +17,13 @@ import pandas as pd
 from compartments.cli.analysis import Analysis
 from compartments.cli.results import RECORD, Results, results_of
 from compartments.data.csv import write_csv
+from compartments.inference.batch import for_task
 from compartments.inference.checkpoint import fingerprint
 from compartments.inference.estimator import Estimator
 from compartments.inference.problem import Problem
 from compartments.inference.sampling import Sampler
 from compartments.support.errors import CompartmentsError, CompartmentsWarning, located
+from compartments.support.file_names import file_names
 from compartments.support.files import check_writable, write_bytes
 from compartments.support.parallel import Failure, Workers, run_all
 
@@ -85,7 +85,7 @@ def run_regions(
     """A record for each region. One whose results are already there is not fitted again."""
     check_writable(folder)
     names = [str(analysis.region) for analysis in regions]
-    folders = {name: folder / _folder_name(name, names) for name in names}
+    folders = {name: folder / safe for name, safe in file_names(names).items()}
     records: dict[str, dict[str, Any]] = {}
     jobs: dict[str, Job] = {}
     for name, analysis in zip(names, regions, strict=True):
@@ -94,6 +94,8 @@ def run_regions(
         except CompartmentsError as error:
             records[name] = _failed(str(error))
             continue
+        if job.estimator.seed is not None:
+            job = job._replace(estimator=for_task(job.estimator, name))
         if earlier := _earlier_record(folders[name], job):
             records[name] = earlier
         else:
@@ -119,16 +121,6 @@ def run_regions(
 
 def _failed(reason: str) -> dict[str, Any]:
     return {"converged": False, "status": f"failed: {reason}"}
-
-
-def _folder_name(name: str, names: Sequence[str]) -> str:
-    """Safe on any system, and apart from the others even where case does not count."""
-
-    def safe(text: str) -> str:
-        return re.sub(r"[^\w -]", "_", text).strip()[:60] or "_"
-
-    shared = sum(safe(other).casefold() == safe(name).casefold() for other in names) > 1
-    return safe(name) + (f"-{hashlib.sha256(name.encode()).hexdigest()[:6]}" if shared else "")
 
 
 def _earlier_record(folder: Path, job: Job) -> dict[str, Any] | None:

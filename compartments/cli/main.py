@@ -1,7 +1,6 @@
 """The `compartments` command."""
 
 import os
-import pkgutil
 import sys
 import warnings
 from importlib import import_module
@@ -17,20 +16,16 @@ _COMMANDS = ("new", "show", "r0", "simulate", "data", "fit", "forecast")
 
 
 def build_app() -> typer.Typer:
-    settings: dict[str, Any] = {"no_args_is_help": True, "rich_markup_mode": None}
     app = typer.Typer(
         help="Draw a compartmental model once; get its equations, R0 and fast fits.",
         add_completion=False,
         pretty_exceptions_enable=False,
-        **settings,
+        no_args_is_help=True,
+        rich_markup_mode=None,
     )
     for name in _COMMANDS:
         app.command(name)(getattr(import_module(f"compartments.cli.{name}"), name))
-    study = typer.Typer(help="Run a published analysis on its public data.", **settings)
-    for module in pkgutil.iter_modules(studies.__path__):
-        command = import_module(f"{studies.__name__}.{module.name}").command
-        study.command(module.name.replace("_", "-"))(command)
-    app.add_typer(study, name="study")
+    app.add_typer(studies.app, name="study")
     return app
 
 

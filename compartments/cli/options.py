@@ -13,6 +13,8 @@ from compartments.support.errors import CompartmentsError, suggestion
 from compartments.support.plugins import installed, load_plugin
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from compartments.model import Model
     from compartments.support.parallel import Workers
 
@@ -30,9 +32,7 @@ InitialOption = Annotated[
 FolderOption = Annotated[Path | None, typer.Option("--out", help="The folder for the results.")]
 SeedOption = Annotated[int | None, typer.Option(help="Makes the run repeatable.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
-WorkersOption = Annotated[
-    int | None, typer.Option(help="Local processes; by default one for each core.")
-]
+WorkersOption = Annotated[int | None, typer.Option(help="Local processes.", show_default=False)]
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
 ]
@@ -81,6 +81,12 @@ def open_workers(workers: int | None, scheduler: str | None) -> Iterator["Worker
 
     with cluster(scheduler) as executor:
         yield executor
+
+
+def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
+    """A table's rows for JSON, with dates as 2020-03-01."""
+    dates = dict.fromkeys(table.select_dtypes("datetime"), str)
+    return list(table.astype(dates).to_dict("records"))
 
 
 def print_json(value: Any) -> None:

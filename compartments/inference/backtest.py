@@ -79,7 +79,12 @@ def backtest(
                 f"{moment_text(timeline.later(problem._table.last[-1]))}."
             )
     tasks = [(row, for_task(estimator, row)) for row in rows]
-    found = run_all(partial(_from_origin, problem, days, process), tasks, workers=workers)
+    found = run_all(
+        partial(_from_origin, problem, days, process),
+        tasks,
+        workers=workers,
+        progress=estimator.progress,
+    )
     results = dict(zip(map(timeline.later, rows), found, strict=True))
     failures = {k: x.reason for k, x in results.items() if isinstance(x, Failure)}
     if failures:
@@ -106,7 +111,7 @@ def _from_origin(
     fit = estimator.fit(past)
     if not fit.converged:
         raise CompartmentsError(fit.warnings[0])
-    forecast = fit.forecast(days=days, process=process, seed=estimator.seed or 0)
+    forecast = fit.forecast(days=days, process=process)
     model = forecast.score(table.frame[list(forecast.observations)], each=True)
     tables = [model.assign(forecaster="model")]
     for series in past._series:

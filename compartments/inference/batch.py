@@ -1,7 +1,5 @@
 """Many problems fitted with one estimator: regions, variants, or the values of a sweep."""
 
-import re
-import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,6 +16,7 @@ from compartments.inference.fit import Fit, load_fit
 from compartments.inference.problem import Problem
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import CompartmentsError, check_known, shorten, warn
+from compartments.support.file_names import file_names
 from compartments.support.files import PathLike, check_writable
 from compartments.support.parallel import Failure, Workers, run_all
 
@@ -101,8 +100,8 @@ def fit_all(
     status = fits.status()
     if len(poor := status[status["status"] != "converged"]):
         warn(
-            f"{len(poor)} of {len(status)} fits failed or did not converge; status() has the "
-            f"reasons. For {poor.index[0]}: {poor['messages'].iloc[0]}"
+            f"{len(poor)} of {len(status)} fits failed or did not converge; the "
+            f"status table has the reasons. For {poor.index[0]}: {poor['messages'].iloc[0]}"
         )
     return fits
 
@@ -155,31 +154,28 @@ def for_task(estimator: Estimator, label: Hashable) -> Estimator:
     return replace(estimator, seed=int(stream.generate_state(1)[0]), progress=False)
 
 
-def _path(folder: PathLike, label: Hashable) -> Path:
-    """The checksum keeps apart labels that differ only in case, or in what a name cannot hold."""
-    stem = re.sub(r"[^A-Za-z0-9]+", "-", str(label)).strip("-")[:60] or "fit"
-    return Path(folder) / f"{stem}-{zlib.crc32(str(label).encode()):08x}.nc"
-
-
 def _results(
     problems: Mapping[Any, Any], estimator: Estimator, workers: Workers, folder: PathLike | None
 ) -> dict[Any, Fit | Failure]:
     seeded = seeded_estimator(estimator)
     estimators = {label: for_task(seeded, label) for label in problems}
     results: dict[Any, Any] = dict.fromkeys(problems)
+    paths: dict[Any, Path] = {}
     if folder is not None:
         check_writable(Path(folder))
-        for label, problem in problems.items():
-            path, any_seed = _path(folder, label), estimator.seed is None
-            results[label] = _saved(path, problem, estimators[label], any_seed=any_seed)
+        paths = {label: Path(folder, f"{name}.nc") for label, name in file_names(problems).items()}
+    for label, path in paths.items():
+        any_seed = estimator.seed is None
+        results[label] = _saved(path, problems[label], estimators[label], any_seed=any_seed)
     missing = [label for label, result in results.items() if result is None]
 
     def keep(place: int, result: Fit | Failure) -> None:
         results[missing[place]] = result
-        if folder is not None and isinstance(result, Fit):
-            result.save(_path(folder, missing[place]))
+        if paths and isinstance(result, Fit):
+            result.save(paths[missing[place]])
 
-    run_all(_fit, [(problems[k], estimators[k]) for k in missing], workers=workers, each=keep)
+    tasks = [(problems[label], estimators[label]) for label in missing]
+    run_all(_fit, tasks, workers=workers, progress=estimator.progress, each=keep)
     return results
 
 

@@ -17,7 +17,7 @@ _RELIABLE = 0.7  # the largest Pareto shape at which importance sampling can be 
 
 
 def compare_fits(
-    fits: Mapping[Any, Fit], *, held_out: pd.DataFrame | None = None, seed: int = 0
+    fits: Mapping[Any, Fit], *, held_out: pd.DataFrame | None = None, seed: int | None = None
 ) -> pd.DataFrame:
     """A table of the fits, by leave-one-out cross-validation or by forecasts of `held_out` data.
 
@@ -68,7 +68,9 @@ def compare_fits(
     return table.sort_values("elpd", ascending=False)
 
 
-def _by_forecasts(fits: Mapping[Any, Fit], held_out: pd.DataFrame, seed: int) -> pd.DataFrame:
+def _by_forecasts(
+    fits: Mapping[Any, Fit], held_out: pd.DataFrame, seed: int | None
+) -> pd.DataFrame:
     if len({fit.problem._table.timeline.index[-1] for fit in fits.values()}) > 1:
         raise CompartmentsError("the fits end at different times. Give their problems one end.")
     end, scores = checked_frame(held_out, []).index[-1], {}
@@ -93,7 +95,7 @@ def _leave_one_out(fit: Fit) -> Any:
     from arviz_stats.base import array_stats
 
     count = min(_DRAWS, fit.draws.sizes["chain"] * fit.draws.sizes["draw"])
-    projection = Projection(fit, count, 0)
+    projection = Projection(fit, count)
     scope, all_series = projection.scope, fit.problem._series
     outputs = [Measurement(scope, projection.history, s).log_density for s in all_series]
     by_row = np.zeros((scope.timeline.rows + 1, count))

@@ -68,14 +68,14 @@ class Fit:
         notes: Iterable[str] = (),
         statistics: Mapping[str, float] | None = None,
         sample_stats: Mapping[str, Any] | None = None,
-        mixing: Mixing | None = None,
+        _mixing: Mixing | None = None,  # spares a sampler that has measured it a second pass
     ) -> Self:
         """For a sampler: `points` is chain by draw by coordinate of `problem.posterior`.
 
         The fit checks itself. `faults` are the sampler's own reasons to call it unconverged.
         """
         posterior = problem.posterior
-        complaint = (mixing or Mixing.of(points)).complaint(posterior.labels, posterior.latent)
+        complaint = (_mixing or Mixing.of(points)).complaint(posterior.labels, posterior.latent)
         faults = [*([complaint] if complaint else []), *faults]
         quantities = Quantities(posterior.scope)
         per_draw = {name: (("chain", "draw"), x) for name, x in (sample_stats or {}).items()}
@@ -192,7 +192,7 @@ class Fit:
         >>> fit.trajectories()["I"].dims
         ('draw', 'time')
         """
-        return Projection(self, draws, 0).trajectories()
+        return Projection(self, draws).trajectories()
 
     def reproduction_number(self, *, draws: int = 500) -> xr.DataArray:
         """The effective reproduction number by draw and time.
@@ -200,9 +200,9 @@ class Fit:
         >>> bool(fit.reproduction_number().median("draw")[-1] < 1)
         True
         """
-        return Projection(self, draws, 0).reproduction_number()
+        return Projection(self, draws).reproduction_number()
 
-    def predict(self, *, draws: int = 1000, seed: int = 0) -> xr.Dataset:
+    def predict(self, *, draws: int = 1000, seed: int | None = None) -> xr.Dataset:
         """Each observed column as the fitted model would produce it again, by draw and time.
 
         >>> fit.predict()["in_bed"].shape
@@ -218,13 +218,14 @@ class Fit:
         interventions: "Sequence[Intervention]" = (),
         process: bool | None = None,
         draws: int = 1000,
-        seed: int = 0,
+        seed: int | None = None,
     ) -> Forecast:
         """Carry each draw on for `days`, or up to `end`, with the last phase carried forward.
 
         Where time is in plain numbers, `days` is in their unit. The default is 14 days, or four
         reporting periods if that is longer. Compartments that count individuals move on as the
-        multinomial chain, unless `process` is false. `interventions` make a scenario.
+        multinomial chain, unless `process` is false. `interventions` make a scenario. The `seed`
+        is by default the fit's own, so that two scenarios share their random numbers.
 
         >>> fit.forecast(days=7)
         <Forecast of in_bed after 1978-02-04, to 1978-02-11; 1000 draws>
@@ -255,7 +256,7 @@ class Fit:
         best = find_modes(posterior, rng, starts=starts, density=density, bold=True)[0]
         return profile_at(posterior, best, name, level)
 
-    def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def predictive_check(self, *, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
         """For each column, the share of values below, inside and above the predictive interval.
 
         >>> bool(fit.predictive_check().loc["in_bed", "inside"] > 0.8)

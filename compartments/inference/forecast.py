@@ -173,7 +173,7 @@ def make_forecast(
     interventions: Any,
     process: bool | None,
     draws: int,
-    seed: int,
+    seed: int | None,
 ) -> Forecast:
     problem, timeline = fit.problem, fit.problem._table.timeline
     longest = max(int(series.last[-1] - series.first[-1]) + 1 for series in problem._series)
@@ -224,7 +224,7 @@ def _uses_chain(fit: "Fit", process: bool | None) -> bool:
     if problem.noise or process is False:
         return False
     compartments = problem._diagram.compartments
-    paths = Projection(fit, 1, 0).series
+    paths = Projection(fit, 1).series
     individuals = sum(paths[name][0, -1].sum() for name in compartments) > _SHARES
     if process and not individuals:
         raise CompartmentsError(

@@ -212,9 +212,10 @@ class Filtering:
 
 
 def filter_at(
-    kernels: ParticleFilter, values: Mapping[str, Any], particles: int, seed: int
+    kernels: ParticleFilter, values: Mapping[str, Any], particles: int, seed: int | None
 ) -> Filtering:
-    scope, rng = kernels.scope, np.random.default_rng(whole_number(seed, "seed", least=0))
+    checked = None if seed is None else whole_number(seed, "seed", least=0)
+    scope, rng = kernels.scope, np.random.default_rng(checked)
     points, batched = as_points(scope, values)
     if batched:
         raise CompartmentsError("the filter takes one value for each unknown, not a batch.")

@@ -130,7 +130,7 @@ class Problem:
         return self._likelihood(as_mapping(values, "values"))
 
     def filter(
-        self, values: Mapping[str, Any], *, particles: int = 1000, seed: int = 0
+        self, values: Mapping[str, Any], *, particles: int = 1000, seed: int | None = None
     ) -> "Filtering":
         """The likelihood and the filtered and smoothed states of a whole-number model.
 

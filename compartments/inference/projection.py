@@ -31,6 +31,8 @@ from compartments.support.errors import CompartmentsError
 if TYPE_CHECKING:
     from compartments.inference.fit import Fit
 
+_OWN_STREAM = 2**31  # apart from those that an estimator draws from the same seed
+
 
 class Projection:
     """`count` draws of a fit, spread evenly over its chains, up to `rows` of its timeline.
@@ -42,7 +44,7 @@ class Projection:
         self,
         fit: "Fit",
         count: int,
-        seed: int,
+        seed: int | None = None,
         *,
         rows: int | None = None,
         chain_from: int | None = None,
@@ -55,7 +57,8 @@ class Projection:
         size = whole_number(count, "draws") * scope.timeline.rows * len(scope.diagram.elements)
         limits.check_limit("numbers in the result", size, limits.RESULT_NUMBERS, "Use fewer draws.")
         # A stream for each source of noise, so that two scenarios share what they can.
-        seeds = np.random.SeedSequence(whole_number(seed, "seed", least=0)).spawn(3)
+        seed = fit.estimator["seed"] if seed is None else whole_number(seed, "seed", least=0)
+        seeds = np.random.SeedSequence(seed, spawn_key=(_OWN_STREAM,)).spawn(3)
         self.rng, self.process_rng, self.observation_rng = map(np.random.default_rng, seeds)
         total = fit.draws.sizes["chain"] * fit.draws.sizes["draw"]
         self.chosen = np.linspace(0, total - 1, count).astype(int)

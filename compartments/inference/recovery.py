@@ -115,7 +115,7 @@ def recover(
     projection = Projection(
         known,
         whole_number(replicates, "replicates"),
-        for_task(estimator, "data").seed or 0,
+        for_task(estimator, "data").seed,
         chain_from=0 if chain else None,
     )
     data, paths = projection.observations(), projection.trajectories()
@@ -128,7 +128,8 @@ def recover(
         (frame, for_task(estimator, number), {name: x.iloc[number] for name, x in true.items()})
         for number, frame in enumerate(frames)
     ]
-    results = dict(enumerate(run_all(partial(_refit, fitted, level), tasks, workers=workers)))
+    refit = partial(_refit, fitted, level)
+    results = dict(enumerate(run_all(refit, tasks, workers=workers, progress=estimator.progress)))
     failures = {k: x.reason for k, x in results.items() if isinstance(x, Failure)}
     kept = {k: x for k, x in results.items() if not isinstance(x, Failure)}
     if failures:
@@ -158,7 +159,7 @@ def at_values(problem: Problem, values: Mapping[str, Any]) -> Fit:
         if batched:
             raise CompartmentsError("give one value for each unknown, or for each of its phases.")
     draws = Quantities(scope).at(points[None])
-    return Fit(problem=problem, estimator={"kind": "given"}, draws=draws, converged=True)
+    return Fit(problem=problem, estimator={"kind": "given", "seed": 0}, draws=draws, converged=True)
 
 
 def _observed_rows(problem: Problem) -> dict[str, Any]:

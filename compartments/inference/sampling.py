@@ -25,14 +25,19 @@ from compartments.support.progress import progress_bar
 
 T = TypeVar("T")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_FEWEST_STEPS = 10
 _RIVAL = 5.0  # a second mode within this many log units of the best may hold real mass
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler(Estimator):
-    """Runs until R-hat passes and each parameter has `ess` effective draws, or for `max_steps`."""
+    """Runs until R-hat passes and each parameter has `ess` effective draws, or for `max_steps`.
+
+    With `steps`, each chain takes just that many, and the diagnostics only judge them.
+    """
 
     ess: int = 1000
+    steps: int | None = None
     max_steps: int = 100_000
     checkpoint: PathLike | None = None
     first_check: ClassVar[int] = 1000  # steps
@@ -42,6 +47,8 @@ class Sampler(Estimator):
         super().__post_init__()
         whole_number(self.ess, "ess")
         whole_number(self.max_steps, "max_steps")
+        if self.steps is not None:
+            whole_number(self.steps, "steps", least=_FEWEST_STEPS)
 
     def begin(self, problem: Problem, mode: Mode) -> State:
         """Arrays that hold all that `advance` needs."""
@@ -66,10 +73,6 @@ class Sampler(Estimator):
     def modes(self, problem: Problem) -> list[Mode]:
         return find_modes(problem.posterior, self.rng(0), starts=self.starts)
 
-    def planned_steps(self) -> int | None:
-        """A fixed length for the run, if the user gave one."""
-        return None
-
     def round_rng(self, state: State, chain: int = 0) -> np.random.Generator:
         return self.rng(1 + int(state["round"]), chain)
 
@@ -81,7 +84,7 @@ class Sampler(Estimator):
     def estimate(self, problem: Problem) -> Fit:
         store = Checkpoint(self.checkpoint, problem, self._settings)
         state = store.load() or self._first_state(problem)
-        limit, wanted = self.planned_steps() or self.max_steps, max(self.ess, LEAST_ESS)
+        limit, wanted = self.steps or self.max_steps, max(self.ess, LEAST_ESS)
         with progress_bar(type(self).__name__, None, show=self.progress) as bar:
             while True:
                 state = self._run_to_goal(problem, state, store, bar)
@@ -104,7 +107,7 @@ class Sampler(Estimator):
                 "more starts, and rule one out with a prior.",
                 *found.get("warnings", []),
             ]
-        fit = Fit.from_points(problem, self, self.kept(state), mixing=mixing, **found)
+        fit = Fit.from_points(problem, self, self.kept(state), _mixing=mixing, **found)
         return self.completed(fit, state)
 
     def _run_to_goal(self, problem: Problem, state: State, store: Checkpoint, bar: Any) -> State:
@@ -126,13 +129,13 @@ class Sampler(Estimator):
     def _first_state(self, problem: Problem) -> State:
         best, *others = self.modes(problem)
         rivals = [best.value - mode.value for mode in others if best.differs_from(mode)]
-        goal = self.planned_steps() or min(self.first_check, self.max_steps)
+        goal = self.steps or min(self.first_check, self.max_steps)
         counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}
         return self.begin(problem, best) | {key: np.array(x) for key, x in counters.items()}
 
     def _how_it_ended(self, state: State, shortfall: float, of_the_least: float) -> str:
         steps = f"{int(state['steps']):,} steps"
-        if self.planned_steps():
+        if self.steps:
             return f"Ran for {steps}, as asked."
         if shortfall <= 1:
             return f"Stopped after {steps}, when the diagnostics passed."

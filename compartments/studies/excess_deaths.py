@@ -4,7 +4,8 @@ After Appendix B of Deo and Grover, Results in Physics 24:104182 (2021).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from compartments.data.frames import checked_frame, reporting_period
 from compartments.data.periods import label
+from compartments.inference.batch import seeded_estimator
 from compartments.inference.observations import Observe
 from compartments.inference.problem import Problem
 from compartments.inference.summary import interval_ends
@@ -19,11 +21,14 @@ from compartments.language.calendar import When, as_moment, moment_text
 from compartments.language.continuous import Flat
 from compartments.language.counts import Poisson
 from compartments.language.smooth import Spline
+from compartments.studies.results import Results, by_region
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError
+from compartments.support.parallel import Workers, run_all
 from compartments.support.plugins import load_plugin
 
 _YEAR = pd.Timedelta(days=365.25)
+_MOST_PANELS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ def excess_deaths(
     harmonics: int = 2,
     covariates: Sequence[str] = (),
     level: float = 0.95,
-    seed: int = 0,
+    seed: int | None = None,
 ) -> ExcessDeaths:
     """Fit the column deaths before `since`, and carry the baseline on to the last row.
 
@@ -92,8 +97,8 @@ def excess_deaths(
         derived={"expected": f"days * daily * exp({exponent})"},
         observations=[Observe("deaths", Poisson("expected"))],
     )
-    estimator = load_plugin("estimator", "PoissonGLM")(quasi=True, seed=seed)
-    fit = estimator.fit(problem)
+    estimator = seeded_estimator(load_plugin("estimator", "PoissonGLM")(quasi=True, seed=seed))
+    fit: Any = estimator.fit(problem)
 
     rows = {"time": counts.index if period else counts.index + pd.offsets.MonthEnd(0)}
     expected = fit.estimates["expected"].sel(rows).to_numpy()
@@ -109,3 +114,41 @@ def excess_deaths(
     limits = np.quantile(observed[after].sum() - draws[:, after].sum(axis=1), ends)
     total = pd.Series([table["excess"][after].sum(), *limits], ["excess", "lower", "upper"])
     return ExcessDeaths(table, total, fit)
+
+
+def excess_by_region(
+    deaths: pd.DataFrame, *, since: When, seed: int | None = None, workers: Workers = 1
+) -> Results:
+    """`deaths` has a column for each region."""
+    tasks = [deaths[name].to_frame("deaths") for name in deaths]
+    outcomes = run_all(partial(_one_region, since, seed), tasks, workers=workers)
+    results = by_region(dict(zip(deaths, outcomes, strict=True)))
+    rows = results.tables["excess_deaths"].rename_axis(["region", "time"])
+    return replace(
+        results,
+        tables={"total": results.tables["total"].droplevel(1)},
+        details={"excess_deaths": rows},
+        figures={"excess_deaths": _figure(rows, since)},
+    )
+
+
+def _one_region(since: When, seed: int | None, data: pd.DataFrame) -> Results:
+    found = excess_deaths(data, since=since, seed=seed)
+    tables = {"total": found.total.to_frame().T, "excess_deaths": found.table}
+    return Results(tables, converged=found.fit.converged, warnings=found.fit.warnings)
+
+
+def _figure(rows: pd.DataFrame, since: When) -> Any:
+    from compartments.plots.series import draw_bands
+
+    shown = {name: rows.loc[name] for name in rows.index.unique(0)[:_MOST_PANELS]}
+    levels = {"lower": 0.025, "expected": 0.5, "upper": 0.975}
+    figure = draw_bands(
+        {name: table[list(levels)].rename(columns=levels) for name, table in shown.items()},
+        observed={name: table["observed"] for name, table in shown.items()},
+        divider=since,
+    )
+    renamed = {"median": "expected", "end of data": "end of baseline"}
+    for text in figure.legends[0].get_texts():
+        text.set_text(renamed.get(text.get_text(), text.get_text()))
+    return figure

@@ -6,7 +6,7 @@ For an endemic disease, the susceptibles and the reporting rate first come from 
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,12 @@ from compartments.language.calendar import When, as_moment, moment_text
 from compartments.language.continuous import Flat
 from compartments.language.counts import NegativeBinomial, Poisson
 from compartments.language.varying import Periodic
+from compartments.studies.results import Results
 from compartments.support.arrays import finite_number, is_number, whole_number
 from compartments.support.errors import CompartmentsError, CompartmentsWarning, check_known, warn
 from compartments.support.plugins import load_plugin
 
-Family = Literal["negative binomial", "quasi-poisson", "poisson"]
+Likelihood = Literal["negative-binomial", "quasi-poisson", "poisson"]
 _MEAN = "beta * infected^alpha * susceptible / population"
 _SUSCEPTIBLE_SHARES = (0.005, 0.6)  # within which their mean is sought
 
@@ -73,13 +74,15 @@ class TSIR:
         return TransmissionRates(beta, beta_2, beta_2 / 3, mixture)
 
 
-def tsir(data: pd.DataFrame, *, population: float, family: Family = "negative binomial") -> TSIR:
+def tsir(
+    data: pd.DataFrame, *, population: float, likelihood: Likelihood = "negative-binomial"
+) -> TSIR:
     """Fit new_infections to the row before's susceptible and infected, which are the columns.
 
     >>> infected = np.array([10.0, 30, 70, 150, 260, 410])
     >>> data = pd.DataFrame({"susceptible": 1e6, "infected": infected}, index=range(1, 7))
     >>> data["new_infections"] = 2 * data["infected"].shift() ** 0.9
-    >>> round(tsir(data, population=1e6, family="poisson").alpha, 6)
+    >>> round(tsir(data, population=1e6, likelihood="poisson").alpha, 6)
     0.9
     """
     counts = checked_frame(data, ["susceptible", "infected", "new_infections"])
@@ -87,7 +90,7 @@ def tsir(data: pd.DataFrame, *, population: float, family: Family = "negative bi
         raise CompartmentsError(f"the susceptible outnumber the population of {population:g}.")
     before = _row_before(counts[["susceptible", "infected"]])
     table = before.assign(population=population, new_infections=counts["new_infections"])
-    fit = _regress(_without_imports(table, "new_infections"), "new_infections", _MEAN, family)
+    fit = _regress(_without_imports(table, "new_infections"), "new_infections", _MEAN, likelihood)
     log_beta_0, alpha = fit.coefficients().loc[["log(beta)", "alpha"], "estimate"]
     infected = counts["infected"].where(counts["infected"] > 0)
     return TSIR(
@@ -105,13 +108,29 @@ class EndemicTSIR:
     series: pd.DataFrame
     fit: Any
 
+    def _results(self) -> Results:
+        overall = {
+            "alpha": self.alpha,
+            "susceptible_share": self.susceptible_share,
+            "mean_reporting": self.series["reporting"].mean(),
+        }
+        return Results(
+            {
+                "summary": pd.Series(overall).rename_axis("quantity").to_frame("value"),
+                "transmission": self.beta,
+            },
+            details={"series": self.series},
+            converged=self.fit.converged,
+            warnings=self.fit.warnings,
+        )
+
 
 def endemic_tsir(
     data: pd.DataFrame,
     *,
     seasons: int = 26,
     susceptible_share: float | None = None,
-    family: Family = "quasi-poisson",
+    likelihood: Likelihood = "quasi-poisson",
 ) -> EndemicTSIR:
     """Seasonal transmission from the columns cases, births and population.
 
@@ -140,10 +159,10 @@ def endemic_tsir(
         susceptible = share * counts["population"].mean() + surplus
         return pd.DataFrame({"susceptible": susceptible, "infected": counts["cases"] / reporting})
 
-    def regress(share: float, family: Family) -> Any:
+    def regress(share: float, likelihood: Likelihood) -> Any:
         table = _row_before(states(share)).join(counts).assign(reporting=reporting)
         table = _without_imports(table, "cases")
-        return _regress(table, "cases", f"reporting * {_MEAN}", family, beta)
+        return _regress(table, "cases", f"reporting * {_MEAN}", likelihood, beta)
 
     least = max(-1.01 * surplus.min() / counts["population"].mean(), _SUSCEPTIBLE_SHARES[0])
     if susceptible_share is None:
@@ -152,7 +171,7 @@ def endemic_tsir(
         raise CompartmentsError(
             f"susceptible_share must lie between {least:.3g} and 1, or the susceptibles run out."
         )
-    fit = regress(susceptible_share, family)
+    fit = regress(susceptible_share, likelihood)
     alpha = float(fit.coefficients().loc["alpha", "estimate"])
     series = states(susceptible_share).assign(reporting=reporting)
     return EndemicTSIR(alpha, fit.band("beta"), susceptible_share, series, fit)
@@ -221,13 +240,14 @@ def _without_imports(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.assign(**{column: table[column].mask(imported)})
 
 
-def _regress(table: pd.DataFrame, column: str, mean: str, family: Family, beta: Any = None) -> Any:
-    check_known("family", [family], ["negative binomial", "quasi-poisson", "poisson"])
+def _regress(
+    table: pd.DataFrame, column: str, mean: str, likelihood: Likelihood, beta: Any = None
+) -> Any:
+    check_known("likelihood", [likelihood], get_args(Likelihood))
     parameters = {"beta": beta or Flat(lower=0), "alpha": Flat()}
-    if family == "negative binomial":
+    if likelihood == "negative-binomial":
         parameters["size"] = Flat(lower=0)
     observed = NegativeBinomial(mean, "size") if "size" in parameters else Poisson(mean)
     problem = Problem(None, table, parameters=parameters, observations=[Observe(column, observed)])
-    return load_plugin("estimator", "PoissonGLM")(quasi=family == "quasi-poisson", seed=0).fit(
-        problem
-    )
+    estimator = load_plugin("estimator", "PoissonGLM")(quasi=likelihood == "quasi-poisson", seed=0)
+    return estimator.fit(problem)

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 import compartments as cm
-from compartments.data.sources import public_file
 from compartments.plots.series import draw_series
 
-contacts = pd.read_csv(public_file("prem2021_contacts_all_india.csv"), index_col=0)
+contacts = pd.read_csv(cm.public_file("prem2021_contacts_all_india.csv"), index_col=0)
 ages = contacts.index
-bands = pd.read_csv(public_file("un_wpp_population_by_age_2020_india_uk.csv"), index_col=0)
+bands = pd.read_csv(cm.public_file("un_wpp_population_by_age_2020_india_uk.csv"), index_col=0)
 people = (1000 * bands.loc["India"].filter(regex="^age")).round()
 population = pd.Series([*people.iloc[:15], people.iloc[15:].sum()], ages)  # the last is 75+
 

@@ -32,7 +32,7 @@ class NUTS(Sampler):
     """Hamiltonian Monte Carlo, started and preconditioned from the mode, on all cores.
 
     Warm-up lasts until the metric settles. If steps diverge, the run starts again with a higher
-    `target_accept`. Give `draws` for a fixed number from each chain.
+    `target_accept`. Give `steps` for a fixed number of draws from each chain.
 
     >>> fit = NUTS(seed=1).fit(problem)
     >>> fit.draws["beta"].shape
@@ -40,7 +40,6 @@ class NUTS(Sampler):
     """
 
     chains: int = 4
-    draws: int | None = None
     target_accept: float = 0.8
     max_depth: int = 10
     max_steps: int = 20_000
@@ -49,14 +48,11 @@ class NUTS(Sampler):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("chains", "draws", "max_depth", "cores"):
+        for name in ("chains", "max_depth", "cores"):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name)
         if not 0 < finite_number(self.target_accept, "target_accept") < 1 or self.max_depth > 20:
             raise CompartmentsError("target_accept must be in (0, 1), and max_depth at most 20.")
-
-    def planned_steps(self) -> int | None:
-        return self.draws
 
     def begin(self, problem: Problem, mode: Mode) -> State:
         size = problem.posterior.dimension
@@ -110,7 +106,7 @@ class NUTS(Sampler):
         if not warming:
             saturated = np.sum(leapfrogs >= 2**self.max_depth - 1)
             state["totals"] = state["totals"] + [draws[:, :, size + _DIVERGING].sum(), saturated]
-            thinned(state, draws, self.draws or _MOST_KEPT)
+            thinned(state, draws, self.steps or _MOST_KEPT)
             allowed = max(2, _TOLERATED * self.chains * (state["steps"] + steps))
             if state["totals"][0] > allowed and self._grow_cautious(state, tuning[0, 0]):
                 state.update(draws=draws[:, :0], totals=np.zeros(2), stride=1, seen=0)

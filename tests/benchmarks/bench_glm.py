@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import compartments as cm
 from compartments.estimators.glm import PoissonGLM
 from compartments.studies.reporting import india_states
-from compartments.studies.reporting_region import TO_DEATH
+from compartments.studies.reporting.region import TO_DEATH
 
 REPEATS = 5  # each region's least processor time counts
 WEIGHTS = np.diff(stats.lognorm(TO_DEATH.sigma, scale=np.exp(TO_DEATH.mu)).cdf(np.arange(400)))

@@ -10,19 +10,17 @@ from timing import best_seconds, timed
 from compartments.estimators import StateSpace
 from compartments.inference.diagnostics import Mixing
 from compartments.inference.mode import find_modes
-from compartments.studies import siqfrd_states
-from compartments.studies.calibration import calibrate
-from compartments.studies.siqfrd import siqfrd_problem
+from compartments.studies.siqfrd import calibrate, siqfrd_problem, states
 
 PARAMETERS = ("R1", "R2", "gamma", "kappa", "lambda_I", "lambda_R", "lambda_D")
 
 
 def main():
     warnings.simplefilter("ignore")
-    population, _, means = siqfrd_states.STATES["California"]
-    series = [siqfrd_states.reported("California", kind) for kind in ("confirmed", "deaths")]
+    population, _, means = states.STATES["California"]
+    series = [states.reported("California", kind) for kind in ("confirmed", "deaths")]
     table = calibrate(
-        *series, siqfrd_states.excess_at_the_time("California"), start=siqfrd_states.START
+        *series, states.excess_at_the_time("California"), start=states.START
     )
 
     def problem(table=table):

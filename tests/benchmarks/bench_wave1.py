@@ -25,7 +25,7 @@ def one_fit(name):
     import emcee  # noqa: F401
     import scipy.sparse.csgraph  # noqa: F401
 
-    estimator = {"NUTS": NUTS(seed=1, draws=2000), "EnsembleMCMC": EnsembleMCMC(seed=1)}[name]
+    estimator = {"NUTS": NUTS(seed=1, steps=2000), "EnsembleMCMC": EnsembleMCMC(seed=1)}[name]
     seconds, fit = timed(lambda: estimator.fit(india(DATA)))
     with open("/proc/self/status") as status:  # noqa: PTH123
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
@@ -133,8 +133,8 @@ def main():
     print(
         f"nutpie on our kernel, sampling only: {Mixing.of(draws).ess.min() / seconds:.0f} a second"
     )
-    NUTS(seed=1, draws=2000).fit(problem)
-    seconds, fit = timed(lambda: NUTS(seed=1, draws=2000).fit(problem))
+    NUTS(seed=1, steps=2000).fit(problem)
+    seconds, fit = timed(lambda: NUTS(seed=1, steps=2000).fit(problem))
     print(f"NUTS, fitting again: {fit.summary('beta', 'r')['ess'].min() / seconds:.0f} a second")
     print(f"MaximumLikelihood: {timed(lambda: MaximumLikelihood(seed=1).fit(problem))[0]:.2f} s")
 

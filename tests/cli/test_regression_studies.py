@@ -1,4 +1,4 @@
-import pkgutil
+import json
 
 import numpy as np
 import pandas as pd
@@ -40,34 +40,46 @@ def test_the_fraction_reported_from_a_file_of_running_totals(run, tmp_path):
     }
     figures = {path.stem for path in tmp_path.glob("out/*.png")}
     assert figures == {"reported_at_1", "positivity", "correlation"}
-    assert "north" not in run(f"{line} --delay Gamma(2,1) --only south")
-    assert "Did you mean 'south'" in run(f"{line} --only sooth")
+    assert "north" not in run(f"{line} --delay Gamma(2,1) --region south")
+    assert "Did you mean 'south'" in run(f"{line} --region sooth")
     assert "LogNormal, a Gamma" in run(f"{line} --delay soon")
     assert "Name the file" in run("reporting-fraction --cumulative")
 
 
 def test_london_measles(run, data_folder):
-    assert "Exponent 0.9" in run("tsir --susceptible-share 0.04 --out out")
+    record = json.loads(run("tsir --susceptible-share 0.04 --out out --json"))
+    assert record["tables"]["summary"][0] == {
+        "quantity": "alpha",
+        "value": pytest.approx(0.95, abs=0.05),
+    }
+    assert sorted(record["files"]) == ["series.csv", "summary.csv", "transmission.csv"]
     assert len(pd.read_csv("out/transmission.csv")) == 26
 
 
 def test_excess_deaths_from_a_file(run):
     weeks = pd.date_range("2017-01-07", "2020-03-28", freq="7D", name="week ending")
     pd.DataFrame({"deaths": np.where(weeks < "2020-03-01", 500, 600)}, weeks).to_csv("all.csv")
-    assert "all: 400 excess deaths" in run("excess-deaths all.csv --out out")
+    record = json.loads(run("excess-deaths all.csv --out out --json --seed 1"))
+    assert record["converged"] and record["tables"]["total"][0]["excess"] == pytest.approx(400)
+    assert json.loads(run("excess-deaths all.csv --out out --json --seed 1")) == record
     assert pd.read_csv("out/excess_deaths.csv")["expected"].round().eq(500).all()
     assert "no region has a result" in run("excess-deaths all.csv --since 2017-06-01")
 
 
-def test_a_region_without_a_result_sets_the_status_and_the_rest_are_written(run):
+@pytest.mark.parametrize(
+    ("name", "table"), [("excess-deaths", "excess_deaths"), ("reporting-fraction", "series")]
+)
+def test_a_region_without_a_result_is_named_first_and_the_rest_are_written(command, name, table):
     weeks = pd.date_range("2017-01-07", "2020-03-28", freq="7D", name="date")
-    table = pd.DataFrame({"deaths": 500}, weeks)
-    pd.concat({"long": table, "short": table[-20:]}, names=["place"]).to_csv("all.csv")
-    assert run("excess-deaths all.csv --by place") == 3
-    assert set(pd.read_csv("excess-deaths/excess_deaths.csv")["region"]) == {"long"}
+    counts = pd.DataFrame({"cases": 9000, "deaths": 500}, weeks)
+    regions = {"long": counts, "short": counts[-20:].assign(cases=0)}
+    pd.concat(regions, names=["place"]).to_csv("all.csv")
+    status, output, _ = command("study", name, "all.csv", "--by", "place")
+    assert status == 3 and output.startswith("Warning: short")
+    assert set(pd.read_csv(f"{name}/{table}.csv")["region"]) == {"long"}
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(studies.__path__)])
+@pytest.mark.parametrize("name", [command.name for command in studies.app.registered_commands])
 def test_every_study_refuses_a_bad_folder_before_any_work(run, tmp_path, name):
     (tmp_path / "taken").touch()
-    assert "taken" in run(f"{name.replace('_', '-')} --out taken/results")
+    assert "taken" in run(f"{name} --out taken/results --json")

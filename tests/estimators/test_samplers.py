@@ -176,7 +176,7 @@ def test_a_fixed_proposal_is_not_adapted():
 
 def test_samplers_run_on_the_numpy_back_end():
     problem = school(method="difference", substeps=2)
-    fits = [NUTS(seed=1, chains=2, draws=300), NUTS(seed=1)]
+    fits = [NUTS(seed=1, chains=2, steps=300), NUTS(seed=1)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cm.CompartmentsWarning)
         slow, fast = (

@@ -38,7 +38,7 @@ def test_a_likelihood_that_is_too_narrow_but_not_one_stray_value():
 
 
 def test_divergences_at_a_sharp_edge():
-    fit = NUTS(seed=1, draws=500).fit(counts([4.0, 5.0], cm.Uniform(0, "top"), top=cm.Gamma(2, 1)))
+    fit = NUTS(seed=1, steps=500).fit(counts([4.0, 5.0], cm.Uniform(0, "top"), top=cm.Gamma(2, 1)))
     assert said(fit, "diverged")
     assert not fit.converged
 

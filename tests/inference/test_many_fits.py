@@ -71,7 +71,7 @@ def test_a_rerun_fits_only_what_is_missing_damaged_or_changed(tmp_path):
         before = {path: path.stat().st_ino for path in tmp_path.iterdir()}
         fits = fit_all(problems, estimator, workers=1, folder=tmp_path)
         new = [path for path in tmp_path.iterdir() if before.get(path) != path.stat().st_ino]
-        return fits, sorted(path.name.split("-")[0] for path in new)
+        return fits, sorted(path.stem for path in new)
 
     assert len(run(MODE)[1]) == len(labels)
     next(tmp_path.glob("missing*")).unlink()

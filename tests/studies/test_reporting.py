@@ -144,8 +144,8 @@ def test_a_file_with_or_without_tests_and_regions(tmp_path):
     )
     both = pd.concat({"a": region(0), "b": region(1)[20:]}, names=["place"]).reset_index()
     regions = read_regions(
-        both.rename(columns={"deaths": "died"}), region="place", columns={"deaths": "died"}
+        both.rename(columns={"deaths": "died"}), by="place", columns={"deaths": "died"}
     )
     assert reporting_fraction(regions).table.loc["b", "cases"] == region(1)["cases"][20:].sum()
     with pytest.raises(cm.CompartmentsError, match="swabs"):
-        read_regions(both, region="place", columns={"tests": "swabs"})
+        read_regions(both, by="place", columns={"tests": "swabs"})

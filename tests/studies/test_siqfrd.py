@@ -5,8 +5,8 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import compartments as cm
 from compartments.estimators import StateSpace
-from compartments.studies import calibration, siqfrd_states
-from compartments.studies.siqfrd import (
+from compartments.studies.siqfrd import calibration, states
+from compartments.studies.siqfrd.problem import (
     final_size,
     siqfrd_problem,
     with_more_testing,
@@ -43,10 +43,8 @@ JAGS = {
 
 
 def calibrated(state):
-    series = [siqfrd_states.reported(state, kind) for kind in ("confirmed", "deaths")]
-    return calibration.calibrate(
-        *series, siqfrd_states.excess_at_the_time(state), start="2020-03-02"
-    )
+    series = [states.reported(state, kind) for kind in ("confirmed", "deaths")]
+    return calibration.calibrate(*series, states.excess_at_the_time(state), start="2020-03-02")
 
 
 @pytest.mark.parametrize("state", REFERENCE)
@@ -74,7 +72,7 @@ def test_each_week_reaches_its_excess_but_loses_no_reported_death():
 
 
 def test_californias_posterior_and_its_forecasts(data_folder):
-    population, _, means = siqfrd_states.STATES["California"]
+    population, _, means = states.STATES["California"]
     table = calibrated("California")
     fit = StateSpace(seed=1).fit(siqfrd_problem(table, population=population, means=means))
     summary, (mean, sd) = fit.summary(*JAGS), np.transpose(list(JAGS.values()))

@@ -1,33 +1,93 @@
-"""`compartments study siqfrd`."""
+"""The study of SI(Q/F)RD, and the two regressions that its paper uses."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from compartments.cli.options import FolderOption, SeedOption
-from compartments.cli.studies import finish, results_folder
+from compartments.cli.options import SeedOption
+from compartments.cli.studies.command import (
+    ByOption,
+    DateOption,
+    RegionsOption,
+    UntilOption,
+    study,
+)
+from compartments.support.errors import check_known
+
+if TYPE_CHECKING:
+    from compartments.studies.results import Results
+    from compartments.support.parallel import Workers
 
 
-def command(
-    state: Annotated[
-        list[str] | None, typer.Option(help="California or Florida; by default both.")
-    ] = None,
+@study
+def siqfrd(
+    regions: RegionsOption = None,
     priors: Annotated[
         str, typer.Option(help="duration or mixture (from our regression), or paper.")
     ] = "duration",
     detected: Annotated[float, typer.Option(help="The share found with more testing.")] = 0.8,
-    out: FolderOption = None,
     seed: SeedOption = None,
-) -> None:
+    workers: "Workers" = None,
+) -> "Results":
     """Undetected COVID-19 in California and Florida, by the state-space SI(Q/F)RD model."""
-    from compartments.studies.siqfrd_states import STATES, study_state
+    from compartments.studies.siqfrd.states import STATES, study_states
 
-    folder, converged = results_folder(out, "siqfrd"), True
-    for name in state or STATES:
-        study = study_state(name.title(), priors=priors, detected=detected, seed=seed)
-        study.write(folder / study.state)
-        sizes = study.final_sizes().to_string(float_format="{:,.0f}".format)
-        steps = study.steps.to_string(float_format="{:.4g}".format, header=False)
-        print(f"{study.state}\n\n{study.fit}\n\n{steps}\n\nAfter two more years:\n{sizes}\n")
-        converged &= study.fit.converged
-    finish(folder, converged=converged)
+    states = list(dict.fromkeys(regions or STATES))
+    return study_states(states, priors=priors, detected=detected, seed=seed, workers=workers)
+
+
+@study
+def tsir(
+    file: Annotated[
+        Path | None,
+        typer.Argument(help="Cases, births and population by generation; by default London's."),
+    ] = None,
+    date: Annotated[str | None, typer.Option(help="The column of dates or decimal years.")] = None,
+    cases: Annotated[str, typer.Option(help="The file's column of cases.")] = "cases",
+    births: Annotated[str, typer.Option(help="The file's column of births.")] = "births",
+    population: Annotated[str, typer.Option(help="The file's column of people.")] = "population",
+    seasons: Annotated[int, typer.Option(help="Transmission rates in a year.")] = 26,
+    susceptible_share: Annotated[
+        float | None, typer.Option(help="The mean share susceptible; by default the best fit.")
+    ] = None,
+) -> "Results":
+    """Seasonal transmission of an endemic disease, such as measles, by the time-series SIR."""
+    from compartments.data.read import read_counts
+    from compartments.data.sources import public_file
+    from compartments.studies.tsir import endemic_tsir
+
+    if file is None:
+        file, date, population = public_file("measles_london_biweekly.csv"), "time", "pop"
+    columns = {"cases": cases, "births": births, "population": population}
+    data = read_counts(file, date=date, columns=columns)
+    return endemic_tsir(data, seasons=seasons, susceptible_share=susceptible_share)._results()
+
+
+@study
+def excess_deaths(
+    file: Annotated[
+        Path | None, typer.Argument(help="All deaths by date; by default California and Florida.")
+    ] = None,
+    by: ByOption = None,
+    regions: RegionsOption = None,
+    date: DateOption = None,
+    deaths: Annotated[str, typer.Option(help="The file's column of deaths.")] = "deaths",
+    since: Annotated[str, typer.Option(help="The first date after the baseline.")] = "2020-03-01",
+    until: UntilOption = None,
+    seed: SeedOption = None,
+    workers: "Workers" = 1,  # a fit takes less time than a process takes to start
+) -> "Results":
+    """Expected and excess deaths, from an overdispersed seasonal regression."""
+    from compartments.data.read import read_counts
+    from compartments.data.sources import public_file
+    from compartments.studies.excess_deaths import excess_by_region
+
+    if file is None:
+        file, until = public_file("cdc_fluview_weekly_deaths_CA_FL.csv"), until or "2020-06-30"
+        by, deaths = "SUB AREA", "TOTAL DEATHS"
+    choice: Any = {"by": by, "values": deaths} if by else {"columns": {"all": deaths}}
+    counts = read_counts(file, date=date, until=until, **choice)
+    check_known("region", regions or [], counts.columns)
+    chosen = counts[list(dict.fromkeys(regions or counts))]
+    return excess_by_region(chosen, since=since, seed=seed, workers=workers)

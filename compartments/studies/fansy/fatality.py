@@ -7,7 +7,7 @@ import pandas as pd
 from compartments.data.read import read_counts
 from compartments.data.sources import public_file
 from compartments.plots.overlays import Panel, draw_overlays
-from compartments.studies.fansy.results import Results
+from compartments.studies.results import Results
 from compartments.support.errors import CompartmentsError
 
 COUNTRIES = ("Belgium", "India", "Italy", "Russia", "Spain", "US")  # those the supplement names

@@ -11,9 +11,10 @@ from compartments.inference.problem import Problem
 from compartments.inference.recovery import Recovery, recover
 from compartments.language.varying import Piecewise
 from compartments.plots.overlays import Panel, draw_overlays
+from compartments.studies.fansy.intervals import intervals
 from compartments.studies.fansy.problems import FLOWS
 from compartments.studies.fansy.regions import INDIA_POPULATION, Wave
-from compartments.studies.fansy.results import Results, intervals
+from compartments.studies.results import Results
 from compartments.support.parallel import Workers
 from compartments.support.plugins import load_plugin
 
@@ -151,9 +152,15 @@ def _results(
         )
         for name in _SERIES[:2]
     }
+    doubts = [
+        f"{label}: {len(study.failures)} replicates failed or did not converge, and are left out."
+        for label, study in studies.items()
+        if study.failures
+    ]
     return Results(
         {"r0": r0, "msre": pd.DataFrame(errors).T.rename_axis("fit")},
         {"active": draw_overlays(panels)},
         {"recovery": summary},
-        converged=not any(study.failures for study in studies.values()),
+        converged=not doubts,
+        warnings=doubts,
     )

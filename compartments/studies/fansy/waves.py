@@ -16,9 +16,10 @@ from compartments.inference.scores import squared_relative_error
 from compartments.language.continuous import LogNormal
 from compartments.language.varying import Piecewise
 from compartments.plots.overlays import Panel, draw_composition, draw_overlays
+from compartments.studies.fansy.intervals import intervals, r0_steps
 from compartments.studies.fansy.problems import CONSTANTS, LIKELIHOODS
 from compartments.studies.fansy.regions import WAVES, Wave, read_wave, state_populations
-from compartments.studies.fansy.results import Results, intervals, r0_steps
+from compartments.studies.results import Results
 from compartments.support.errors import check_known
 from compartments.support.files import PathLike
 from compartments.support.parallel import Workers
@@ -56,9 +57,9 @@ def analyse_wave(
     if (region, wave) == ("India", 1):
         surveyed = counts.with_serosurveys()
         problems[WITH_SURVEYS] = partial(surveyed.problem, likelihood="negative-binomial")
-    fits = _fit(problems, seed, workers, folder)
+    fits = fit_all(problems, _nuts(seed), workers=workers, folder=folder)
     details = {"estimates": fits.summary(), "status": fits.status()}
-    paths = {label: _paths(fit, WAVES[wave][2], seed) for label, fit in fits.items()}
+    paths = {label: _paths(fit, WAVES[wave][2]) for label, fit in fits.items()}
     tables = {
         "underreporting": _on_last_day(paths, counts.end, _TABLE_2),
         "r0": pd.DataFrame({k: intervals(fit.draws["R0"])["mean"] for k, fit in fits.items()}),
@@ -74,7 +75,7 @@ def analyse_wave(
 
 def sensitivity(*, seed: int | None = None, workers: Workers = None) -> Results:
     """India from April to June 2020, refitted over each of four fixed values."""
-    counts, rows, figures, converged = read_wave().until(_SPRING), {}, {}, True
+    counts, rows, figures, doubts = read_wave().until(_SPRING), {}, {}, []
     for name, (variant, values) in SENSITIVITIES.items():
         fits = sweep(counts.problem(variant=variant), _nuts(seed), name, values, workers=workers)
         active = {x: intervals(fit.trajectories()["total_active"]) for x, fit in fits.items()}
@@ -90,9 +91,9 @@ def sensitivity(*, seed: int | None = None, workers: Workers = None) -> Results:
             "R0": Panel({f"{name} = {x:g}": table for x, table in r0.items()}, steps=True),
         }
         figures[f"sensitivity-{name}"] = draw_overlays(panels)
-        converged &= _all_converged(fits)
+        doubts += [f"{name} = {message}" for message in _messages(_poor(fits.status()))]
     table = pd.DataFrame.from_dict(rows, "index").rename_axis(["parameter", "value"])
-    return Results({"sensitivity": table}, figures, converged=converged)
+    return Results({"sensitivity": table}, figures, converged=not doubts, warnings=doubts)
 
 
 def compare_variants(*, seed: int | None = None, workers: Workers = None) -> Results:
@@ -101,9 +102,9 @@ def compare_variants(*, seed: int | None = None, workers: Workers = None) -> Res
     problems = {name: partial(counts.problem, likelihood=name) for name in LIKELIHOODS}
     for variant in ("testing", "fatality", "symptoms", "weekday"):
         problems[f"multinomial, {variant}"] = partial(counts.problem, variant=variant)
-    fits = _fit(problems, seed, workers, None)
+    fits = fit_all(problems, _nuts(seed), workers=workers)
     july = counts.reported.loc[:"2020-07-31"]
-    scores = compare_fits(fits, held_out=july, seed=seed or 0)
+    scores = compare_fits(fits, held_out=july)
     paths = {label: fit.trajectories() for label, fit in fits.items()}
     tables = {
         "july_msre": scores["msre"].unstack(sort=False),
@@ -125,10 +126,10 @@ def every_state(
     """One wave in each state and union territory, or in these `states`."""
     check_known("wave", [wave], WAVES)
     check_known("likelihood", [likelihood], LIKELIHOODS)
-    check_known("state", states or [], known := state_populations())
+    check_known("region", states or [], known := state_populations())
     problems = {name: partial(_state_problem, name, wave, likelihood) for name in states or known}
-    fits = _fit(problems, seed, workers, folder)
-    table = fits.status().rename_axis("state")
+    fits = fit_all(problems, _nuts(seed), workers=workers, folder=folder)
+    table = fits.status().rename_axis("region")
     for state, fit in fits.items():
         if fit.converged:
             last = fit.trajectories().isel(time=-1)
@@ -139,7 +140,7 @@ def every_state(
         {"states": table.drop(columns="messages")},
         details={"status": fits.status()} | ({"estimates": fits.summary()} if fits else {}),
         converged=_all_converged(fits),
-        warnings=_messages(table[table["status"] != "converged"]),
+        warnings=_messages(_poor(table)),
     )
 
 
@@ -154,25 +155,23 @@ def _nuts(seed: int | None) -> Any:
     return load_plugin("estimator", "NUTS")(seed=seed)
 
 
-def _fit(
-    problems: Mapping[str, Any], seed: int | None, workers: Workers, folder: PathLike | None
-) -> Fits:
-    return fit_all(problems, _nuts(seed), workers=workers, folder=folder)
+def _poor(status: pd.DataFrame) -> pd.DataFrame:
+    return status[status["status"] != "converged"]
 
 
 def _all_converged(fits: Fits) -> bool:
-    return bool((fits.status()["status"] == "converged").all())
+    return bool(_poor(fits.status()).empty)
 
 
 def _messages(status: pd.DataFrame) -> list[str]:
     return [f"{label}: {text}" for label, text in status["messages"].items() if text]
 
 
-def _paths(fit: Fit, end: str | None, seed: int | None) -> xr.Dataset:
+def _paths(fit: Fit, end: str | None) -> xr.Dataset:
     fitted = fit.trajectories(draws=1000)
     if end is None:
         return fitted
-    return xr.concat([fitted, fit.forecast(end=end, seed=seed or 0).trajectories], "time")
+    return xr.concat([fitted, fit.forecast(end=end).trajectories], "time")
 
 
 def _on_last_day(

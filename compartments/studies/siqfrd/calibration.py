@@ -1,4 +1,4 @@
-"""From deaths back to infections, as in Deo and Grover, Results in Physics 24:104182 (2021).
+"""From deaths back to infections.
 
 Each step takes and gives daily pandas series, and can be used alone.
 """

@@ -1,26 +1,20 @@
-"""The fraction of cases reported, from a fatality ratio that allows for the delay to death.
-
-After Unnikrishnan, Mangalathu and Kutty, BMJ Open 11:e042584 (2021).
-"""
+"""Every region's estimates, gathered into the paper's table, correlation and figures."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from compartments.data.csv import write_csv
-from compartments.studies.reporting_data import india_states, read_regions
-from compartments.studies.reporting_region import TO_DEATH, Settings, analyse_region, reported_at
+from compartments.studies.reporting.data import read_regions
+from compartments.studies.reporting.region import TO_DEATH, Settings, analyse_region, reported_at
+from compartments.studies.results import Results
 from compartments.support.errors import CompartmentsError, listing, warn
 from compartments.support.files import PathLike
 from compartments.support.parallel import Failure, Workers, run_all
 from compartments.support.plugins import load_plugin
-
-__all__ = ["Reporting", "india_states", "read_regions", "reporting_fraction"]
 
 _MOST_PANELS = 20
 
@@ -88,12 +82,18 @@ class Reporting:
 
     def save(self, folder: PathLike) -> None:
         """Write table.csv, series.csv and the figures."""
-        from compartments.plots.style import save_figure
+        self._results().save(folder)
 
-        write_csv(self.table, Path(folder, "table.csv"))
-        write_csv(self.series, Path(folder, "series.csv"))
-        for name, figure in self.figures().items():
-            save_figure(figure, Path(folder, f"{name}.png"))
+    def _results(self) -> Results:
+        failed = self.table["note"].drop(self.series.index.unique(0))
+        return Results(
+            {"table": self.table},
+            self.figures(),
+            {"series": self.series},
+            converged=failed.empty,
+            warnings=[f"{region} has no result: {reason}" for region, reason in failed.items()],
+            text=repr(self),
+        )
 
     def __repr__(self) -> str:
         shares = {
@@ -128,7 +128,6 @@ def reporting_fraction(
     quasi: bool = True,
     level: float = 0.95,
     workers: Workers = 1,
-    progress: bool = True,
 ) -> Reporting:
     """How much of an epidemic was reported, if its true fatality ratio is one of `baselines`.
 
@@ -150,7 +149,7 @@ def reporting_fraction(
     if not regions:
         raise CompartmentsError("there is no region. Give a table of cases and deaths for each.")
     task, tables = partial(analyse_region, settings), list(regions.values())
-    results = run_all(task, tables, workers=workers, label="Regions", progress=progress)
+    results = run_all(task, tables, workers=workers, label="Regions")
     rows, series, failed = {}, {}, dict[str, str]()
     for region, result in zip(regions, results, strict=True):
         if isinstance(result, Failure):

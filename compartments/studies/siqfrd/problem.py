@@ -1,5 +1,6 @@
-"""The state-space SI(Q/F)RD model of Deo and Grover, Results in Physics 24:104182 (2021)."""
+"""The paper's priors and problem, and what it reads off a forecast."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -72,18 +73,22 @@ def detection_shapes(mean: Any, variance: float) -> tuple[Any, Any]:
     return mean * concentration, (1 - mean) * concentration
 
 
-def siqfrd_problem(table: pd.DataFrame, *, population: float, means: PriorMeans) -> Problem:
-    """The paper's problem, for a table such as `calibration.calibrate` gives.
+def siqfrd_problem(table: pd.DataFrame, *, population: float, means: Sequence[float]) -> Problem:
+    """The paper's problem, for a table such as `calibrate` gives.
 
-    The compartments are shares of the population. R1 and R2 have log-normal priors of variance 1.
+    The compartments are shares of the population. R1 and R2 have log-normal priors, with these two
+    `means` and a variance of 1.
     """
     check_known("column", [*OBSERVED.values(), "detected_fraction"], table.columns)
+    if np.shape(means) != (2,):
+        raise CompartmentsError("means are those of the priors on R1 and R2, as in (1.5, 4.5).")
     data = table[list(OBSERVED.values())] / finite_number(population, "population", positive=True)
     detected, lately = table["detected_fraction"], table["detected_fraction"].iloc[-10:]
     data["a"], data["b"] = detection_shapes(detected, detected.var(ddof=0))
     ahead = Beta(*map(float, detection_shapes(lately.mean(), lately.var())))
     parameters: dict[str, Any] = {
-        **{name: LogNormal.from_moments(mean=x, variance=1) for name, x in means._asdict().items()},
+        "R1": LogNormal.from_moments(mean=means[0], variance=1),
+        "R2": LogNormal.from_moments(mean=means[1], variance=1),
         "gamma": LogNormal.from_moments(mean=RECOVERY_RATE, variance=0.001),
         **dict.fromkeys(["kappa", *(f"lambda_{name}" for name in OBSERVED)], Gamma(2, 0.0001)),
         "p": EachStep(Beta("a", "b"), forecast=ahead),
@@ -117,12 +122,16 @@ def siqfrd_problem(table: pd.DataFrame, *, population: float, means: PriorMeans)
     )
 
 
+def check_share_detected(detected: float) -> None:
+    if not 0 < finite_number(detected, "the share detected") < 1:
+        raise CompartmentsError(f"the share detected must lie between 0 and 1: {detected}.")
+
+
 def with_more_testing(fit: Fit, detected: float) -> Fit:
     """The same fit, whose forecasts find this share of cases on average, with the same spread."""
     daily = fit.problem.parameters["p"]
     concentration = daily.forecast.a + daily.forecast.b
-    if not 0 < finite_number(detected, "the share detected") < 1:
-        raise CompartmentsError(f"the share detected must lie between 0 and 1: {detected}.")
+    check_share_detected(detected)
     ahead = Beta(detected * concentration, (1 - detected) * concentration)
     return replace(
         fit, problem=fit.problem.replace(parameters={"p": replace(daily, forecast=ahead)})

@@ -16,24 +16,24 @@ _AS_REPORTED: dict[str, Any] = {"negatives": "keep", "spikes": "keep"}
 def read_regions(
     source: PathLike | pd.DataFrame,
     *,
-    region: str | None = None,
+    by: str | None = None,
     columns: Mapping[str, str] | None = None,
     **options: Any,
 ) -> dict[str, pd.DataFrame]:
-    """A table for each value of the column `region`, or else one called "all".
+    """A table for each value of the column `by`, or else one called "all".
 
     `columns` maps cases, deaths and tests to their headings, where those differ. Tests are read
     if they are there. Other options, such as `cumulative`, go to `read_counts`.
 
     >>> table = pd.DataFrame({"day": [1, 2], "town": "Ely", "cases": [5, 9], "died": [0, 1]})
-    >>> read_regions(table, region="town", date="day", columns={"deaths": "died"})["Ely"].shape
+    >>> read_regions(table, by="town", date="day", columns={"deaths": "died"})["Ely"].shape
     (2, 2)
     """
     given = dict(columns or {})
     parts = {}
     for name, heading in ({name: name for name in ("cases", "deaths", "tests")} | given).items():
-        choice: dict[str, Any] = {"by": region, "values": heading}
-        if region is None:
+        choice: dict[str, Any] = {"by": by, "values": heading}
+        if by is None:
             choice = {"columns": {"all": heading}}
         try:
             parts[name] = read_counts(source, **choice, **_AS_REPORTED | options)
