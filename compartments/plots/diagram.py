@@ -1,7 +1,6 @@
 """The diagram of a model, as a figure for a paper."""
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -19,34 +18,28 @@ from compartments.plots.layout import Pair, arrange
 from compartments.plots.routing import Arrow, route
 from compartments.plots.sheet import Rectangle, Sheet, unit
 from compartments.support.arrays import Floats
-from compartments.support.errors import check_known, located
+from compartments.support.errors import check_known
 from compartments.support.limits import check_limit
 
 _MOST_BOXES, _MOST_ARROWS, _MOST_INFLUENCES = 80, 250, 12
 _MARGIN = 10.0  # points, like every length here
-_PLAIN, _HIGHLIGHTED = ("#E3F0F8", style.BLUE), ("#FBE3D0", style.VERMILION)  # fill and border
+_BOX_FILL = "#E3F0F8"
 
 
 def draw_diagram(
-    diagram: Diagram,
-    *,
-    highlight: Iterable[str] = (),
-    labels: Literal["rates", "names", "none"] = "rates",
+    diagram: Diagram, *, labels: Literal["rates", "names", "none"] = "rates"
 ) -> Figure:
-    """Boxes from left to right, with the compartments in `highlight` in another colour.
+    """Boxes from left to right, joined by an arrow for each flow.
 
     A dashed line shows a compartment acting on a part of the diagram that no flow joins it to.
     Long labels and the definitions stand in a key beneath.
 
     >>> from compartments.diagram.checks import declare
     >>> diagram = declare(["I", "R"], [Flow("I", "R", rate="gamma", name="recovery")])
-    >>> figure = draw_diagram(diagram, highlight=["I"], labels="names")
+    >>> figure = draw_diagram(diagram, labels="names")
     >>> [text.get_text() for text in figure.axes[0].texts]
     ['$I$', '$R$', 'recovery']
     """
-    marked = [highlight] if isinstance(highlight, str) else list(highlight)
-    with located("highlight"):
-        check_known("compartment", marked, diagram.compartments)
     check_known("kind of labels", [labels], ("rates", "names", "none"))
     fix = "Declare repeated parts as strata, or give to_networkx() to a tool for large graphs."
     check_limit("compartments to draw", len(diagram.compartments), _MOST_BOXES, fix)
@@ -63,7 +56,7 @@ def draw_diagram(
     axes = figure.add_axes((0, 0, 1, 1))
     axes.set_axis_off()
     for number, (name, box) in enumerate(sheet.boxes.items()):
-        _draw_box(axes, box, _HIGHLIGHTED if name in marked else _PLAIN, f"box-{number}")
+        _draw_box(axes, box, f"box-{number}")
         _write(axes, captions.box(name), box, f"name-{number}")
     unplaced = []
     for number, (arrow, flow) in enumerate(flows.items()):
@@ -124,12 +117,12 @@ def _plan(diagram: Diagram, captions: Captions, arrows: list[Arrow]) -> Sheet:
     return route(arrange(diagram.compartments, solid, ties), sizes, arrows)
 
 
-def _draw_box(axes: Axes, box: Rectangle, colours: tuple[str, str], gid: str) -> None:
+def _draw_box(axes: Axes, box: Rectangle, gid: str) -> None:
     x, y = box.centre - box.half
     axes.add_artist(
         FancyBboxPatch(
             (x, y), box.width, box.height, boxstyle="round,pad=0,rounding_size=4",
-            facecolor=colours[0], edgecolor=colours[1], linewidth=1.2, gid=gid,
+            facecolor=_BOX_FILL, edgecolor=style.BLUE, linewidth=1.2, gid=gid,
         )
     )  # fmt: skip
 

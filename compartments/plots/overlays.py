@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from compartments.plots import style
-from compartments.plots.series import time_axis
+from compartments.plots.series import time_axis, value_axis
 
 
 class Panel(NamedTuple):
@@ -38,15 +37,14 @@ def draw_overlays(panels: Mapping[str, Panel], *, divider: Any = None) -> Figure
     names = list(dict.fromkeys(name for panel in panels.values() for name in panel.lines))
     for axes, (title, panel) in zip(all_axes, panels.items(), strict=True):
         for name, table in panel.lines.items():
-            dashes, colour = divmod(names.index(name), len(style.PALETTE))
+            look = style.line_look(names.index(name))
             axes.plot(
-                table.index, table["mean"], color=style.PALETTE[colour], linewidth=1.6,
-                linestyle=style.DASHES[dashes % len(style.DASHES)], label=style.short(name),
-                drawstyle="steps-post" if panel.steps else "default",
+                table.index, table["mean"], linewidth=1.6, label=style.short(name),
+                drawstyle="steps-post" if panel.steps else "default", **look,
             )  # fmt: skip
             if "lower" in table:
                 axes.fill_between(
-                    table.index, table["lower"], table["upper"], color=style.PALETTE[colour],
+                    table.index, table["lower"], table["upper"], color=look["color"],
                     alpha=0.2, linewidth=0, step="post" if panel.steps else None,
                 )  # fmt: skip
         if panel.reference is not None:
@@ -55,7 +53,8 @@ def draw_overlays(panels: Mapping[str, Panel], *, divider: Any = None) -> Figure
             axes.set_yscale("log")
         index = next(iter(panel.lines.values())).index
         _finish(axes, title, index, panel.observed, divider, panel.observed_label)
-    return _with_legend(figure)
+    style.legend_below(figure)
+    return figure
 
 
 def draw_composition(
@@ -74,14 +73,15 @@ def draw_composition(
     names = list(dict.fromkeys(name for table in parts.values() for name in table))
     for row, (title, table) in enumerate(parts.items()):
         counts, shares = all_axes[2 * row : 2 * row + 2]
-        colours = [style.PALETTE[names.index(name) % len(style.PALETTE)] for name in table]
+        colours = [style.line_look(names.index(name))["color"] for name in table]
         labels = [style.short(name) for name in table]
         counts.stackplot(table.index, table.to_numpy().T, colors=colours, labels=labels, alpha=0.75)
         _finish(counts, title, table.index, (observed or {}).get(title), divider)
         shares.plot(table.index, table.iloc[:, 0] / table.sum(axis=1), color=colours[0])
         _finish(shares, f"{title}: share {table.columns[0]}", table.index, None, divider)
         shares.yaxis.set_major_formatter(PercentFormatter(1))
-    return _with_legend(figure)
+    style.legend_below(figure)
+    return figure
 
 
 def _finish(
@@ -97,21 +97,6 @@ def _finish(
         axes.plot(shown.index, shown, ":", color=style.INK, linewidth=1.6, label=label)
     if divider is not None and divider < index[-1]:
         axes.axvline(divider, color=style.GREY, linewidth=0.8, label="end of fit")
-    axes.set_title(style.short(title, 60), loc="left", fontsize=11, color=style.INK)
+    style.name_panel(axes, title)
     time_axis(axes, index, most=6)
-    if axes.get_yscale() != "log" and np.min(axes.dataLim.intervaly) >= 0:
-        axes.set_ylim(0, 1.05 * axes.dataLim.ymax or 1)
-    style.count_axis(axes.yaxis)
-
-
-def _with_legend(figure: Figure) -> Figure:
-    entries: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    across = int(figure.get_figwidth() / (0.6 + 0.07 * max(map(len, entries))))
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", frameon=False, fontsize=9,
-        ncols=max(1, min(len(entries), across)),
-    )  # fmt: skip
-    return figure
+    value_axis(axes)

@@ -1,11 +1,10 @@
-"""Draws from a posterior: traces, pairs and intervals."""
+"""Draws from a posterior: traces and pairs."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -14,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from compartments.plots import style
 from compartments.support.arrays import Floats
-from compartments.support.errors import CompartmentsError, check_known
+from compartments.support.errors import CompartmentsError
 
-_MOST_TRACES, _MOST_PAIRED, _MOST_INTERVALS = 100, 12, 1000
+_MOST_TRACES, _MOST_PAIRED = 100, 12
 _TRACE_POINTS = 400  # for each chain; about as many as a panel has pixels
 _TRACED_CHAINS = len(style.PALETTE) - 1
 _SCATTER_POINTS = 2000
@@ -91,50 +90,6 @@ def draw_pairs(draws: Mapping[str, ArrayLike]) -> Figure:
             else:
                 axes.tick_params(labelleft=False)
     return figure
-
-
-def draw_intervals(
-    table: pd.DataFrame, *, reference: float | None = None, title: str | None = None
-) -> Figure:
-    """A forest plot of a table with the columns mean, lower and upper, the first row on top.
-
-    >>> table = pd.DataFrame({"mean": [2.1], "lower": [1.8], "upper": [2.5]}, index=["R0"])
-    >>> [label.get_text() for label in draw_intervals(table).axes[0].get_yticklabels()]
-    ['R0']
-    """
-    check_known("column", ("mean", "lower", "upper"), table.columns)
-    _check_count(len(table), _MOST_INTERVALS)
-    mean, lower, upper = table[["mean", "lower", "upper"]].astype(float).to_numpy().T
-    height = 0.6 + 0.27 * len(table) + (0.3 if title else 0)
-    figure, (axes,) = style.new_figure(panel=(7.5, max(height, 1.2)), title=title)
-    rows = np.arange(len(table))
-    axes.hlines(rows, lower, upper, color=style.BLUE, linewidth=1.8)
-    axes.plot(mean, rows, "o", color=style.BLUE, markersize=5.5, markeredgecolor="white")
-    if reference is not None:
-        axes.axvline(reference, color=style.VERMILION, linewidth=1, linestyle="--", zorder=1)
-    names = [", ".join(map(str, key)) if isinstance(key, tuple) else key for key in table.index]
-    axes.set_yticks(rows, [style.short(name) for name in names])
-    axes.set_ylim(len(table) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
-    axes.spines["left"].set_visible(False)
-    style.count_axis(axes.xaxis)
-    # Rows may differ in size by orders of magnitude, so the numbers stand beside the bars.
-    for row, numbers in enumerate(zip(mean, lower, upper, strict=True)):
-        axes.annotate(
-            _interval(*numbers), (1, row), xycoords=("axes fraction", "data"), xytext=(8, 0),
-            textcoords="offset points", va="center", fontsize=9, color=style.GREY,
-        )  # fmt: skip
-    return figure
-
-
-def _interval(mean: float, lower: float, upper: float) -> str:
-    """With enough digits to show the width of the interval to two figures."""
-    width = upper - lower
-    decimals = max(0, 1 - math.floor(math.log10(width))) if 0 < width < math.inf else None
-    form = ".4g" if decimals is None or decimals > 6 or abs(mean) > 1e12 else f",.{decimals}f"
-    if math.isnan(width):
-        return f"{mean:{form}}"
-    return f"{mean:{form}} ({lower:{form}} to {upper:{form}})"
 
 
 def _grid(
@@ -244,7 +199,11 @@ def _limits(draws: Floats) -> tuple[float, float]:
 
 
 def _checked(draws: Mapping[str, ArrayLike], most: int) -> dict[str, Floats]:
-    _check_count(len(draws), most)
+    if not 1 <= len(draws) <= most:
+        raise CompartmentsError(
+            f"this figure shows 1 to {most:,} quantities, but was given {len(draws):,}. "
+            "Choose the ones to draw."
+        )
     arrays = {name: np.asarray(values, dtype=float) for name, values in draws.items()}
     for name, array in arrays.items():
         if array.ndim != 2 or array.size == 0:
@@ -253,11 +212,3 @@ def _checked(draws: Mapping[str, ArrayLike], most: int) -> dict[str, Floats]:
                 f"{array.shape}. Give each element of a vector a name of its own."
             )
     return arrays
-
-
-def _check_count(count: int, most: int) -> None:
-    if not 1 <= count <= most:
-        raise CompartmentsError(
-            f"this figure shows 1 to {most:,} quantities, but was given {count:,}. "
-            "Choose the ones to draw."
-        )

@@ -1,6 +1,6 @@
 """The fraction of cases reported and test positivity, region by region."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,44 +16,36 @@ def draw_fractions(regions: Mapping[str, pd.DataFrame], baseline: float) -> Figu
     """Each table's columns are the lower limit, the fraction, the upper limit and positivity."""
     title = f"Fraction of cases reported, if the true fatality ratio is {100 * baseline:g}%"
     figure, panels = style.new_panels(len(regions), title=title)
-    for axes, frame in _each_panel(figure, panels, regions):
+    for axes, frame in zip(panels, regions.values(), strict=True):
         lower, fraction, upper, positivity = frame.to_numpy().T
+        axes.plot(frame.index, fraction, color=style.VERMILION, label="fraction reported")
         axes.fill_between(
             frame.index, lower, upper, color=style.VERMILION, alpha=0.2, linewidth=0,
             label="its confidence band",
         )  # fmt: skip
-        axes.plot(frame.index, fraction, color=style.VERMILION, label="fraction reported")
         if np.isfinite(positivity).any():
             axes.plot(frame.index, positivity, color=style.BLUE, label="test positivity")
-    return figure
+    return _finished(figure, regions)
 
 
 def draw_positivity(regions: Mapping[str, pd.DataFrame]) -> Figure:
     """Each table's columns are the smoothed positivity and the cumulative ratio."""
     figure, panels = style.new_panels(len(regions), title="Test positivity")
-    for axes, frame in _each_panel(figure, panels, regions):
+    for axes, frame in zip(panels, regions.values(), strict=True):
         smooth, cumulative = frame.to_numpy().T
         axes.plot(frame.index, smooth, color=style.BLUE, label="at the time")
         axes.plot(frame.index, cumulative, "--", color=style.GREEN, label="all cases / all tests")
-    return figure
+    return _finished(figure, regions)
 
 
-def _each_panel(
-    figure: Figure, panels: list[Axes], regions: Mapping[str, pd.DataFrame]
-) -> Iterator[tuple[Axes, pd.DataFrame]]:
-    """Hands out each panel to be drawn in, and then finishes it."""
-    entries: dict[str, Any] = {}
-    for axes, (name, frame) in zip(panels, regions.items(), strict=True):
-        yield axes, frame
-        axes.set_title(style.short(name), loc="left", fontsize=11, color=style.INK)
+def _finished(figure: Figure, regions: Mapping[str, pd.DataFrame]) -> Figure:
+    for axes, (name, frame) in zip(figure.axes, regions.items(), strict=True):
+        style.name_panel(axes, name)
         time_axis(axes, frame.index, most=5)
         axes.set_ylim(bottom=0)
         axes.yaxis.set_major_formatter(_percent)
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        [*entries.values()], [*entries], loc="outside lower center", ncols=3, frameon=False
-    )
+    style.legend_below(figure)
+    return figure
 
 
 def draw_against_positivity(last: pd.DataFrame, baseline: float, rho: float) -> Figure:

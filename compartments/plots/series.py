@@ -30,17 +30,16 @@ def draw_series(frame: pd.DataFrame, *, title: str | None = None) -> Figure:
         raise CompartmentsError("there is nothing to draw. Give at least one row and one column.")
     frame = frame.sort_index()
     times, values = _times(frame.index), _numbers(frame)
-    names = [_name(column) for column in frame.columns]
+    names = [style.short(column) for column in frame.columns]
     listed = len(names) <= _MOST_IN_LEGEND
     legend_columns = math.ceil(len(names) / 14) if listed else 0
     legend_width = legend_columns * (0.6 + 0.075 * max(map(len, names)))
     figure, (axes,) = style.new_figure(panel=(6.6 + legend_width, 3.8))
     lines = []
     for number, (name, column) in enumerate(zip(names, values.T, strict=True)):
-        dashes, colour = divmod(number % _MOST_IN_LEGEND, len(style.PALETTE))
         lines += axes.plot(
-            times, column, color=style.PALETTE[colour], linestyle=style.DASHES[dashes],
-            linewidth=1.7 if listed else 0.8, label=name, **_lone_points(column),
+            times, column, linewidth=1.7 if listed else 0.8, label=name,
+            **style.line_look(number), **_lone_points(column),
         )  # fmt: skip
     if listed:
         legend = figure.legend(
@@ -53,9 +52,9 @@ def draw_series(frame: pd.DataFrame, *, title: str | None = None) -> Figure:
     else:
         axes.set_title(f"{len(names):,} series", loc="right", fontsize=9, color=style.GREY)
     if title:
-        axes.set_title(style.plain(title), loc="left", fontsize=11, color=style.INK)
+        style.name_panel(axes, title)
     time_axis(axes, frame.index)
-    _value_axis(axes, values, log=False)
+    value_axis(axes)
     return figure
 
 
@@ -65,13 +64,11 @@ def draw_bands(
     observed: Mapping[str, pd.Series] | None = None,
     divider: Any = None,
     reference: float | None = None,
-    steps: bool = False,
-    log: bool = False,
 ) -> Figure:
-    """A panel for each table of quantiles (see `draw_fan`), with what was `observed` on top.
+    """A panel for each table of quantiles, with what was `observed` on top.
 
-    `divider` is the time at which the data end and `reference` a level to compare with, such as
-    R = 1. On a `log` scale, observations of 0 or less are marked at the foot of their panel.
+    A table has a row for each time and a column for each level, such as 0.025, 0.5 and 0.975.
+    `divider` is the time at which the data end, and `reference` a level to compare with.
 
     >>> cases = pd.DataFrame({0.025: [1, 2], 0.5: [3, 5], 0.975: [6, 9]})
     >>> figure = draw_bands({"cases": cases}, observed={"cases": pd.Series([4])}, divider=0)
@@ -86,44 +83,25 @@ def draw_bands(
         )
     check_known("panel", observed, bands)
     figure, panels = style.new_panels(len(bands))
-    entries: dict[str, Any] = {}
     for axes, (name, frame) in zip(panels, bands.items(), strict=True):
         with located(f"panel {name!r}"):
-            draw_fan(axes, frame, steps=steps)
-            shown = [_numbers(frame).ravel()]
+            _draw_fan(axes, frame)
             if name in observed:
                 _check_same_kind(observed[name].index, frame.index, "the observations")
-                shown.append(_draw_points(axes, observed[name], log, crowded=len(bands) > 4))
+                _draw_points(axes, observed[name], crowded=len(bands) > 4)
             if divider is not None:
                 _draw_divider(axes, divider, frame.index)
         if reference is not None:
             axes.axhline(reference, color=style.VERMILION, linewidth=1, linestyle="--", zorder=2.5)
-            shown.append(np.array([reference]))
-        axes.set_title(_name(name), loc="left", fontsize=11, color=style.INK)
+        style.name_panel(axes, name)
         time_axis(axes, frame.index, most=8 if len(bands) <= 2 else 5)
-        _value_axis(axes, np.concatenate(shown), log=log)
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5),
-        frameon=False, fontsize=9,
-    )  # fmt: skip
+        value_axis(axes)
+    style.legend_below(figure)
     return figure
 
 
-def draw_fan(
-    axes: Axes, quantiles: pd.DataFrame, *, colour: str = style.BLUE, steps: bool = False
-) -> None:
-    """Shade between each quantile and its mirror image, and draw the median if it is there.
-
-    `quantiles` has a row for each time and a column for each level, such as 0.025, 0.5 and 0.975.
-    With `steps`, a row's values hold until the next row. The artists are labelled for a legend.
-
-    >>> figure, (axes,) = style.new_figure()
-    >>> draw_fan(axes, pd.DataFrame({0.25: [1, 2], 0.5: [3, 5], 0.75: [6, 9]}))
-    >>> axes.get_legend_handles_labels()[1]
-    ['50% interval', 'median']
-    """
+def _draw_fan(axes: Axes, quantiles: pd.DataFrame) -> None:
+    """Shade between each quantile and its mirror image, and draw the median if it is there."""
     levels = _levels(quantiles)
     quantiles = quantiles.sort_index()
     times, values = _times(quantiles.index), _numbers(quantiles[levels]).T
@@ -131,21 +109,18 @@ def draw_fan(
     for pair in range(pairs):
         # Solid tints, not transparency, so that the legend shows the colours of the figure.
         strength = 0.18 + 0.22 * pair / (pairs - 1) if pairs > 1 else 0.25
-        tint: Any = 1 - strength * (1 - np.array(to_rgb(colour)))
+        tint: Any = 1 - strength * (1 - np.array(to_rgb(style.BLUE)))
         lower, upper = values[pair], values[-1 - pair]
         label = f"{100 * (1 - 2 * levels[pair]):.4g}% interval"
         if len(times) == 1:
             axes.vlines(times, lower, upper, colors=[tint], linewidth=12, label=label, zorder=1)
         else:
-            axes.fill_between(
-                times, lower, upper, step="post" if steps else None, color=tint, linewidth=0,
-                label=label,
-            )  # fmt: skip
+            axes.fill_between(times, lower, upper, color=tint, linewidth=0, label=label)
     if len(levels) % 2:
+        median = values[pairs]
         axes.plot(
-            times, values[pairs], color=colour, linewidth=1.6, label="median",
-            drawstyle="steps-post" if steps else "default", **_lone_points(values[pairs]),
-        )  # fmt: skip
+            times, median, color=style.BLUE, linewidth=1.6, label="median", **_lone_points(median)
+        )
 
 
 def time_axis(axes: Axes, index: pd.Index, *, most: int = 8) -> None:
@@ -164,31 +139,20 @@ def time_axis(axes: Axes, index: pd.Index, *, most: int = 8) -> None:
         axes.set_xlabel(style.plain(index.name or "time"), fontsize=9, color=style.INK)
 
 
-def _value_axis(axes: Axes, values: Any, *, log: bool) -> None:
-    values = values[np.isfinite(values)]
-    if log and (values > 0).any():
-        axes.set_yscale("log")
-    elif values.size and values.min() >= 0 and values.max() > 0:
-        axes.set_ylim(0, 1.05 * values.max())
+def value_axis(axes: Axes) -> None:
+    """Set the vertical axis up for what has been drawn: from 0, unless something lies below."""
+    low, high = axes.dataLim.intervaly
+    if axes.get_yscale() != "log" and 0 <= low <= high:
+        axes.set_ylim(0, 1.05 * high or 1)
     style.count_axis(axes.yaxis)
 
 
-def _draw_points(axes: Axes, series: pd.Series, log: bool, *, crowded: bool) -> Any:
-    times, values = _times(series.index), _numbers(series)
+def _draw_points(axes: Axes, series: pd.Series, *, crowded: bool) -> None:
     size = (4.0 if len(series) <= 60 else 2.8) * (0.75 if crowded else 1)
-    look: dict[str, Any] = {"color": style.INK, "markeredgewidth": 0, "clip_on": False, "zorder": 3}
-    off_scale = (values <= 0) & log
-    points = axes.plot(
-        times[~off_scale], values[~off_scale], "o", markersize=size, label="observed", **look
-    )
-    if off_scale.any():
-        points += axes.plot(
-            times[off_scale], np.zeros(off_scale.sum()), "v", markersize=size + 1.5,
-            transform=axes.get_xaxis_transform(), label="observed, 0 or less", **look,
-        )  # fmt: skip
-    for line in points:
-        line.set_in_layout(False)
-    return values
+    axes.plot(
+        _times(series.index), _numbers(series), "o", markersize=size, label="observed",
+        color=style.INK, markeredgewidth=0, clip_on=False, in_layout=False, zorder=3,
+    )  # fmt: skip
 
 
 def _draw_divider(axes: Axes, divider: Any, index: pd.Index) -> None:
@@ -249,8 +213,3 @@ def _lone_points(values: Any) -> dict[str, Any]:
     known = np.pad(np.isfinite(values), 1)
     lone = known[1:-1] & ~known[:-2] & ~known[2:]
     return {"marker": "o", "markersize": 3, "markevery": lone.tolist()} if lone.any() else {}
-
-
-def _name(key: object) -> str:
-    parts = key if isinstance(key, tuple) else (key,)
-    return style.short(", ".join(str(part) for part in parts if part != ""))

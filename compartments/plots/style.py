@@ -60,18 +60,15 @@ def new_figure(
     *,
     panel: tuple[float, float] = (7.0, 3.8),
     title: str | None = None,
-    **subplots: Any,
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, row by row. `panel` is the size of each in inches.
-
-    Other options, such as `sharex`, go to `Figure.subplots`.
 
     >>> figure, panels = new_figure(2, 3, panel=(3, 2))
     >>> len(panels), figure.get_size_inches().tolist()
     (6, [9.0, 4.0])
     """
     figure = blank_figure((panel[0] * columns, panel[1] * rows))
-    panels = list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
         tidy(axes)
     if title:
@@ -97,6 +94,32 @@ def tidy(axes: Axes, *, grid: bool = True, size: float = 9) -> None:
     if grid:
         axes.grid(axis="y", color=FAINT, linewidth=0.7)
     axes.set_axisbelow(True)
+
+
+def name_panel(axes: Axes, name: object) -> None:
+    axes.set_title(short(name, 60), loc="left", fontsize=11, color=INK)
+
+
+def line_look(number: int) -> dict[str, Any]:
+    """A colour and dashes for each of several lines. The colours run out first."""
+    dashes, colour = divmod(number, len(PALETTE))
+    return {"color": PALETTE[colour], "linestyle": DASHES[dashes % len(DASHES)]}
+
+
+def legend_below(figure: Figure) -> None:
+    """One legend for what is labelled in any panel, on as few lines as the width allows."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    for columns in range(len(entries), 0, -1):
+        legend = figure.legend(
+            list(entries.values()), list(entries), loc="outside lower center", ncols=columns,
+            frameon=False, fontsize=9,
+        )  # fmt: skip
+        if columns == 1 or legend.get_window_extent().width < figure.bbox.width:
+            return
+        legend.remove()
 
 
 def plain(text: object) -> str:
@@ -140,7 +163,7 @@ def _family_with(letter: str) -> str | None:
     return None
 
 
-def date_axis(axis: Axis, *, most: int = 7) -> None:
+def date_axis(axis: Axis, *, most: int) -> None:
     """At most about `most` short dates, none of them between two days."""
     locator = _DateTicks(most)
     axis.set_major_locator(locator)

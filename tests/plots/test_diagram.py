@@ -4,7 +4,6 @@ import itertools
 import matplotlib
 import numpy as np
 import pytest
-from matplotlib.colors import to_hex
 from matplotlib.path import Path
 
 import compartments as cm
@@ -150,11 +149,9 @@ def test_a_label_with_no_room_goes_to_the_key():
     assert all(words.count(f"k_{{{number}}}") == 1 for number in range(12))
 
 
-def test_flows_run_left_to_right_and_the_infected_stand_out():
-    page = check_legible(FANSY, highlight=["E", "U", "P", "F"], labels="names")
+def test_flows_run_left_to_right():
+    page = check_legible(FANSY, labels="names")
     assert all(page.boxes[f.source].x1 < page.boxes[f.target].x0 for f in FANSY.flows[:10])
-    colours = [to_hex(box.get_facecolor()) for box in page.of("box").values()]
-    assert [colour != colours[0] for colour in colours] == [0, 1, 1, 1, 1, 0, 0, 0, 0]
     assert page.texts("label") == [name.replace("_", " ") for name in FANSY.named_flows]
 
 
@@ -202,8 +199,6 @@ def test_one_diagram_gives_one_figure_and_leaves_the_settings_alone():
 
 
 def test_bad_options_are_refused():
-    with pytest.raises(cm.CompartmentsError, match=r"highlight: unknown compartment 'ru'.*'RU'"):
-        draw_diagram(FANSY, highlight=["ru"])
     with pytest.raises(cm.CompartmentsError, match="Did you mean 'rates'"):
         draw_diagram(FANSY, labels="rate")
     many = dataclasses.replace(FANSY, compartments=tuple(f"I{k}" for k in range(81)))

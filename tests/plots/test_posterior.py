@@ -1,11 +1,10 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from compartments import CompartmentsError
-from compartments.plots.posterior import draw_intervals, draw_pairs, draw_traces
+from compartments.plots.posterior import draw_pairs, draw_traces
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,26 +50,12 @@ def test_pairs_keep_each_draw_together():
     assert scatter.texts[0].get_text() == "r = -1.00"
 
 
-def test_intervals_are_those_of_the_table():
-    table = pd.DataFrame(
-        {"mean": [2.1, 1500], "lower": [1.8, 1200], "upper": [2.5, 1900]}, ["R0", "$\\bad{$"]
-    )
-    figure = draw_intervals(table)
-    figure.canvas.draw()
-    (axes,) = figure.axes
-    ends = [bar[:, 0] for bar in axes.collections[0].get_segments()]
-    np.testing.assert_array_equal(ends, table[["lower", "upper"]])
-    assert [t.get_text() for t in axes.texts] == ["2.10 (1.80 to 2.50)", "1,500 (1,200 to 1,900)"]
-    assert axes.yaxis_inverted()
-
-
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
         (lambda: draw_traces({}), "1 to 100"),
         (lambda: draw_traces({"beta": noise(2, 3, 4)}), r"'beta'.*\(2, 3, 4\)"),
         (lambda: draw_pairs({"a": noise(2, 3), "b": noise(3, 2)}), "shapes agree"),
-        (lambda: draw_intervals(pd.DataFrame({"mean": [1]})), "column 'lower'"),
     ],
 )
 def test_bad_draws_are_refused(draw, message):

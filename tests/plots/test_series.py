@@ -30,17 +30,13 @@ def test_bands_are_the_quantiles_in_any_order_of_rows_and_columns():
 
 def test_observations_divider_and_reference_are_in_view():
     seen = pd.Series([0, 5000, None], DATED.index[:3], dtype="Int64")
-    figure = draw_bands(
-        {"a": DATED}, observed={"a": seen}, divider="2020-03-03", reference=1, steps=True, log=True
-    )
+    figure = draw_bands({"a": DATED}, observed={"a": seen}, divider="2020-03-03", reference=-1)
     figure.canvas.draw()
     (axes,) = figure.axes
     lines = lines_of(axes)
-    np.testing.assert_array_equal(lines["observed"].get_ydata(), [5000, np.nan])
-    assert list(lines["observed, 0 or less"].get_xdata()) == [DATED.index[0]]
+    np.testing.assert_array_equal(lines["observed"].get_ydata(), [0, 5000, np.nan])
     assert lines["end of data"].get_xdata()[0] == DATED.index[2]
-    assert lines["median"].get_drawstyle() == "steps-post"
-    assert axes.get_yscale() == "log" and axes.get_ylim()[0] < 1 and axes.get_ylim()[1] > 5000
+    assert axes.get_ylim()[0] < -1 and axes.get_ylim()[1] > 5000
 
 
 @pytest.mark.parametrize("count", [3, 14])

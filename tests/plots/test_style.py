@@ -66,6 +66,20 @@ def test_counts_read_as_they_stand():
     assert shown == ["0", "0.3", "12,500", "2.5M"]
 
 
+@pytest.mark.parametrize(("count", "letters"), [(1, 5), (5, 5), (5, 30), (12, 15)])
+def test_a_shared_legend_names_each_line_once_and_fits(count, letters):
+    figure, panels = style.new_panels(2)
+    names = [chr(ord("K") + number) * letters for number in range(count)]
+    for axes in panels:
+        for name in names:
+            axes.plot([0, 1], label=name)
+    style.legend_below(figure)
+    figure.canvas.draw()
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.texts] == names
+    assert figure.bbox.count_contains(legend.get_window_extent().corners()) == 4
+
+
 def test_pyplot_is_never_loaded():
     code = (
         "import sys; from compartments.plots import diagram, posterior, series, style;"
