@@ -68,6 +68,10 @@ class DateReader:
     period: float | None = None  # 7, once week numbers have been read
     monthly: bool = False
 
+    def __post_init__(self) -> None:
+        if self.date_format:
+            _check_format(self.date_format)
+
     def read(self, columns: Sequence[Column]) -> Times:
         """Each row's time, from one column, or from a year with a week, a month or both."""
         column, name = columns[0], " and ".join(column.name for column in columns)
@@ -98,9 +102,8 @@ class DateReader:
         values = [value if is_numeric(value) else _unlabelled(value) for value in column.values]
         times = self.numbers.read(column._replace(values=values), self.numbers.table)
         steps = np.abs(np.diff(times))
-        if role_of(column.name) == "week" and np.isin(steps, (51, 52)).sum() == 1 == np.median(
-            steps
-        ):
+        wraps_once = np.isin(steps, (51, 52)).sum() == 1
+        if role_of(column.name) == "week" and wraps_once and np.median(steps) == 1:
             raise CompartmentsError(
                 f"the weeks in {shorten(column.name)} run into a new year. Add a column for the "
                 'year or the season, and give both, as in date=["year", "week"].'
@@ -118,6 +121,8 @@ class DateReader:
         # A long count of steps passes through the range of the serials, and is not taken for them.
         sample = column.values[:: 1 + len(column.values) // 1000]
         numbers = [value for value in sample if _number(value) is not None]
+        if serials:
+            _check_not_six_digit_days(numbers, column.name)
         others = sum(not read(value) for value in numbers)
         if others > len(sample) / 10 and not any(map(stamp, sample)):
             return [None] * len(column.values)
@@ -283,6 +288,27 @@ def _check_not_year_first(stamps: list[Stamp], name: str) -> None:
                 f"column {shorten(name)} may have the year first, in two digits. Spell out the "
                 'order, as in date_format="%y-%m-%d".'
             )
+
+
+def _check_format(spelling: str) -> None:
+    """strptime takes what a format leaves out to be January, or 1900."""
+    codes = set(re.findall("%(.)", spelling))
+    in_year = codes & set("mbBj") or (codes & set("UWV") and codes & set("wuaA"))
+    if not (codes & set("xc") or (codes & set("YyG") and in_year)):
+        raise CompartmentsError(
+            f"date_format must give a year, and a month or a day in it, but is {shorten(spelling)}."
+            " Plain years and numbered weeks need no date_format."
+        )
+
+
+def _check_not_six_digit_days(numbers: list[Cell], name: str) -> None:
+    """210310 would pass for October 2103, and 220310 for a count of steps."""
+    day = re.compile(r"(2[1-9]|3\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+    if numbers and all(day.fullmatch(str(number)) for number in numbers):
+        raise CompartmentsError(
+            f"column {shorten(name)} seems to hold dates in six digits, such as {numbers[0]}. "
+            'Spell out the order, as in date_format="%y%m%d".'
+        )
 
 
 def _unlabelled(value: Cell) -> str:

@@ -11,11 +11,11 @@ import pandas as pd
 from compartments.data import words
 from compartments.data.dates import DateReader, Times
 from compartments.data.header import UNNAMED, dated_names
-from compartments.data.numbers import NumberReader, holds_numbers
+from compartments.data.numbers import NumberReader, Sentinels, holds_numbers
 from compartments.data.options import as_list
 from compartments.data.rows import check_shape, chosen_rows, dated_rows, matches
-from compartments.data.series import Collapse, as_index
-from compartments.data.table import Column, Notes, Table, some
+from compartments.data.series import Collapse, as_index, whole_sums
+from compartments.data.table import BLANK, Column, Notes, Table, some
 from compartments.data.timeline import INDEX, find_times
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError, listing, shorten, suggestion
@@ -41,6 +41,7 @@ class Extraction:
     def __post_init__(self) -> None:
         options = self.options
         self.numbers = NumberReader(self.table, self.notes, options["decimal"])
+        self.sentinels = Sentinels(as_list(options["missing"]))
         self.dates = DateReader(
             self.notes, self.numbers, options["dayfirst"], options["weeks"],
             options["season_start"], options["date_format"],
@@ -62,14 +63,15 @@ class Extraction:
         result = {}
         for name, origins in self.origins.items():
             cumulative, gaps = self.is_cumulative(name), self.choice("gaps", name)
-            skip = gaps == "zero" and not cumulative
             parts = [
-                collapse(name, *read(origin), skip_missing=skip, cumulative=cumulative)
+                collapse(name, *read(origin), gaps=gaps, cumulative=cumulative)
                 for origin in origins
             ]
             result[name] = parts[0]
             if len(parts) > 1:
-                result[name] = pd.concat(parts, axis=1, sort=True).sum(axis=1, skipna=skip)
+                each = pd.concat(parts, axis=1, sort=True)
+                sums, complete = each.sum(axis=1), each.notna().all(axis=1)
+                result[name] = whole_sums(name, sums, complete, gaps=gaps, cumulative=cumulative)
                 self.notes.add(f"{name}: added {some(origins)}.")
         for option in ("cumulative", "negatives", "spikes", "gaps"):
             self._check_names(option)
@@ -77,7 +79,15 @@ class Extraction:
 
     def is_cumulative(self, name: str) -> bool:
         given = self.options["cumulative"]
-        return given is True or bool(given and self._named(name, as_list(given)))
+        if not given or given is True:
+            return bool(given)
+        named = self._named(name, as_list(given))
+        if named and name not in named and len(named) < len(self.origins[name]):
+            raise CompartmentsError(
+                f"{name} would add running totals ({listing(named)}) to plain counts. Read each "
+                "as a series of its own, and add them afterwards."
+            )
+        return bool(named)
 
     def choice(self, option: str, name: str) -> str | None:
         """What the user chose for a column, under its new name or its old one."""
@@ -110,7 +120,10 @@ class Extraction:
         if not isinstance(columns, Mapping):
             columns = {name: name for name in as_list(columns)}
         check_limit("series", len(columns), _SERIES, "Choose some with columns or where.")
-        self.origins = {name: as_list(origins) for name, origins in columns.items()}
+        self.origins = {name: list(dict.fromkeys(as_list(own))) for name, own in columns.items()}
+
+    def _counts(self, column: Column, rows: Table) -> Floats:
+        return self.sentinels.mask(self.numbers.read(self.sentinels.blank(column), rows))
 
     def _down(self, keep: Any) -> tuple[Table, list[str], Callable[[str], Readings]]:
         """A table with a column of dates."""
@@ -132,14 +145,12 @@ class Extraction:
                 if name != COUNT:
                     raise CompartmentsError(f'duplicates="count" gives only the column {COUNT!r}.')
                 return np.ones(len(rows))
-            return self.numbers.read(rows.column(table.find(name)), rows)
+            return self._counts(rows.column(table.find(name)), rows)
 
         def numeric() -> list[str]:
             return [COUNT] if counting else self._numeric(rows, labels)
 
         if options["by"] is None:
-            if options["values"]:
-                raise CompartmentsError("values goes with by. Without by, give columns.")
             self._want(numeric)
             if options["columns"] and not counting:
                 read = {table.find(own) for origins in self.origins.values() for own in origins}
@@ -166,8 +177,9 @@ class Extraction:
             if name in skipped or name.startswith(f"{UNNAMED} ("):
                 continue
             filled = rows.codes[:, rows.names.index(name)]
-            filled = filled[filled != 0]
-            if holds_numbers(rows.gather(name, filled[:: 1 + len(filled) // 500])):
+            filled = filled[filled != BLANK]
+            sample = rows.gather(name, filled[:: 1 + len(filled) // 500])
+            if holds_numbers(self.sentinels.blank(sample)):
                 found.append(name)
         if not found:
             raise CompartmentsError(
@@ -222,7 +234,7 @@ class Extraction:
             if position not in dated and table.codes[:, position].any()
         ]
         # Footnotes have nothing under the dates, and fewer labels than the rows of data.
-        bare = keep & ~table.codes[:, at].any(axis=1) & ((table.codes != 0).sum(axis=1) <= 2)
+        bare = keep & ~table.codes[:, at].any(axis=1) & ((table.codes != BLANK).sum(axis=1) <= 2)
         if bare.any():
             lines = some(table.lines[bare].tolist())
             self.notes.add(f"Skipped rows with nothing under the dates: {table.unit} {lines}.")
@@ -231,7 +243,7 @@ class Extraction:
             raise CompartmentsError("the chosen rows hold no values. Check where.")
         rows = table.take(keep)
         self.notes.add(f"Read a column for each of {len(at):,} dates.")
-        numbers = self.numbers.read(rows.gather(COUNT, rows.codes[:, at].T.ravel()), rows)
+        numbers = self._counts(rows.gather(COUNT, rows.codes[:, at].T.ravel()), rows)
         numbers = numbers.reshape(len(at), len(rows))
         by = options["by"] or self._implied_by(labels)
         if by:

@@ -8,10 +8,10 @@ import pandas as pd
 from compartments.data.dates import DateReader
 from compartments.data.header import from_frame
 from compartments.data.numbers import NumberReader
-from compartments.data.periods import label, reporting_period
+from compartments.data.periods import label, reporting_period, spacing
 from compartments.data.series import as_index
 from compartments.data.table import Notes
-from compartments.data.timeline import INDEX, find_times
+from compartments.data.timeline import INDEX, find_times, starts_period
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known, shorten
 
@@ -36,7 +36,7 @@ def checked_frame(frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     check_known("column", names, frame.columns)
     if not len(frame):
         raise CompartmentsError("the data have no rows. Check how they were filtered.")
-    index = _times(frame, names)
+    index, headings, period = _times(frame, names)
     if index.hasnans or (index.dtype.kind == "f" and np.isinf(index).any()):
         row = int(np.argmax(index.isna())) if index.hasnans else int(np.argmax(np.isinf(index)))
         raise CompartmentsError(f"row {row + 1} of the data has no valid date. Correct or drop it.")
@@ -48,31 +48,45 @@ def checked_frame(frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     result = pd.DataFrame({name: _floats(frame, name, index) for name in names}, index=index)
     if not index.is_monotonic_increasing:
         result = result.sort_index()
-    result.attrs = dict(frame.attrs)
+    if starts_period(headings) and index.dtype.kind == "M" and spacing(result.index) in (7, 14):
+        raise CompartmentsError(
+            f"{shorten(headings[0])} seems to hold the first day of each period, but a row is "
+            "dated by its last. Pass the data through read_counts, which moves the dates."
+        )
+    result.attrs = ({"period": period} if period else {}) | frame.attrs
     return result
 
 
-def _times(frame: pd.DataFrame, used: list[str]) -> pd.Index:
-    index = frame.index
-    if isinstance(index, pd.DatetimeIndex):
-        index = index if index.tz is None else index.tz_localize(None)
-        return index if index.is_normalized else index.normalize()
-    others = frame.drop(columns=used) if index.name is None else frame.iloc[:, :0]
-    if index.dtype.kind in "iuf" and not others.shape[1]:
-        return pd.Index(
-            index, dtype=float if index.dtype.kind == "f" or index.hasnans else np.int64
-        )
-    if index.dtype.kind == "m":
-        return pd.Index(index / pd.Timedelta(days=1))
+def _times(frame: pd.DataFrame, used: list[str]) -> tuple[pd.Index, list[str], float | None]:
+    """The times, the headings of the columns that held them, and the period if they spell one."""
+    others = frame.drop(columns=used) if frame.index.name is None else frame.iloc[:, :0]
+    if (index := _own_index(frame.index, alone=not others.shape[1])) is not None:
+        return index, [str(index.name)], None
     table, notes = from_frame(others), Notes()
     dates = DateReader(notes, NumberReader(table, notes))
     try:
         names, times = find_times(table, dates)
+        if notes.doubts:
+            raise CompartmentsError(notes.doubts[0])
     except CompartmentsError as error:
         raise CompartmentsError(f"{error} Options go to read_counts(frame, ...).") from None
-    if pd.isna(times).any():
-        return pd.Index(times)
-    return as_index(times).rename(None) if names == [INDEX] else as_index(times)
+    index = pd.Index(times) if pd.isna(times).any() else as_index(times)
+    if dates.period:  # numbered weeks are dated by their ends, whatever the heading says
+        return index, [], dates.period
+    return index.rename(None) if names == [INDEX] else index, names, None
+
+
+def _own_index(index: pd.Index, *, alone: bool) -> pd.Index | None:
+    """The index as times, if it surely is them. Numbers are if no column could be instead."""
+    if isinstance(index, pd.DatetimeIndex):
+        index = index if index.tz is None else index.tz_localize(None)
+        return index if index.is_normalized else index.normalize()
+    if index.dtype.kind == "m":
+        return pd.Index(index / pd.Timedelta(days=1))
+    if index.dtype.kind in "iuf" and alone:
+        whole = index.dtype.kind != "f" and not index.hasnans
+        return pd.Index(index, dtype=np.int64 if whole else float)
+    return None
 
 
 def _floats(frame: pd.DataFrame, name: str, index: pd.Index) -> Floats:

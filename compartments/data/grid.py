@@ -19,6 +19,11 @@ def on_grid(
     is_dates = isinstance(index, pd.DatetimeIndex)
     _check_strays(index, notes)
     if period is None and (monthly or is_monthly(index)):
+        if dated == "end" and index.is_month_start.all():
+            raise CompartmentsError(
+                "rows dated the first of each month are taken to cover that month. If they cover "
+                "the month before, date them a day earlier; otherwise leave dated out."
+            )
         frame = frame.set_axis(index + pd.offsets.MonthEnd(0))
         months = pd.date_range(frame.index[0], frame.index[-1], freq="ME", name=index.name)
         frame = frame.reindex(pd.DatetimeIndex(months.to_numpy(), name=index.name))
@@ -50,6 +55,15 @@ def on_grid(
     frame = _filled(frame, step)
     frame.attrs = {"period": float(step)}
     return frame
+
+
+def period_of_cases(index: pd.Index) -> float | None:
+    """A list of cases is by the day or the week, however far apart its cases happen to be."""
+    steps = np.diff(elapsed(index))
+    if is_monthly(index) or (steps % 1).any():
+        return None
+    weekly = isinstance(index, pd.DatetimeIndex) and len(steps) and not (steps % 7).any()
+    return 7.0 if weekly else 1.0
 
 
 def _filled(frame: pd.DataFrame, step: float) -> pd.DataFrame:

@@ -3,13 +3,14 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from compartments.data.table import Cell, Column, Notes, Table, some
+from compartments.data.table import Cell, Column, Notes, Table, as_cell, some
 from compartments.data.words import MISSING, fold
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, shorten
@@ -60,6 +61,27 @@ def holds_numbers(column: Column) -> bool:
     other = ~numeric & ~column.holds(map(is_missing, column.values))
     coded = any(re.fullmatch(r"0\d+", str(value)) for value in column.values)
     return bool(numeric.sum() > other.sum()) and not coded
+
+
+class Sentinels:
+    """The values that the user says mean missing. They apply to counts, not to times or labels."""
+
+    def __init__(self, given: Sequence[Any]) -> None:
+        cells = [as_cell(value) for value in given]
+        self.texts = {str(cell) for cell in cells}
+        # Text such as "1.000" could be either of two numbers, so it matches only as it is spelt.
+        self.numbers = [
+            float(cell) for cell in cells if isinstance(cell, float) or re.fullmatch(r"-?\d+", cell)
+        ]
+
+    def blank(self, column: Column) -> Column:
+        if not self.texts:
+            return column
+        return column._replace(values=["" if str(v) in self.texts else v for v in column.values])
+
+    def mask(self, numbers: Floats) -> Floats:
+        """Catches the other spellings of a number, such as 9,999 and 9999.00."""
+        return np.where(np.isin(numbers, self.numbers), np.nan, numbers)
 
 
 def _proofs(values: Iterable[Cell]) -> dict[str, str]:

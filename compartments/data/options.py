@@ -83,7 +83,7 @@ _RULES: dict[str, tuple[Test, str]] = {
     "until": _TIME,
     "negatives": _repair("keep", "drop", "redistribute"),
     "spikes": _repair("keep", "drop", "redistribute"),
-    "gaps": _repair("keep", "drop", "redistribute", "zero"),
+    "gaps": _repair("keep", "redistribute", "zero"),
     "spike_dates": (_several(_time), "a list of dates"),
     "period": (lambda value: _finite(value) and value > 0, "a number above 0 (days, for dates)"),
     "dated": _among("start", "end"),
@@ -110,6 +110,14 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
         test, wording = _RULES[name]
         if value is not None and not test(value):
             raise CompartmentsError(f"{name} must be {wording}, but is {shorten(value)}.")
+    if options["from_zero"] and not options["cumulative"]:
+        raise CompartmentsError("from_zero applies to running totals. Give cumulative too.")
+    if options["values"] and not options["by"]:
+        raise CompartmentsError("values goes with by. Without by, give columns.")
+    if options["duplicates"] == "count":
+        if options["cumulative"]:
+            raise CompartmentsError("a count of rows is no running total. Leave cumulative out.")
+        options["gaps"] = options["gaps"] or "zero"  # a list of cases has no row for a quiet day
     return options
 
 

@@ -15,11 +15,10 @@ from compartments.data.extract import Extraction
 from compartments.data.files import open_table
 from compartments.data.header import from_frame, with_header
 from compartments.data.options import as_list, checked_options
-from compartments.data.periods import label, spacing
+from compartments.data.periods import label, reporting_period, spacing
 from compartments.data.repairs import Repair
-from compartments.data.rows import blanked
-from compartments.data.series import starts_period
 from compartments.data.table import Notes, Table
+from compartments.data.timeline import starts_period
 from compartments.support.errors import CompartmentsError, shorten, warn
 from compartments.support.files import PathLike
 
@@ -70,8 +69,9 @@ def read_counts(
     series of `values` for each value of a column; `duplicates` says what several rows for one date
     mean; `since` and `until` cut the result.
 
-    Repairing: `cumulative` differences running totals; `negatives`, `spikes` and `gaps` are each
-    "keep", "drop" or "redistribute". Negative counts and spikes give a warning until you choose.
+    Repairing: `cumulative` differences running totals; `negatives` and `spikes` are each "keep",
+    "drop" or "redistribute", and give a warning until you choose; `gaps` is "keep", "zero" or
+    "redistribute".
 
     >>> from pathlib import Path
     >>> _ = Path("flu.csv").write_text("Datum;Summe\\n13.01.2020;1.190,0\\n14.01.2020;1.204,0\\n")
@@ -95,13 +95,7 @@ def read_with_notes(source: object, given: Mapping[str, Any]) -> tuple[pd.DataFr
         raise CompartmentsError(f"the data must be a path or a DataFrame, not {shorten(source)}.")
     with _explained(source, notes):
         extraction = Extraction(_table(source, options, notes), options, notes)
-        frame = extraction.frame()
-        dates = extraction.dates
-        says_start = len(extraction.date_names) == 1 and starts_period(extraction.date_names[0])
-        full = grid.on_grid(
-            frame, notes, period=options["period"] or dates.period, monthly=dates.monthly,
-            dated=None if dates.period else options["dated"] or ("start" if says_start else None),
-        )  # fmt: skip
+        full = _on_grid(extraction, source)
         counts = _repaired(full, extraction)
     counts.attrs = {**full.attrs, "notes": notes.sentences}
     if "period" in full.attrs:
@@ -128,12 +122,27 @@ def _table(source: Any, options: Mapping[str, Any], notes: Notes) -> Table:
         for name in (*of_files, "header"):
             if options[name] is not None:
                 raise CompartmentsError(f"{name} applies to a file, not a DataFrame. Leave it out.")
-        table = from_frame(pd.DataFrame(source))
-    else:
-        header = None if options["header"] is None else as_list(options["header"])
-        table = open_table(source, notes, expected=str(options), **of_files)
-        table = with_header(table, header, notes)
-    return table if options["missing"] is None else blanked(table, as_list(options["missing"]))
+        return from_frame(pd.DataFrame(source))
+    header = None if options["header"] is None else as_list(options["header"])
+    return with_header(open_table(source, notes, expected=str(options), **of_files), header, notes)
+
+
+def _on_grid(extraction: Extraction, source: Any) -> pd.DataFrame:
+    frame = extraction.frame()
+    options, dates, notes = extraction.options, extraction.dates, extraction.notes
+    period = options["period"] or dates.period
+    if not period and "period" in getattr(source, "attrs", ()) and frame.index.equals(source.index):
+        period = reporting_period(source)
+    if not period and options["duplicates"] == "count" and not dates.monthly:
+        period = grid.period_of_cases(frame.index)
+    dated = options["dated"] or ("start" if starts_period(extraction.date_names) else None)
+    full = grid.on_grid(
+        frame, notes, period=period, monthly=dates.monthly, dated=None if dates.period else dated
+    )
+    filling = any(extraction.choice("gaps", name) in ("zero", "redistribute") for name in full)
+    if filling and "period" not in full.attrs:
+        notes.add("With no period, absent rows cannot be filled in. Give period=.", doubt=True)
+    return full
 
 
 def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
@@ -145,8 +154,12 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
     for name in full.columns:
         values = full[name].to_numpy(dtype=float, copy=True)
         cumulative, gaps = extraction.is_cumulative(name), extraction.choice("gaps", name)
+        # These come before the cut, since a report may cover rows on both sides of it.
+        uncut = Repair(name, full.index, values, notes)
         if cumulative:
-            Repair(name, full.index, values, notes).difference(gaps, from_zero=options["from_zero"])
+            uncut.difference(gaps, from_zero=options["from_zero"])
+        elif gaps == "redistribute":
+            uncut.spread_over_gaps()
         repair = Repair(name, index, values[kept], notes)
         if not cumulative:
             repair.notice_running_total()
@@ -155,9 +168,6 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
         repair.spikes(extraction.choice("spikes", name), named)
         result[name] = repair.values
     counts = pd.DataFrame(result, index=index)
-    if dropped := [name for name in counts if extraction.choice("gaps", name) == "drop"]:
-        counts = counts.dropna(subset=dropped)
-        notes.add(f"Dropped {len(index) - len(counts):,} rows that had a missing value.")
     if not counts.notna().to_numpy().any():
         raise CompartmentsError("every value is missing. Check columns, where and cumulative.")
     return counts

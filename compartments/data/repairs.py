@@ -100,9 +100,7 @@ class Repair:
         rises = [totals[end] - totals[first - 1] for first, end in runs]
         for (first, end), rise in zip(runs, rises, strict=True):
             if gaps == "redistribute":
-                self.values[first : end + 1] = apportion(
-                    rise, np.ones(end + 1 - first), whole=whole
-                )
+                self._spread(rise, first, end, whole)
             elif gaps == "zero":
                 self.values[first:end], self.values[end] = 0, rise
         if runs:
@@ -114,6 +112,17 @@ class Repair:
                 f"the total changed by {sum(rises):,.10g} across the gaps at "
                 f"{self._stretches(runs)}, which {fate.get(str(gaps), 'is left out')}."
             )
+
+    def spread_over_gaps(self) -> None:
+        """Takes the report after each gap to cover the gap too."""
+        runs, whole = self._inner_gaps(), self.whole
+        for first, end in runs:
+            self._spread(self.values[end], first, end, whole)
+        if runs:
+            self._note(f"spread the next report over the gaps at {self._stretches(runs)}.")
+
+    def _spread(self, amount: float, first: int, last: int, whole: bool) -> None:
+        self.values[first : last + 1] = apportion(amount, np.ones(last + 1 - first), whole=whole)
 
     def notice_running_total(self) -> None:
         known = self.values[np.isfinite(self.values)]
@@ -128,13 +137,6 @@ class Repair:
         if choice == "zero" and not cumulative:
             self._note(f"set to 0, as asked, at {self._stretches(_runs(missing))}.")
             self.values[missing] = 0
-        elif choice == "redistribute" and not cumulative:
-            runs = self._inner_gaps()
-            for first, end in runs:
-                shares = apportion(self.values[end], np.ones(end + 1 - first), whole=whole)
-                self.values[first : end + 1] = shares
-            if runs:
-                self._note(f"spread the next report over the gaps at {self._stretches(runs)}.")
         if runs := _runs(np.isnan(self.values)):
             self._note(f"missing at {self._stretches(runs)}.")
         least = self.values[~missing].min(initial=np.inf)

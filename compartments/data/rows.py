@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,8 @@ from compartments.data.dates import Times
 from compartments.data.numbers import is_numeric
 from compartments.data.options import as_list
 from compartments.data.stamps import stamp
-from compartments.data.table import BLANK, Cell, Column, Mask, Notes, Table, as_cell, some
+from compartments.data.table import Cell, Column, Mask, Notes, Table, as_cell, some
 from compartments.support.errors import CompartmentsError, shorten, suggestion
-
-
-def blanked(table: Table, missing: Sequence[Any]) -> Table:
-    """The table without the values that the user says mean missing."""
-    spellings = [as_cell(value) for value in missing]
-    spellings += [f"{value}.0" for value in spellings if re.fullmatch(r"-?\d+", str(value))]
-    spellings += [str(value) for value in spellings]
-    absent = pd.Series(table.pool.astype(object)).isin(spellings).to_numpy()
-    return replace(table, codes=np.where(absent[table.codes], BLANK, table.codes))
 
 
 def is_total(cell: Cell) -> bool:

@@ -1,13 +1,11 @@
 """Turns the chosen rows of a table into one row for each time."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from compartments.data import words
 from compartments.data.dates import Times
 from compartments.data.periods import label
 from compartments.data.rows import is_total
@@ -23,6 +21,22 @@ def as_index(times: Times) -> pd.Index:
     return pd.Index(times.astype(np.int64) if whole else times, name="time")
 
 
+def whole_sums(
+    name: str, sums: pd.Series, complete: pd.Series, *, gaps: str | None, cumulative: bool
+) -> pd.Series:
+    """The sums of the known parts, made missing where a part is, unless that stands for 0."""
+    if gaps == "zero" and not cumulative:
+        return sums
+    partial = ~complete & (sums != 0)
+    if gaps == "redistribute" and not cumulative and partial.any():
+        raise CompartmentsError(
+            f"{name}: only some of the parts to be added are known on {label(partial.idxmax())}, "
+            "and redistributing the gap would lose those. Read each part as a series of its own, "
+            "and add them afterwards."
+        )
+    return sums.where(complete)
+
+
 @dataclass
 class Collapse:
     """Settles what several rows for one time mean."""
@@ -34,7 +48,7 @@ class Collapse:
     notes: Notes
 
     def __call__(
-        self, name: str, index: pd.Index, values: Floats, rows: Integers, *, skip_missing: bool,
+        self, name: str, index: pd.Index, values: Floats, rows: Integers, *, gaps: str | None,
         cumulative: bool,
     ) -> pd.Series:  # fmt: skip
         """The values by sorted, unique time. `rows` are their rows in the table."""
@@ -53,7 +67,7 @@ class Collapse:
             self.notes.add("Counted the rows for each date.")
             return total
         self._check_sums(name, total, groups.max(), sizes, cumulative)
-        return total if skip_missing else total.where(groups.count() == sizes)
+        return whole_sums(name, total, groups.count() == sizes, gaps=gaps, cumulative=cumulative)
 
     def _differing(self, rows: Integers) -> list[Column]:
         these = self.table.take(rows)
@@ -112,9 +126,3 @@ class Collapse:
                 + (", so the cumulative sum is too low there." if cumulative else "."),
                 doubt=cumulative,
             )
-
-
-def starts_period(name: str) -> bool:
-    """Whether a column's name, such as "Week commencing", says that it holds first days."""
-    said = words.words_in(name)
-    return bool(said & words.START or re.search("start|^week of$|^w/c$", words.fold(name)))

@@ -1,5 +1,8 @@
 """Finds the columns that say when each row is."""
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -35,6 +38,14 @@ def find_times(table: Table, dates: DateReader) -> tuple[list[str], Times]:
                 f"{listing([first, *others])} each hold dates. Choose one with date=."
             )
     return [first], times
+
+
+def starts_period(names: Sequence[object]) -> bool:
+    """Whether the times are one column whose name, such as "Week commencing", says first days."""
+    if len(names) != 1:
+        return False
+    said = words.words_in(name := str(names[0]))
+    return bool(said & words.START or re.search("start|^week of$|^w/c$", words.fold(name)))
 
 
 def _spells_dates(column: Column, kinds: tuple[str, ...] = ()) -> bool:

@@ -69,6 +69,27 @@ def test_a_short_year_first(read):
     assert days(read(text, date_format="%y-%m-%d"))[0] == "2020-03-13"
 
 
+@pytest.mark.parametrize("first", ["2021-03-10", "2021-12-30", "2024-02-27"])
+def test_days_in_six_digits_are_not_taken_for_months_or_steps(read, first):
+    dates = pd.date_range(first, periods=3)
+    text = table(*dates.strftime("%y%m%d"))
+    with pytest.raises(CompartmentsError, match="six digits"):
+        read(text)
+    assert read(text, date_format="%y%m%d").index.tolist() == dates.tolist()
+
+
+@pytest.mark.parametrize("spelling", ["%d %b", "%Y", "%Y-%W", "%G-%V", "%Y %d"])
+def test_a_format_that_leaves_the_date_open_is_refused(read, spelling):
+    with pytest.raises(CompartmentsError, match="date_format must give a year"):
+        read(table(f"{datetime.date(2020, 3, 14):{spelling}}"), date_format=spelling)
+
+
+@pytest.mark.parametrize("spelling", ["%Y.%j", "%Y-%W-%w", "%G-%V-%u", "%d%b%y"])
+def test_a_format_that_fixes_the_day(read, spelling):
+    text = table(f"{datetime.date(2020, 3, 14):{spelling}}")
+    assert days(read(text, date_format=spelling)) == ["2020-03-14"]
+
+
 @given(st.dates(datetime.date(1900, 1, 1), datetime.date(2100, 1, 1)))
 def test_week_ends(day):
     year, week, weekday = day.isocalendar()
@@ -135,6 +156,11 @@ def test_months(read, text):
     counts = read(text)
     assert days(counts) == ["2020-01-31", "2020-02-29", "2020-04-30"]
     assert (len(counts), counts.attrs["period"]) == (4, None)
+
+
+def test_months_that_end_on_the_first_are_not_moved_a_month_on(read):
+    with pytest.raises(CompartmentsError, match="a day earlier"):
+        read(table("2020-01-01", "2020-02-01", "2020-03-01"), dated="end")
 
 
 def test_plain_numbers(read):

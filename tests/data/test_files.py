@@ -189,8 +189,22 @@ def test_missing_is_not_zero(read, spelling):
 def test_suppressed_counts_and_sentinels(read):
     with pytest.warns(CompartmentsWarning, match="<5 biases"):
         read(PLAIN.replace("12", "<5"))
-    for cell, given in (("<5", "<5"), ("-999", -999), ("9999.0", 9999)):
-        assert read(PLAIN.replace("12", cell), missing=[given])["cases"].count() == 2
+    assert read(PLAIN.replace("12", "<5"), missing=["<5"])["cases"].count() == 2
+    assert list(read("day,a,b\n1,5,tbc\n2,6,tbc\n3,7,8\n", missing=["tbc"])) == ["a", "b"]
+
+
+@pytest.mark.parametrize("given", [9999, 9999.0, "9999"])
+@pytest.mark.parametrize("cell", ["9999", "9999.0", "9999.00", "9999,0", "9 999", "9,999.0"])
+def test_a_sentinel_is_missing_however_it_is_spelt(read, cell, given):
+    down = f"day;n\n1;5\n2;{cell}\n3;7\n"
+    across = f"x;2020-03-13;2020-03-14;2020-03-15\nn;5;{cell};7\n"
+    for text in (down, across):
+        assert read(text, missing=[given])["n"].isna().tolist() == [False, True, False]
+
+
+def test_a_sentinel_leaves_times_and_labels_alone(read):
+    counts = read("day,age,n\n98,99,5\n99,99,6\n100,99,99\n", where={"age": 99}, missing=[99])
+    assert counts["n"].fillna(-1).to_dict() == {98: 5, 99: 6, 100: -1}
 
 
 def workbook(*, merge=None, **sheets):

@@ -6,6 +6,7 @@ from compartments import CompartmentsError, read_counts
 from compartments.data.frames import checked_frame, reporting_period
 
 DAYS = pd.date_range("2020-03-13", periods=3)
+WEEKS = pd.date_range("2020-03-02", periods=2, freq="7D")
 
 
 @pytest.mark.parametrize(
@@ -45,6 +46,9 @@ def test_frames_by_number():
         (pd.DataFrame({"n": [1, "few", 3]}, index=DAYS), "row 2, column 'n': 'few'"),
         (pd.DataFrame([[1, 2]], columns=["n", "n"]), "several columns"),
         (pd.DataFrame({"n": [1], "date": ["01/02/2020"]}), "dayfirst"),
+        (pd.DataFrame({"n": [1, 2], "x": ["2020_10", "2020_11"]}), "read as months"),
+        (pd.DataFrame({"n": [1, 2], "week_start": WEEKS}), "first day of each period"),
+        (pd.DataFrame({"n": [1, 2]}, index=WEEKS.rename("Week commencing")), "first day"),
     ],
 )
 def test_refusals(frame, message):
@@ -84,3 +88,15 @@ def test_the_period_after_resampling_or_slicing():
     # These could be every seventh day's count, or rolling weekly sums.
     with pytest.raises(CompartmentsError, match="now 7 apart"):
         reporting_period(daily[::7])
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"week": ["2020-W01", "2020-W03", "2020-W05"], "n": 7}),
+        at(pd.date_range("2020", periods=3, freq="14D"), period=7),
+    ],
+)
+def test_a_known_period_outlasts_rows_that_are_further_apart(frame):
+    assert reporting_period(checked_frame(frame, ["n"])) == 7
+    assert reporting_period(read_counts(frame)) == 7

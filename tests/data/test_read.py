@@ -97,6 +97,36 @@ def test_a_sum_with_a_missing_part_is_missing(read):
     assert read(text, duplicates="sum", gaps="zero", **options)["cases"].tolist() == [26, 42]
 
 
+@pytest.mark.parametrize(
+    "options", [{"duplicates": "sum"}, {"by": "region", "columns": {"n": ["a", "b"]}}]
+)
+def test_redistributing_a_sum_loses_none_of_its_parts(read, options):
+    text = "day,region,n\n1,a,1\n1,b,1\n2,a,{}\n2,b,\n3,a,2\n3,b,4\n"
+    assert read(text.format(""), gaps="redistribute", **options)["n"].tolist() == [2, 3, 3]
+    with pytest.raises(CompartmentsError, match=r"only some of the parts .* on 2"):
+        read(text.format(5), gaps="redistribute", **options)
+
+
+def test_the_parts_of_a_sum_count_once_and_are_of_one_kind(read):
+    text, both = "day,a,b\n1,1,10\n2,2,30\n", {"n": ["a", "b"]}
+    assert read(text, columns={"n": ["a", "a"]})["n"].tolist() == [1, 2]
+    for cumulative in (["n"], ["a", "b"]):
+        assert read(text, columns=both, cumulative=cumulative)["n"][2] == 21
+    with pytest.raises(CompartmentsError, match=r"running totals \('b'\) to plain counts"):
+        read(text, columns=both, cumulative=["b"])
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.sampled_from("ab")), min_size=1, max_size=12))
+def test_a_list_of_cases_has_zeros_where_it_has_no_rows(cases):
+    frame = pd.DataFrame(cases, columns=["date", "region"])
+    frame["date"] = pd.Timestamp("2020-03-02") + pd.to_timedelta(frame["date"], unit="D")
+    counts = read_counts(frame, date="date", by="region", duplicates="count")
+    weekly = frame["date"].nunique() > 1 and frame["date"].dt.day_of_week.nunique() == 1
+    days = pd.date_range(frame["date"].min(), frame["date"].max(), freq="7D" if weekly else "D")
+    expected = pd.crosstab(frame["date"], frame["region"]).reindex(days, fill_value=0)
+    assert counts.to_dict() == expected.to_dict()
+
+
 def test_a_stratum_absent_from_a_running_total(read):
     text = "day,region,n\n1,a,5\n1,b,5\n2,a,12\n3,a,13\n3,b,6\n"
     with pytest.warns(CompartmentsWarning, match="fewer rows to add on 2"):
@@ -127,6 +157,9 @@ def test_a_second_spelling_of_a_region_is_noticed(read):
         ({"by": "region", "period": 7}, "overlap"),
         ({"rows": [1, 70]}, "there are 6 rows"),
         ({"cumulative": 1}, "cumulative must be true, false or a list"),
+        ({"from_zero": True}, "Give cumulative too"),
+        ({"duplicates": "count", "cumulative": True}, "no running total"),
+        ({"values": "cases"}, "values goes with by"),
         ({"dayfirst": "no"}, "dayfirst must be true or false"),
         ({"encoding": "klingon"}, "cannot be read as klingon"),
     ],

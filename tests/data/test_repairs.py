@@ -22,7 +22,6 @@ def repaired(values, **options):
         ({"from_zero": True}, [10, 2, nan, nan, nan, 1]),
         ({"gaps": "redistribute"}, [nan, 2, 3, 3, 3, 1]),
         ({"gaps": "zero"}, [nan, 2, 0, 0, 9, 1]),
-        ({"gaps": "drop"}, [2, 1]),
         ({"since": "2020-03-02", "until": "2020-03-03"}, [2, nan]),
     ],
 )
@@ -38,6 +37,24 @@ def test_gaps(gaps, expected):
     counts = repaired([4, nan, nan, 9], gaps=gaps)
     assert_array_equal(counts, expected)
     assert any("2020-03-02 to 2020-03-03" in note for note in counts.attrs["notes"])
+
+
+@pytest.mark.parametrize("gaps", ["keep", "zero", "redistribute"])
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_where_the_series_is_cut_does_not_change_how_gaps_are_filled(gaps, cumulative):
+    values, options = [5, 6, nan, nan, 30, 40, 50], {"gaps": gaps, "cumulative": cumulative}
+    uncut = repaired(values, **options)
+    for day in uncut.index[1:]:
+        assert_array_equal(repaired(values, since=day, **options), uncut[day:])
+        assert_array_equal(repaired(values, until=day, **options), uncut[:day])
+
+
+@pytest.mark.parametrize("gaps", ["zero", "redistribute"])
+def test_gaps_that_cannot_be_found_are_not_passed_over(gaps):
+    frame = pd.DataFrame({"n": [2, 3, 4]}, index=[0, 3, 8])
+    with pytest.warns(CompartmentsWarning, match="Give period"):
+        read_counts(frame, gaps=gaps)
+    assert len(read_counts(frame, gaps=gaps, period=1)) == 9
 
 
 def test_a_file_that_leaves_out_its_zeros_is_doubted():
