@@ -1,7 +1,8 @@
 """Latent states with Dirichlet noise: their density, a first guess, and their future.
 
 Given all states, every step can be taken at once, so the program has no loop through time. The
-unconstrained coordinates are the logarithms of each compartment's ratio to the first.
+unconstrained coordinates are the logarithms of each compartment's ratio to the first. Each stratum
+is a population of its own.
 """
 
 from typing import TYPE_CHECKING
@@ -27,7 +28,8 @@ class DirichletStates:
     def __init__(self, scope: "Lowering") -> None:
         _check_closed(scope)
         assert scope.problem.noise is not None
-        self.scope, build, along = scope, scope.build, Shape(scope.row)
+        self.scope, build = scope, scope.build
+        self.along = along = Shape(scope.row, tuple(scope.strata.values()))
         self.concentration = Moment(scope).argument(
             as_expression(scope.problem.noise.concentration)
         )
@@ -48,7 +50,7 @@ class DirichletStates:
         self.unknowns = {name: levels[name] for name in others}
 
         rows = np.arange(scope.timeline.rows)
-        is_first = build.constant(rows == 0, along)
+        is_first = build.constant(rows == 0, Shape(scope.row))
         before = {
             name: build.let(
                 build.take(rows - 1, x, scope.row, scope.row) + is_first * scope.initial[name]
@@ -71,11 +73,11 @@ class DirichletStates:
         return [scope.build.let(sympy.log(level / first)) for level in others]
 
     def continued(self, points: Floats, rng: np.random.Generator) -> Floats:
-        """Draws of the rows beyond the fit, by point, row and compartment."""
+        """Draws of the rows beyond the fit, by point, row, compartment and stratum."""
         scope, timeline = self.scope, self.scope.timeline
         steps = RowSteps(scope, scope.stepper, scope.substeps)
         outputs = [
-            scope.build.let(self.concentration, Shape(scope.row)),
+            scope.build.let(self.concentration, self.along),
             *self.history.after.values(),
         ]
         concentration, *levels = scope.evaluate(outputs, points)
@@ -83,25 +85,36 @@ class DirichletStates:
         now, table = Setting.of(
             [x[:, scope.fitted - 1] for x in levels], leaves, len(scope.phase_starts)
         )
-        population, future = now.sum(axis=1, keepdims=True), []
+        shape = (len(now), len(levels), -1)
+        population, future = now.reshape(shape).sum(axis=1, keepdims=True), []
         for row in range(scope.fitted, timeline.rows):
-            now, _ = steps.after(row, now, table)
+            now, _ = steps.after(row, now.reshape(len(now), -1), table)
             if not np.all(now >= 0):
                 raise CompartmentsError("a forecast's step goes below zero. Raise substeps.")
-            weights = rng.gamma(concentration[:, row, None] * now / population)
+            shares = now.reshape(shape) / population
+            weights = rng.gamma(concentration[:, row].reshape(len(now), 1, -1) * shares)
             now = population * weights / weights.sum(axis=1, keepdims=True)
             future.append(now)
         return np.stack(future, axis=1)
 
 
 def _check_closed(scope: "Lowering") -> None:
-    for flow in scope.diagram.flows:
+    diagram, rule = scope.diagram, "Dirichlet noise shares out a closed population"
+    if not scope.initial:
+        raise CompartmentsError("Dirichlet noise needs a diagram and its initial state. Give both.")
+    for flow in diagram.flows:
         if flow.source is None or flow.target is None:
             raise CompartmentsError(
-                f"Dirichlet noise shares out a closed population, but {flow.label} opens it. "
-                "Lead the flow to or from a compartment."
+                f"{rule}, but {flow.label} opens it. Lead the flow to or from a compartment."
             )
-    if not scope.initial or scope.strata:
-        raise CompartmentsError(
-            "Dirichlet noise needs a diagram without strata, and its initial state. Give initial."
-        )
+        if flow.across is not None:
+            raise CompartmentsError(
+                f"{rule} in each stratum, but {flow.label} moves people between strata. Remove "
+                'it, or use method="multinomial" instead of noise.'
+            )
+    for name in diagram.compartments:
+        if len(scope.strata_of(name)) < len(scope.strata):
+            raise CompartmentsError(
+                f"{rule} in each stratum, but {name!r} is not divided along every axis. Divide "
+                'it too, or use method="multinomial" instead of noise.'
+            )

@@ -9,12 +9,12 @@ import numpy as np
 import sympy
 
 from compartments.codegen.program import Shape, Variable, shape_of
+from compartments.diagram.axes import check_differs, entries
 from compartments.inference.dirichlet import DirichletStates
 from compartments.inference.table import filled
 from compartments.inference.transforms import constrain, stretch
 from compartments.language.calendar import moment_text
 from compartments.language.distribution import Distribution
-from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr, require
 from compartments.language.interventions import Intervention, as_interventions
 from compartments.language.varying import EachStep
@@ -23,7 +23,7 @@ from compartments.simulation.moment import Moment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import Change, History, advance, run_steps
 from compartments.simulation.values import is_expression, names_reached, own_names, symbols
-from compartments.support.errors import CompartmentsError
+from compartments.support.errors import CompartmentsError, located
 
 if TYPE_CHECKING:
     from compartments.inference.problem import Problem
@@ -210,7 +210,19 @@ class Lowering(Scope):
             for column in self.table.frame.columns
         }
         moment = Moment(self, columns)
-        return {
-            name: self.build.let(moment.lower(as_expression(states.get(name, 0))), Shape(self.row))
-            for name in self.diagram.compartments
-        }
+        return {name: self._state(name, moment) for name in self.diagram.compartments}
+
+    def _state(self, name: str, moment: Moment) -> Expr:
+        over = Shape(self.row, self.strata_of(name))
+        if name not in self.problem.states:
+            return self.build.let(0, over)
+        value, axes = self.problem.states[name], self.axes.of_name(name)
+        with located(f"states: {name!r}"):
+            check_differs(name, self.axes.of_value(value), axes)
+            parts = list(entries(self.diagram, value))
+            if whole := [axis for cell, _ in parts for axis in sorted(axes - cell.keys())]:
+                raise CompartmentsError(
+                    f"it differs by {whole[0]}. Give a column for each label, as in "
+                    f'{{"{self.diagram.strata[whole[0]][0]}": "a_column", ...}}.'
+                )
+            return self.build.let(self.labelled(name, parts, over.strata, moment), over)

@@ -205,7 +205,8 @@ class Posterior(Density):
                 free = np.zeros(shape) if block.latent else np.broadcast_to(free[:, :1], shape)
             points[:, self.slices[block.name]] = free.reshape(count, -1)
         if self.scope.noise and steady:
-            path = np.concatenate(self.scope.evaluate(self.scope.noise.noiseless(), points), axis=1)
+            paths = self.scope.evaluate(self.scope.noise.noiseless(), points)
+            path = np.hstack([x.reshape(count, -1) for x in paths])
             points[:, -path.shape[1] :] = path
         return points
 

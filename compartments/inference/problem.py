@@ -18,6 +18,7 @@ from compartments.language.delays import delay_weights
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import ExpressionLike, as_text, check_name
 from compartments.language.interventions import Intervention, as_interventions
+from compartments.language.labels import by_label, has_labels
 from compartments.language.noise import DirichletNoise
 from compartments.language.varying import Piecewise
 from compartments.model import Model
@@ -76,7 +77,7 @@ class Problem:
     hazards: bool = False
     interventions: Sequence[Intervention] = ()
     noise: DirichletNoise | None = None
-    states: Mapping[str, ExpressionLike] = field(default_factory=dict)
+    states: Mapping[str, Any] = field(default_factory=dict)
     delays: Mapping[str, Any] = field(default_factory=dict)
     derived: Mapping[str, ExpressionLike] = field(default_factory=dict)
     backend: str = "numba"
@@ -95,9 +96,9 @@ class Problem:
             key: as_mapping(getattr(self, key), key)
             for key in ("parameters", "initial", "states", "delays", "derived")
         }
-        for key in ("states", "derived"):
+        for key, text in (("states", _texts_by_label), ("derived", as_text)):
             with located(key):
-                copies[key] = {name: as_text(value) for name, value in copies[key].items()}
+                copies[key] = {name: text(value) for name, value in copies[key].items()}
         copies |= {"observations": tuple(given), "data": self.data.copy()}
         copies["interventions"] = as_interventions(self.interventions)
         for key, value in (copies | {"backend": choose_backend(self.backend)}).items():
@@ -245,8 +246,6 @@ class Problem:
             whole_number(self.substeps, "substeps")
         with located("states"):
             check_known("compartment", self.states, diagram.compartments)
-        if diagram.strata and (self.noise or self.states):
-            raise CompartmentsError("noise and states are for a model without strata. Remove them.")
         if self.states and self.initial:
             raise CompartmentsError("states come from the data, so nothing starts. Remove initial.")
         if self.model and not (self.states or self.initial):
@@ -293,3 +292,9 @@ class Problem:
     def __repr__(self) -> str:
         columns = ", ".join(column for series in self._series for column in series.columns)
         return f"<Problem: {self.posterior.dimension} unknowns; observes {columns}>"
+
+
+def _texts_by_label(value: Any) -> Any:
+    if has_labels(value):
+        return {label: _texts_by_label(part) for label, part in by_label(value).items()}
+    return as_text(value)

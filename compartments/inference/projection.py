@@ -85,7 +85,7 @@ class Projection:
         if self.scope.noise and futures:
             states = self.scope.noise.continued(self.points, self.process_rng)
             for place, name in enumerate(self.scope.noise.unknowns, start=1):
-                futures[name][:] = states[:, :, place]
+                futures[name][:] = states[:, :, place].reshape(len(states), -1)
 
     def _future(self, block: Block) -> Floats:
         """Fresh draws of a block that grows with the timeline, such as a random walk's steps."""
