@@ -10,7 +10,7 @@ from compartments.diagram.checks import check_diagram
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.diagram.strata import as_list
-from compartments.language.functions import Expr
+from compartments.language.functions import Expr, mix
 from compartments.support import limits
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten
@@ -37,7 +37,7 @@ class Stage:
             for stage in set(stages) & base.declared:
                 raise CompartmentsError(f"{stage!r} is already in use. Rename it.")
             ending = self._ending(base)
-            onward = count * sympy.Add(*map(_per_member, ending))
+            onward = count * sympy.Add(*map(_rate_of_leaving, ending))
             flows = [Flow(a, b, rate=onward) for a, b in pairwise(stages)]
             place = base.compartments.index(name)
             diagram = replace(
@@ -54,7 +54,7 @@ class Stage:
 
     def _ending(self, diagram: Diagram) -> list[Flow]:
         """The flows that end the wait. The others compete with it, from every stage."""
-        leaving = [flow for flow in diagram.flows_out_of(self.compartment) if flow.across is None]
+        leaving = [f for f in diagram.flows_out_of(self.compartment) if f.target != f.source]
         if self.exits is None:
             ending = [flow for flow in leaving if flow.target is not None] or leaving
         else:
@@ -98,3 +98,9 @@ def _per_member(flow: Flow) -> Expr:
             "share it. Give it as a rate."
         )
     return flow.per_member
+
+
+def _rate_of_leaving(flow: Flow) -> Expr:
+    """Across strata, members leave by all the entries in their row of the matrix."""
+    routes = 1 if flow.across is None else mix(sympy.Symbol(flow.across), 1)
+    return routes * _per_member(flow)

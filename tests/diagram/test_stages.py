@@ -54,6 +54,21 @@ def test_stages_and_strata_commute_and_are_saved(tmp_path):
         assert cm.load_model(tmp_path / "m.toml") == model
 
 
+@pytest.mark.parametrize("exits", [None, ["waning"]])
+def test_a_flow_across_strata_to_another_compartment_ends_the_wait(exits):
+    model = cm.Model(["R", "S"], [cm.Flow("R", None, rate="mu")]).stratify(
+        "history",
+        ["once", "again"],
+        matrices={"next": {"once": {"once": 0.5, "again": 1.5}, "again": {"again": 1}}},
+        flows=[cm.Flow("R", "S", rate=0.1, across="next", name="waning")],
+    )
+    staged, times = model.stage("R", 3, exits=exits), np.arange(31)
+    initial = {"R_1": {"once": 1, "again": 1}}
+    result = staged.simulate({"mu": 0.02}, initial=initial, end=30, backend="numpy")
+    waiting = stats.gamma(3, scale=np.array([5, 10]) / 3).sf(times[:, None])
+    assert result["R"].values == pytest.approx(waiting * np.exp(-0.02 * times)[:, None], abs=1e-7)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
