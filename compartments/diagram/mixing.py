@@ -1,132 +1,174 @@
 """Rewrites a rate that was written for one population, for a population in strata."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy
 
-from compartments.diagram.axes import Axes
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
+from compartments.diagram.pooling import Pooler
 from compartments.language import functions
 from compartments.language.evaluate import evaluate
-from compartments.language.expressions import names_in, rebuild
+from compartments.language.expressions import as_text, names_in
 from compartments.language.functions import Expr
 from compartments.support.errors import CompartmentsError
 
-
-def _within_one_stratum(expression: Expr) -> Expr:
-    """Without its sums and mixes, which changes its size but not whether it vanishes."""
-    expression = expression.replace(functions.sum_over, lambda value, *_: value)
-    return expression.replace(functions.mix, lambda _, value: value)
+_WRITE_IT_OUT = "Name the flow and write it out in rates=, with sum() or mix() where they belong."
 
 
-class Mixer(Axes):
-    def __init__(self, diagram: Diagram, axis: str) -> None:
-        super().__init__(diagram)
-        self.axis = axis
+class Mixer(Pooler):
+    """`mixing` is "even", "separate" or a matrix's symbol; `share` divides those who enter.
 
-    def compartments_in(self, node: Expr) -> set[str]:
-        return set(names_in(self.diagram.expand(node))).intersection(self.diagram.compartments)
+    Its `diagram` is the one given, with the definitions balanced.
+    """
 
-    def follows(self, node: Expr) -> bool:
-        """Whether it depends on the state of one stratum."""
-        if node.is_Symbol and node.name in self.diagram.defined:
-            return self.follows(self.diagram.defined[node.name])
-        if self.axis not in self.of(node):
-            return False
-        return node.name in self.diagram.compartments if node.is_Symbol else any(
-            map(self.follows, node.args)
-        )  # fmt: skip
+    def __init__(self, diagram: Diagram, axis: str, mixing: Any, share: Expr | None) -> None:
+        super().__init__(diagram, axis)
+        self.mixing, self.share, self._as_written = mixing, share, diagram.defined
+        for name, written in self._as_written.items():
+            if (balanced := self.balanced(written)) != written:
+                definitions = {**self.diagram.definitions, name: as_text(balanced)}
+                self.diagram = replace(self.diagram, definitions=definitions)
 
-    def is_linear(self, node: Expr) -> bool:
-        """Whether its value for the whole population is the sum of its values for the strata."""
-        if node.is_Symbol:
-            defined = self.diagram.defined.get(node.name)
-            return self.follows(node) if defined is None else self.is_linear(defined)
-        if node.is_Add:
-            return all(map(self.is_linear, node.args))
-        parts = [part for part in node.args if self.follows(part)]
-        linear = node.is_Mul or node.func in (functions.mix, functions.sum_over)
-        return linear and len(parts) == 1 and self.is_linear(parts[0])
+    def divided(self, flow: Flow) -> Flow:
+        if self.axis in self.of_name(flow.source or ""):
+            return self._leaving(flow)
+        written = self.balanced(flow.written)
+        if self.axis in self.of_name(flow.target or ""):
+            return _resized(flow, self._entering(flow, written))
+        return _resized(flow, self.pooled(written))
 
-    def pooled(self, node: Expr) -> Expr:
-        """Its value for all the strata together."""
-        if not self.follows(node):
-            return node
-        if self.is_linear(node):
-            return functions.sum_over(node, sympy.Symbol(self.axis))
-        if node.is_Symbol:
-            return self.pooled(self.diagram.defined[node.name])
-        return rebuild(node, [self.pooled(part) for part in node.args])
+    def _entering(self, flow: Flow, written: Expr) -> Expr:
+        """The size of a flow that arrives from outside the divided compartments."""
+        if self.share is not None:
+            whole = self.pooled(written)
+            if self.axis in self.of(whole):
+                raise CompartmentsError(
+                    f"a parameter makes it differ by {self.axis}, so it has no one size for enter "
+                    f"to share out. {_WRITE_IT_OUT}"
+                )
+            return self.share * whole
+        for term in sympy.Add.make_args(self._opened(written)):
+            # Logistic births, say, would give every stratum the capacity of the whole.
+            crowded = flow.source is None and self.mixing == "even" and not self.is_linear(term)
+            if self.axis not in self.of(term) or (crowded and not self._differs(term)):
+                raise CompartmentsError(
+                    f"{as_text(term)} would enter every {self.axis} in full. Give enter, a label "
+                    "or shares by label, to say where it goes; or let one of its parameters "
+                    f"differ by {self.axis}."
+                )
+        return written
 
-    def balanced(self, node: Expr) -> Expr:
-        """In S + I with only I divided, I stands for its total."""
-        if node.is_Atom:
-            return node
-        parts = [self.balanced(part) for part in node.args]
-        if node.is_Add and any(self.compartments_in(x) and not self.follows(x) for x in parts):
-            parts = [self.pooled(part) for part in parts]
-        return node if parts == list(node.args) else rebuild(node, parts)
+    def _differs(self, term: Expr) -> bool:
+        """Whether one of its parameters differs by stratum."""
+        names = set(names_in(self.diagram.expand(term))) - self.compartments_in(term)
+        return any(self.axis in self.of_name(name) for name in names)
 
-    def infects(self, flow: Flow, term: Expr) -> bool:
+    def _leaving(self, flow: Flow) -> Flow:
+        """A flow out of a divided compartment."""
+        rate = _per_member(flow, self._opened(flow.written))
+        routes = map(self.balanced, self._routes(flow, rate))
+        terms = [term for route in routes for term in sympy.Add.make_args(route)]
+        if flow.infection or any(self._infects(flow, part) for part in (rate, *terms)):
+            self._check_contacts(flow, terms)
+        elif flow.rate is None:  # it applies in each stratum
+            return _resized(flow, self.balanced(flow.written))
+        mixed = sympy.Add(*(self._mixed(term, self._infects(flow, term)) for term in terms))
+        expand = self.diagram.expand
+        same = expand(mixed) == _per_member(flow, expand(flow.written))
+        return flow if same else flow.resized(mixed, "rate")
+
+    def _opened(self, node: Expr) -> Expr:
+        """With a name such as `force = beta * I / N` written out, so that beta can be seen."""
+        if node.is_Add or node.is_Mul:
+            return node.func(*map(self._opened, node.args))
+        if node.is_Symbol and node.name in self._as_written:
+            inside = self.compartments_in(node)
+            if inside and inside != set(names_in(self.diagram.expand(node))):
+                return self._opened(self._as_written[node.name])
+        return node
+
+    def _routes(self, flow: Flow, rate: Expr) -> list[Expr]:
+        """b * (I + w * W) as b * I and b * w * W, where only one of them is a contact."""
+        sums = [x for x in sympy.Mul.make_args(rate) if x.is_Add and self.follows(x)]
+        if len(sums) != 1:
+            return [rate]
+        routes = [x for term in sums[0].args for x in self._routes(flow, rate / sums[0] * term)]
+        contacts = list(filter(self._is_contact, routes))
+        infect = all(self._infects(flow, x) and not x.could_extract_minus_sign() for x in contacts)
+        return routes if infect and (rate.is_Add or len(contacts) < len(routes)) else [rate]
+
+    def _is_contact(self, term: Expr) -> bool:
+        """Whether it follows a stratum by more than the size that it is divided by."""
+        if term.is_Add or term.is_Mul:
+            return any(map(self._is_contact, term.args))
+        return self.follows(term) and not (term.is_Pow and term.exp.is_negative)
+
+    def _infects(self, flow: Flow, term: Expr) -> bool:
         """Whether this term of the rate needs members of a compartment other than the source."""
         others = self.compartments_in(term) - {flow.source}
-        if flow.infection is not None or flow.target is None:
-            return bool(flow.infection and others)
-        plain = _within_one_stratum(self.diagram.expand(term))
-        values = {
-            symbol.name: float(symbol.name not in others) * 0.7 for symbol in plain.free_symbols
-        }
-        return bool(others) and not np.abs(evaluate(plain, values)) > 0
+        if flow.infection is False or not others or not (flow.infection or flow.target):
+            return False
+        # Sums and mixes change its size, but not whether it vanishes.
+        plain = self.diagram.expand(term).replace(functions.sum_over, lambda value, *_: value)
+        plain = plain.replace(functions.mix, lambda _, value: value)
+        values = {x.name: 0.0 if x.name in others else 0.7 for x in plain.free_symbols}
+        return not np.abs(evaluate(plain, values)) > 0
 
-    def divided(self, flow: Flow, mixing: Any, share: Expr | None) -> Flow:
-        """`mixing` is "even", "separate" or a matrix's symbol; `share` divides those who enter."""
-        written, measure = self.balanced(flow.written), flow.measure
-        leaves, enters = (
-            self.axis in self.of_name(end or "") for end in (flow.source, flow.target)
-        )
-        if not leaves and not enters:
-            written = self.pooled(written)
-        elif not leaves and share is not None:
-            written = share * self.pooled(written)
-        elif leaves and mixing != "separate":
-            rate = written
-            if flow.rate is None:
-                rate = sympy.Add(
-                    *(x / sympy.Symbol(flow.source) for x in sympy.Add.make_args(rate))
-                )
-            terms = [(term, self.infects(flow, term)) for term in sympy.Add.make_args(rate)]
-            if flow.rate is not None or any(infects for _, infects in terms):
-                written = sympy.Add(
-                    *(self._mixed(term, infects, mixing) for term, infects in terms)
-                )
-                measure = "rate"
-        if written == flow.written:
-            return flow
-        return flow.resized(written, measure)
+    def _check_contacts(self, flow: Flow, terms: list[Expr]) -> None:
+        """Refuse an infection that would pass by the mixing that was asked for."""
+        if self.mixing == "even":
+            return
+        for term in terms:
+            if self._is_contact(term):
+                foreign = self.compartments_in(term) - {flow.source}
+                if foreign and self.mixing != "separate" and not self._infects(flow, term):
+                    raise CompartmentsError(
+                        f"it is not plain where the contacts belong in {as_text(term)}. "
+                        + _WRITE_IT_OUT
+                    )
+                continue
+            for call in self.diagram.expand(term).atoms(functions.sum_over):
+                if len(call.args) == 1 and self.follows(call.args[0]):
+                    raise CompartmentsError(
+                        f"{as_text(call)} would add along {self.axis} too, whatever the mixing. "
+                        "Name the axes that it adds along, as in sum(I, age)."
+                    )
 
-    def _mixed(self, term: Expr, infects: bool, mixing: Any) -> Expr:
+    def _mixed(self, term: Expr, infects: bool) -> Expr:
         """Parameters that multiply a term belong to the one at risk; the rest, to the contact."""
-        if not self.follows(term) or not (infects or mixing == "even"):
+        if self.mixing == "separate" or not self.follows(term):
             return term
-        factors = sympy.Mul.make_args(term)
-        inner = sympy.Mul(*(x for x in factors if self.compartments_in(x) or self._divides(x)))
-        outer = sympy.Mul(
-            *(x for x in factors if not (self.compartments_in(x) or self._divides(x)))
+        if self.mixing != "even" and not infects:
+            return term
+        inside, outside = sympy.sift(
+            sympy.Mul.make_args(term),
+            lambda x: bool(self.compartments_in(x)) or (infects and self._divides(x)),
+            binary=True,
         )
-        if mixing != "even" and self.follows(inner.as_numer_denom()[0]):
-            return outer * functions.mix(mixing, inner)
+        inner, outer = sympy.Mul(*inside), sympy.Mul(*outside)
+        if self.mixing != "even" and self._is_contact(inner):
+            return outer * functions.mix(self.mixing, inner)
         if infects and any(map(self._divides, sympy.preorder_traversal(self.diagram.expand(term)))):
             raise CompartmentsError(
                 f"it divides by a parameter that differs by {self.axis}, which may be a size to "
-                "add up or a duration. Write the rate out in rates=, with sum() where it belongs."
+                f"add up or a duration. {_WRITE_IT_OUT}"
             )
-        if not infects:
-            inner = sympy.Mul(*(x for x in factors if self.compartments_in(x)))
-            outer = sympy.Mul(*(x for x in factors if not self.compartments_in(x)))
         return outer * self.pooled(inner)
 
     def _divides(self, node: Expr) -> bool:
         divisor = node.is_Pow and node.exp.is_negative and not self.compartments_in(node)
         return bool(divisor and self.axis in self.of(node))
+
+
+def _per_member(flow: Flow, written: Expr) -> Expr:
+    """Term by term, so that the source cancels."""
+    if flow.rate is not None:
+        return written
+    return sympy.Add(*(term / sympy.Symbol(flow.source) for term in sympy.Add.make_args(written)))
+
+
+def _resized(flow: Flow, written: Expr) -> Flow:
+    return flow if written == flow.written else flow.resized(written)

@@ -122,26 +122,20 @@ class Stratify:
 
     def _with_flows(self, diagram: Diagram) -> Diagram:
         axis = self.axis
-        for name in diagram.defined:
-            written = Mixer(diagram, axis).balanced(diagram.defined[name])
-            if written != diagram.defined[name]:
-                diagram = replace(
-                    diagram, definitions={**diagram.definitions, name: as_text(written)}
-                )
-        mixer, flows = Mixer(diagram, axis), []
         mixing = self.mixing if isinstance(self.mixing, str) else sympy.Symbol(f"{axis}_mixing")
         share = None if self.enter is None else sympy.Symbol(f"{axis}_share")
+        mixer, flows = Mixer(diagram, axis, mixing, share), []
         for flow in diagram.flows:
             if flow.name is not None and flow.name in self.rates:
                 flows.append(flow.resized(self.rates[flow.name]))
                 continue
             with located(flow.label):
-                flows.append(mixer.divided(flow, mixing, share))
+                flows.append(mixer.divided(flow))
         if self.movement is not None:
             flows += [
                 Flow(c, c, rate=1, across=f"{axis}_movement") for c in self.compartments or ()
             ]
-        diagram = replace(diagram, flows=(*flows, *self.flows))
+        diagram = replace(mixer.diagram, flows=(*flows, *self.flows))
         if share is not None and share.name not in diagram.parameters:
             raise CompartmentsError("no flow enters the divided compartments. Remove enter.")
         named = {flow.across for flow in diagram.flows}
