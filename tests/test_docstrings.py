@@ -1,24 +1,17 @@
 """Every example in a docstring runs. Those about problems and fits share the school outbreak."""
 
 import doctest
-import importlib
-import pkgutil
 
 import numpy as np
 import pytest
+from modules import every_module
 from problems import school
 
 import compartments
 from compartments.estimators import EnsembleMCMC
 
 FINDER = doctest.DocTestFinder()
-EXAMPLES = [
-    example
-    for module in pkgutil.walk_packages(compartments.__path__, "compartments.")
-    if not module.name.endswith("__main__")
-    for example in FINDER.find(importlib.import_module(module.name))
-    if example.examples
-]
+EXAMPLES = [found for module in every_module() for found in FINDER.find(module) if found.examples]
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer.main
+from modules import every_module
 
 import compartments as cm
 from compartments.cli.analysis import Analysis
@@ -21,24 +22,39 @@ HERE = Path(__file__).parent
 FIXTURES = HERE / "fixtures"
 
 
+def classes():
+    """By name, wherever each lives."""
+    return {
+        name: value
+        for module in every_module()
+        for name, value in vars(module).items()
+        if inspect.isclass(value) and value.__module__ == module.__name__
+    }
+
+
+def member_of(owner, name):
+    """None for an attribute that each instance is given."""
+    setting = rf"(?m)^    {name}:|self\.{name}(: \w+)? = "
+    declared = inspect.isclass(owner) and re.search(setting, inspect.getsource(owner))
+    return None if declared else getattr(owner, name)
+
+
 def documented():
     """The dotted name and the object of each entry in the API page's tables."""
-    page = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    page, returned = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8"), classes()
     for section in page.split("\n## ")[1:]:
-        home = section.split("`")[1]
+        home = section.split("`")[1] if section.startswith("`") else "result"
         for row in re.findall(r"^\| (`.*?) \|(.*?)\|", section, re.MULTILINE):
             names, members = (re.findall(r"`(.*?)`", cell) for cell in row)
             for name in names:
-                if home.endswith("studies"):
+                if home == "result":
+                    owner = returned[name]
+                elif home.endswith("studies"):
                     owner = importlib.import_module(f"{home}.{name}")
                 else:
                     yield f"{home}.{name}", (owner := getattr(importlib.import_module(home), name))
                 for member in members:
-                    fields = getattr(owner, "__dataclass_fields__", {})
-                    yield (
-                        f"{home}.{name}.{member}",
-                        None if member in fields else getattr(owner, member),
-                    )
+                    yield f"{home}.{name}.{member}", member_of(owner, member)
 
 
 def arguments(function):
@@ -51,12 +67,12 @@ def arguments(function):
         yield f"{argument.name}{default}, {position}"
 
 
-def commands(group, path="compartments"):
-    for name, command in group.commands.items():
-        yield f"$ {path} {name}"
-        yield from (f"$ {path} {name} {flag}" for option in command.params for flag in option.opts)
-        if hasattr(command, "commands"):
-            yield from commands(command, f"{path} {name}")
+def commands(command, path="$ compartments"):
+    yield path
+    for option in command.params:
+        yield from (f"{path} {flag}" for flag in (*option.opts, *option.secondary_opts))
+    for name, inner in getattr(command, "commands", {}).items():
+        yield from commands(inner, f"{path} {name}")
 
 
 def surface():
@@ -82,8 +98,12 @@ def test_the_public_surface_is_as_pinned():
     assert sorted(today - pinned) == [], "add these to public_surface.txt"
 
 
-@pytest.mark.parametrize("home", ["compartments", "compartments.estimators", "compartments.models"])
-def test_every_export_is_documented(home):
+@pytest.mark.parametrize(
+    "part",
+    ["", ".estimators", ".models", ".studies.fansy", ".studies.reporting", ".studies.siqfrd"],
+)
+def test_every_export_is_documented(part):
+    home = f"compartments{part}"
     exported = {f"{home}.{name}" for name in importlib.import_module(home).__all__}
     assert exported <= dict(documented()).keys()
 
@@ -111,10 +131,9 @@ def test_an_analysis_file_and_a_saved_fit_of_version_1():
     assert [region.problem().initial["S"] for region in analysis.regions()] == ["900 - I"]
     assert fit.converged
     assert fit.draws["R0"].shape == (2, 400, 2)
-    draw = fit.draws.isel(chain=0, draw=0)
-    values = {name: draw[name].to_numpy() for name in ("beta", "gamma", "k", "I.initial")}
+    values = {"beta": [1.6, 1.9], "gamma": 0.4, "k": 30, "I.initial": 1}
     assert fit.problem.log_likelihood(values) == problem.log_likelihood(values)
-    assert problem.log_likelihood(values) == pytest.approx(-43.3430547, abs=1e-6)
+    assert problem.log_likelihood(values) == pytest.approx(-40.4562252, abs=1e-6)
     assert fit.summary().loc["days_ill", "mean"] == pytest.approx(
         float((1 / fit.draws["gamma"]).mean())
     )

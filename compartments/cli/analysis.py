@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 import tomli_w
 
-import compartments as cm
 from compartments.cli.options import open_model
 from compartments.data.read import read_counts
 from compartments.data.sources import public_file, public_files
@@ -72,8 +71,6 @@ class Analysis(NamedTuple):
         return analyses
 
     def problem(self) -> Problem:
-        for name in cm.__all__:  # a kind of declaration is known once its module is loaded
-            getattr(cm, name)
         with located(self.place):
             options = {key: value for key, value in self.table.items() if key in _PROBLEM_KEYS}
             return problem_from(options, self._model(), self._data())

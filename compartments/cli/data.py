@@ -30,10 +30,7 @@ def data(
         Texts, _option(_CHOOSE, "The column of dates; twice for a year and a week.", "NAME")
     ] = None,
     columns: Annotated[
-        Texts,
-        _option(
-            _CHOOSE, "A column to read. Repeat for more.", "NAME|NEW=NAME", "--columns", "--column"
-        ),
+        Texts, _option(_CHOOSE, "A column to read. Repeat for more.", "NAME|NEW=NAME")
     ] = None,
     where: Annotated[Texts, _option(_CHOOSE, "Keep these rows. Repeatable.", "NAME=VALUE")] = None,
     exclude: Annotated[Texts, _option(_CHOOSE, "Leave these rows out.", "NAME=VALUE")] = None,
@@ -57,7 +54,7 @@ def data(
     negatives: Annotated[Text, _option(_REPAIR, "Negative counts.", _FATES)] = None,
     spikes: Annotated[Text, _option(_REPAIR, "Backlog spikes.", _FATES)] = None,
     spike_dates: Annotated[Texts, _option(_REPAIR, "A known backlog. Repeatable.", "DATE")] = None,
-    gaps: Annotated[Text, _option(_REPAIR, "Missing values.", f"{_FATES}|zero")] = None,
+    gaps: Annotated[Text, _option(_REPAIR, "Missing values.", "keep|zero|redistribute")] = None,
     period: Annotated[float | None, _option(_SPELL, "The days that a row covers.")] = None,
     dated: Annotated[
         Text, _option(_SPELL, "Which day of a period its date is.", "start|end")

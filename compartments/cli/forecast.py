@@ -22,7 +22,7 @@ def forecast(
     end: Annotated[str | None, typer.Option(help="The last date or time, instead.")] = None,
     series: Annotated[
         list[str] | None,
-        typer.Option(help="A column, compartment, flow or derived quantity. Repeat for each."),
+        typer.Option(metavar="NAME", help="A column, compartment, flow or quantity. Repeat it."),
     ] = None,
     scale: Annotated[
         list[str] | None,

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +48,8 @@ class Job(NamedTuple):
     @property
     def identity(self) -> str:
         forecast = json.dumps(self.forecast, default=str)
-        return fingerprint(self.problem, {**self.estimator._settings, "forecast": forecast})
+        further = {"forecast": forecast, "title": self.title, "release": version("compartments")}
+        return fingerprint(self.problem, self.estimator._settings | further)
 
     def run(self) -> Results:
         with warnings.catch_warnings():  # the results begin with them

@@ -4,7 +4,8 @@ import os
 import sys
 import warnings
 from importlib import import_module
-from typing import Any
+from importlib.metadata import version
+from typing import Annotated, Any
 
 import typer
 
@@ -15,6 +16,20 @@ from compartments.support.errors import CompartmentsError, CompartmentsWarning
 _COMMANDS = ("new", "show", "r0", "simulate", "data", "fit", "forecast")
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"compartments {version('compartments')}")
+        raise typer.Exit
+
+
+def _before_any_command(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Draw a compartmental model once; get its equations, R0 and fast fits.",
@@ -23,8 +38,10 @@ def build_app() -> typer.Typer:
         no_args_is_help=True,
         rich_markup_mode=None,
     )
+    app.callback()(_before_any_command)
     for name in _COMMANDS:
-        app.command(name)(getattr(import_module(f"compartments.cli.{name}"), name))
+        command = getattr(import_module(f"compartments.cli.{name}"), name)
+        app.command(name, short_help=command.__doc__.splitlines()[0])(command)  # or it is cut short
     app.add_typer(studies.app, name="study")
     return app
 

@@ -36,11 +36,11 @@ def results_of(
     figures: dict[str, Callable[[], Any]] = {"fit": fit.plot}
     if model is not None:
         figures = {"diagram": model.plot, **figures}
-        figures["trajectories"] = partial(fit.plot, "trajectories")
+        figures["trajectories"] = partial(fit.plot, kind="trajectories")
         if "R0" in fit.draws or "R0.diagram" in fit.draws:
-            figures["reproduction"] = partial(fit.plot, "reproduction")
+            figures["reproduction"] = partial(fit.plot, kind="reproduction")
     if fit.estimates is None:
-        figures["traces"] = partial(fit.plot, "traces")
+        figures["traces"] = partial(fit.plot, kind="traces")
     left_out, forecast_notes = {}, []
     if forecast is not None:
         try:

@@ -40,7 +40,7 @@ def show(
         for entry in to_plain(opened.interventions):
             print(f"  {entry.pop('kind')}: {', '.join(f'{k} = {x}' for k, x in entry.items())}")
         print()
-    print(equations)
+    print(f"\\[\n{equations}\n\\]" if latex else equations)
     if figure:
         from compartments.plots.style import save_figure
 

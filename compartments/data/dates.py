@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from compartments.data import words
 from compartments.data.numbers import NumberReader, is_numeric
-from compartments.data.stamps import Stamp, stamp
+from compartments.data.stamps import Stamp, end_of_range, stamp
 from compartments.data.table import Cell, Column, Notes
 from compartments.support.errors import CompartmentsError, shorten
 
@@ -67,6 +67,9 @@ class DateReader:
     date_format: str | None = None
     period: float | None = None  # 7, once week numbers have been read
     monthly: bool = False
+    by_ends: bool = (
+        False  # numbered weeks and ranges are dated by their ends, whatever else is said
+    )
 
     def __post_init__(self) -> None:
         if self.date_format:
@@ -83,6 +86,8 @@ class DateReader:
             codes, stamps = column.codes, self._stamps(column)
             if not _mostly(column, stamps):
                 return self._plain(column)
+            first = next(cell for cell, found in zip(column.values, stamps, strict=True) if found)
+            self.by_ends |= isinstance(first, str) and bool(end_of_range(first))
         places = {found: at for at, found in enumerate(dict.fromkeys(stamps))}
         resolve = self._resolver([found for found in places if found], name)
         days = np.array([found and resolve(found) for found in places], dtype="M8[D]")
@@ -194,6 +199,7 @@ class DateReader:
         )
         system = self._week_system(stamps, name) if weekly else ""
         self.period = 7.0 if weekly else None
+        self.by_ends |= bool(weekly)
         self.monthly = not weekly and bool(kinds) and kinds <= {"month", "part"}
 
         def resolve(found: Stamp) -> datetime.date | None:

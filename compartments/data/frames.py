@@ -8,14 +8,12 @@ import pandas as pd
 from compartments.data.dates import DateReader
 from compartments.data.header import from_frame
 from compartments.data.numbers import NumberReader
-from compartments.data.periods import label, reporting_period, spacing
+from compartments.data.periods import label, spacing
 from compartments.data.series import as_index
 from compartments.data.table import Notes
 from compartments.data.timeline import INDEX, find_times, starts_period
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known, shorten
-
-__all__ = ["checked_frame", "reporting_period"]
 
 
 def checked_frame(frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
@@ -71,7 +69,7 @@ def _times(frame: pd.DataFrame, used: list[str]) -> tuple[pd.Index, list[str], f
     except CompartmentsError as error:
         raise CompartmentsError(f"{error} Options go to read_counts(frame, ...).") from None
     index = pd.Index(times) if pd.isna(times).any() else as_index(times)
-    if dates.period:  # numbered weeks are dated by their ends, whatever the heading says
+    if dates.by_ends:
         return index, [], dates.period
     return index.rename(None) if names == [INDEX] else index, names, None
 

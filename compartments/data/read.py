@@ -137,7 +137,7 @@ def _on_grid(extraction: Extraction, source: Any) -> pd.DataFrame:
         period = grid.period_of_cases(frame.index)
     dated = options["dated"] or ("start" if starts_period(extraction.date_names) else None)
     full = grid.on_grid(
-        frame, notes, period=period, monthly=dates.monthly, dated=None if dates.period else dated
+        frame, notes, period=period, monthly=dates.monthly, dated=None if dates.by_ends else dated
     )
     filling = any(extraction.choice("gaps", name) in ("zero", "redistribute") for name in full)
     if filling and "period" not in full.attrs:

@@ -43,12 +43,17 @@ def stamp(cell: Cell) -> Stamp | None:
         return None
     if usual := _USUAL.fullmatch(cell):
         return _parts(usual[1])
-    text = _ASIDE.sub("", words.fold(cell.rstrip("¹²³⁴⁵"))).strip()
-    start, *ends = _RANGE.split(text)
-    # A range is labelled by its end.
-    if len(ends) == 1 and _parts(start) and (end := _parts(ends[0])):
-        return end
-    return _parts(_CLOCK.sub("", text))
+    return end_of_range(cell) or _parts(_CLOCK.sub("", _bare(cell)))
+
+
+def end_of_range(cell: str) -> Stamp | None:
+    """A range, such as "2020-03-08 to 2020-03-14", is dated by its end."""
+    start, *ends = _RANGE.split(_bare(cell))
+    return _parts(ends[0]) if len(ends) == 1 and _parts(start) else None
+
+
+def _bare(cell: str) -> str:
+    return _ASIDE.sub("", words.fold(cell.rstrip("¹²³⁴⁵"))).strip()
 
 
 @lru_cache(maxsize=4096)

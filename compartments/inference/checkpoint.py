@@ -3,6 +3,7 @@
 import hashlib
 import json
 import zipfile
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,8 @@ class Checkpoint:
     def __init__(self, path: PathLike | None, problem: Problem, settings: dict[str, Any]) -> None:
         self.path = path
         self.seed = settings["seed"]
-        self.identity = "" if path is None else fingerprint(problem, settings)
+        release = {"release": version("compartments")}  # another may keep another state
+        self.identity = "" if path is None else fingerprint(problem, settings | release)
 
     @staticmethod
     def seed_in(path: PathLike) -> int | None:
@@ -41,8 +43,8 @@ class Checkpoint:
             return None
         if str(saved.pop("identity")) != self.identity:
             raise CompartmentsError(
-                f"the checkpoint {self.path} is of another problem, or other settings. Delete it "
-                "to start afresh, or name another file."
+                f"the checkpoint {self.path} is of another problem, release or settings. Delete "
+                "it to start afresh, or name another file."
             )
         del saved["seed"]
         return saved

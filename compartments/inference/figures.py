@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from compartments.simulation.trajectory import QUANTILES
-from compartments.support.errors import check_known
+from compartments.support.errors import CompartmentsError, check_known, listing
 
 if TYPE_CHECKING:
     from compartments.inference.fit import Fit
@@ -36,7 +36,14 @@ def bands(dataset: xr.Dataset, names: tuple[str, ...]) -> dict[str, pd.DataFrame
 def _against_data(fit: "Fit", names: tuple[str, ...]) -> Any:
     from compartments.plots.series import draw_bands
 
-    fans = bands(fit.predict(), names)
+    predicted = fit.predict()
+    if others := [name for name in names if name not in predicted]:
+        kind = others[0] if others[0] in KINDS else "trajectories"
+        raise CompartmentsError(
+            f"{others[0]!r} is not among the observed columns, {listing(predicted)}. For another "
+            f'figure give its kind, as in kind="{kind}".'
+        )
+    fans = bands(predicted, names)
     return draw_bands(fans, observed={k: x for k, x in fit._observed().items() if k in fans})
 
 

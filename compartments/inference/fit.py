@@ -282,11 +282,13 @@ class Fit:
         labels, values = scalars(self.draws, reported_names(self.draws, names))
         return dict(zip(labels, np.moveaxis(values, 2, 0), strict=True))
 
-    def plot(self, kind: str = "fit", *names: str) -> Any:
-        """A matplotlib figure: "fit", "trajectories", "reproduction", "traces" or "pairs".
+    def plot(self, *names: str, kind: str = "fit") -> Any:
+        """A matplotlib figure of these names, or of all.
+
+        `kind` is "fit", "trajectories", "reproduction", "traces" or "pairs".
 
         >>> fit.plot().savefig("fit.png")
-        >>> fit.plot("trajectories", "I", "R").savefig("states.png")
+        >>> fit.plot("I", "R", kind="trajectories").savefig("states.png")
         """
         check_known("kind of figure", [kind], figures.KINDS)
         return figures.marked(figures.KINDS[kind](self, names), self.converged)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from compartments.data.frames import checked_frame, reporting_period
+from compartments.data.frames import checked_frame
+from compartments.data.periods import reporting_period
 from compartments.inference import figures
 from compartments.inference.projection import Projection
 from compartments.inference.scores import HUB_LEVELS, averaged, score_draws

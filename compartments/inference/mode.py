@@ -110,7 +110,7 @@ def climb(density: Density, start: Floats, *, tolerance: float = 1e-9, most: int
         if not len(point):
             return Mode(density, point, float(value), True)
         scales = density.scales(point)
-        hessian = density.hessian(point, gradient) * np.outer(scales, scales)
+        hessian = density.hessian(point, gradient=gradient) * np.outer(scales, scales)
         curvatures, directions = np.linalg.eigh(-hessian)
         directions = scales[:, None] * directions
         # Taken as positive, a negative curvature leads away from a saddle and not towards it.

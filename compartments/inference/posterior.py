@@ -66,7 +66,7 @@ class Density:
         results = self._gradient(points)
         return finite_or_impossible(results[:, 0]), results[:, 1:]
 
-    def hessian(self, point: Floats, gradient: Floats | None = None) -> Floats:
+    def hessian(self, point: Floats, *, gradient: Floats | None = None) -> Floats:
         """By differences of the exact gradient: central, or forward if `gradient` is given."""
         widths = (1e-5 if gradient is None else 1e-7) * self.scales(point)
         ahead = self.value_and_gradient(point + np.diag(widths))[1]

@@ -22,7 +22,7 @@ from compartments.language.varying import EachStep
 from compartments.simulation.moment import Moment
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.run import STOCHASTIC
-from compartments.simulation.steps import History, transferred
+from compartments.simulation.steps import History, from_row_0, transferred
 from compartments.simulation.values import names_reached, own_names
 from compartments.support import limits
 from compartments.support.arrays import Floats, whole_number
@@ -104,7 +104,7 @@ class Projection:
         names = [*diagram.compartments, *diagram.named_flows]
         if self.problem._method in STOCHASTIC and names[0] in self.draws:
             start = scope.evaluate(list(scope.initial.values()), self.points)
-            paths = _from_row_0(names, start, [self._drawn(name) for name in names])
+            paths = from_row_0(names, start, [self._drawn(name) for name in names])
         else:
             paths = self._solved(names)
         if self.chain_from is not None:
@@ -117,18 +117,9 @@ class Projection:
 
     def _solved(self, names: list[str]) -> Paths:
         scope, history = self.scope, self.scope.history
-        rows = np.arange(1, scope.timeline.rows + 1)
-        if history.per_row == 1:
-            outputs = [
-                scope.build.let(value, Shape(history.axis, scope.strata_of(name)))
-                for name, value in (*history.after.items(), *history.flows.items())
-            ]
-        else:
-            outputs = [history.level(name, rows, scope.row) for name in history.after]
-            outputs += [history.count(name, rows, rows, scope.row) for name in history.flows]
         start = scope.initial or {n: scope.first_row(x) for n, x in history.before.items()}
-        arrays = scope.evaluate([*outputs, *start.values()], self.points)
-        return _from_row_0(names, arrays[len(names) :], arrays[: len(names)])
+        arrays = scope.evaluate([*history.by_row(), *start.values()], self.points)
+        return from_row_0(names, arrays[len(names) :], arrays[: len(names)])
 
     def _as_inputs(self, paths: Paths) -> History:
         """The paths become further inputs of the program, and further columns of the points."""
@@ -239,12 +230,3 @@ class Projection:
                 f"{series.columns[0]!r} cannot be drawn from {type(series.family).__name__} at "
                 f"some draws ({error}). Look at fit.trajectories(); the step may be too long."
             ) from None
-
-
-def _from_row_0(names: list[str], start: list[Floats], later: list[Floats]) -> Paths:
-    """Puts the compartments' `start` in front of the later rows. No flow has moved by then."""
-    first = start + [np.zeros_like(flow[:, 0]) for flow in later[len(start) :]]
-    return {
-        name: np.concatenate([x[:, None], rest], axis=1)
-        for name, x, rest in zip(names, first, later, strict=True)
-    }

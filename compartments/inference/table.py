@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from compartments.data.frames import reporting_period
+from compartments.data.periods import reporting_period
 from compartments.language.calendar import DAY, DAYS_IN, Timeline, When, moment_text
 from compartments.support.arrays import Floats, Integers, finite_number
 from compartments.support.errors import CompartmentsError, check_known

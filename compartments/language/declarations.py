@@ -47,9 +47,16 @@ def construct(kind: Any, *arguments: Any, **keywords: Any) -> Any:
     return kind(**given)
 
 
+def _kinds() -> dict[str, type[Declaration]]:
+    """A kind is known once its module is loaded, which nothing else may have needed yet."""
+    from compartments.language import continuous, counts, interventions, noise, smooth  # noqa: F401
+
+    return {name: kind for name, kind in Declaration.kinds.items() if "__init__" in vars(kind)}
+
+
 def from_plain(value: Any) -> Any:
     """Turn every declaration inside a file's value into its object."""
-    kinds = {k: kind for k, kind in Declaration.kinds.items() if "__init__" in vars(kind)}
+    kinds = _kinds()
     if isinstance(value, list):
         return [from_plain(item) for item in value]
     if isinstance(value, Mapping):

@@ -20,7 +20,7 @@ from compartments.simulation.rates import Setting, leaves_by_phase
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
 from compartments.simulation.signs import negative_rate
-from compartments.simulation.steps import run_steps
+from compartments.simulation.steps import from_row_0, run_steps
 from compartments.simulation.stochastic import Process
 from compartments.simulation.trajectory import Trajectory
 from compartments.simulation.values import as_mapping, checked_values
@@ -148,7 +148,7 @@ def solve(
     if solving.method == "ode":
         series = scope.by_name(_solve_adaptively(scope, start, points, solving))
     else:
-        series = dict(zip(names, _take_steps(scope, initial, start, points, solving), strict=True))
+        series = _take_steps(scope, initial, start, points, solving)
     _check_compartments(scope, series, solving)
     return series
 
@@ -177,15 +177,11 @@ def _take_steps(
     start: list[Floats],
     points: Floats,
     solving: Solving,
-) -> list[Floats]:
+) -> dict[str, Floats]:
     history = run_steps(scope, initial, "hazards" if solving.hazards else solving.method)
-    rows = np.arange(1, scope.timeline.rows + 1)
-    outputs = [history.level(name, rows, scope.row) for name in initial]
-    outputs += [history.count(name, rows, rows, scope.row) for name in history.flows]
-    kernel = Kernel(*scope.build.finish(outputs), solving.backend, wide=len(points) > 1)
+    kernel = Kernel(*scope.build.finish(history.by_row()), solving.backend, wide=len(points) > 1)
     later = kernel.split(kernel(points))
-    first = start + [np.zeros_like(flow[:, 0]) for flow in later[len(start) :]]
-    return [np.concatenate([x[:, None], y], axis=1) for x, y in zip(first, later, strict=True)]
+    return from_row_0([*initial, *history.flows], start, later)
 
 
 def _check_compartments(scope: Scope, series: Mapping[str, Floats], solving: Solving) -> None:

@@ -14,7 +14,7 @@ from compartments.language.functions import Expr, where
 from compartments.simulation.moment import Moment
 from compartments.simulation.scope import Scope
 from compartments.simulation.values import TINY
-from compartments.support.arrays import Integers
+from compartments.support.arrays import Floats, Integers
 
 Values = dict[str, Expr]
 
@@ -161,6 +161,26 @@ class History:
         size = self.scope.timeline.rows * self.per_row
         matrix = windows((first - 1) * self.per_row, last * self.per_row, size)
         return self.scope.build.apply(matrix, self.flows[name], self.axis, target)
+
+    def by_row(self) -> list[Variable]:
+        """Every compartment at the end of each row, and then every flow's count within it."""
+        scope, rows = self.scope, np.arange(1, self.scope.timeline.rows + 1)
+        if self.per_row == 1:
+            return [
+                scope.build.let(value, Shape(self.axis, scope.strata_of(name)))
+                for name, value in (*self.after.items(), *self.flows.items())
+            ]
+        levels = [self.level(name, rows, scope.row) for name in self.after]
+        return levels + [self.count(name, rows, rows, scope.row) for name in self.flows]
+
+
+def from_row_0(names: list[str], start: list[Floats], later: list[Floats]) -> dict[str, Floats]:
+    """Puts the compartments' `start` in front of the later rows. No flow has moved by then."""
+    first = start + [np.zeros_like(flow[:, 0]) for flow in later[len(start) :]]
+    return {
+        name: np.concatenate([x[:, None], rest], axis=1)
+        for name, x, rest in zip(names, first, later, strict=True)
+    }
 
 
 def windows(starts: Integers, stops: Integers, size: int) -> sparse.csr_array:

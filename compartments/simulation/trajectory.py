@@ -84,7 +84,7 @@ class Trajectory:
         values = self._series[name]
         return np.asarray(values.sum(axis=tuple(range(2, values.ndim))))
 
-    def quantiles(self, name: str, levels: tuple[float, ...] = QUANTILES) -> pd.DataFrame:
+    def quantiles(self, name: str, *, levels: tuple[float, ...] = QUANTILES) -> pd.DataFrame:
         """Quantiles of one series across the replicates, summed over any strata."""
         return pd.DataFrame(np.quantile(self._totals(name), levels, axis=0).T, self._times, levels)
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from compartments.data.frames import checked_frame, reporting_period
-from compartments.data.periods import label
+from compartments.data.frames import checked_frame
+from compartments.data.periods import label, reporting_period
 from compartments.inference.batch import seeded_estimator
 from compartments.inference.observations import Observe
 from compartments.inference.problem import Problem

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 import compartments as cm
-from compartments.plots.series import draw_series
 
 contacts = pd.read_csv(cm.public_file("prem2021_contacts_all_india.csv"), index_col=0)
 ages = contacts.index
@@ -60,4 +59,4 @@ runs = {
     for name, plan in {"schools open": [], **scenarios}.items()
 }
 daily = {name: run["infection"].sum("age").to_pandas() for name, run in runs.items()}
-draw_series(pd.DataFrame(daily)).savefig("india_ages.png")
+pd.DataFrame(daily).plot(ylabel="infections a day").figure.savefig("india_ages.png")

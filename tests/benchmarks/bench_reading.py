@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from compartments.data.frames import checked_frame, reporting_period
+from compartments.data.frames import checked_frame
+from compartments.data.periods import reporting_period
 
 ROWS = 1_000_000
 CHILD = """

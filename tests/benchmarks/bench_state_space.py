@@ -19,9 +19,7 @@ def main():
     warnings.simplefilter("ignore")
     population, _, means = states.STATES["California"]
     series = [states.reported("California", kind) for kind in ("confirmed", "deaths")]
-    table = calibrate(
-        *series, states.excess_at_the_time("California"), start=states.START
-    )
+    table = calibrate(*series, states.excess_at_the_time("California"), start=states.START)
 
     def problem(table=table):
         return siqfrd_problem(table, population=population, means=means)

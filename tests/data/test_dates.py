@@ -194,3 +194,11 @@ def test_daily_reports_that_become_weekly_are_doubted(read):
 def test_a_slip_in_the_year(read):
     with pytest.warns(CompartmentsWarning, match="2002-03-20 is 6,5"):
         read(table("2002-03-20", *(f"2020-03-{day}" for day in range(10, 20))))
+
+
+@pytest.mark.parametrize("heading", ["week", "week start", "period (start to end)"])
+@pytest.mark.parametrize("options", [{}, {"dated": "start"}])
+def test_a_range_is_dated_by_its_end_whatever_its_heading(read, heading, options):
+    weeks = [f"2020-03-{day:02} to 2020-03-{day + 6:02}" for day in (1, 8, 15)]
+    counts = read(table(*weeks, name=heading), **options)
+    assert days(counts) == ["2020-03-07", "2020-03-14", "2020-03-21"]

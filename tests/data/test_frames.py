@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from compartments import CompartmentsError, read_counts
-from compartments.data.frames import checked_frame, reporting_period
+from compartments.data.frames import checked_frame
+from compartments.data.periods import reporting_period
 
 DAYS = pd.date_range("2020-03-13", periods=3)
 WEEKS = pd.date_range("2020-03-02", periods=2, freq="7D")

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 Study = Callable[..., "Results"]
 RegionsOption = Annotated[
-    list[str] | None, typer.Option("--region", help="Only this region. Repeat for each.")
+    list[str] | None,
+    typer.Option("--region", metavar="NAME", help="Only this region. Repeat for each."),
 ]
 ByOption = Annotated[str | None, typer.Option(help="The file's column of regions.")]
 DateOption = Annotated[str | None, typer.Option(help="The file's column of dates.")]
@@ -72,7 +73,7 @@ def study(run: Study) -> Study:
     ]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {option.name: option.annotation for option in parameters}
-    app.command(name, help=run.__doc__)(command)
+    app.command(name, help=run.__doc__, short_help=run.__doc__)(command)
     return run
 
 

@@ -86,7 +86,8 @@ def fansy_misclassification(
         bool, typer.Option(help="Draw from the chain, and not from the fitted likelihood.")
     ] = True,
     rate: Annotated[
-        list[float] | None, typer.Option(help="A rate to fit with; by default 0, 0.15 and 0.3.")
+        list[float] | None,
+        typer.Option(metavar="F", help="A rate to fit with. Repeat it; by default 0, 0.15, 0.3."),
     ] = None,
     seed: SeedOption = None,
     workers: "Workers" = None,
@@ -116,7 +117,7 @@ def fansy_selection(
 @study
 def fansy_tests(
     tests: Annotated[
-        list[float] | None, typer.Option(help="A daily supply. Repeat for each.")
+        list[float] | None, typer.Option(metavar="NUMBER", help="A daily supply. Repeat for each.")
     ] = None,
 ) -> "Results":
     """The epidemic of SEIR-fansy's selection model, for several daily supplies of tests."""

@@ -30,7 +30,9 @@ def reporting_fraction(
     until: UntilOption = None,
     baseline: Annotated[
         list[float] | None,
-        typer.Option(help="A true fatality ratio. Repeat it; by default 0.0138, 0.0066, 0.001."),
+        typer.Option(
+            metavar="RATIO", help="A true fatality ratio. Repeat it, or have the paper's."
+        ),
     ] = None,
     delay: Annotated[
         str | None, typer.Option(help='From case to death, as in "Gamma(2.4, 0.3)" or "0.5,0.5".')
