@@ -17,7 +17,9 @@ def test_show_prints_draws_exports_and_saves(command):
     assert "<svg" in Path("a.svg").read_text()
     assert "def simulate" in Path("b.py").read_text()
     assert cm.load_model("c.toml") == seir
-    assert command("show", "c.toml", "--latex", "--difference")[1].startswith(r"\begin{aligned}")
+    assert command("show", "c.toml", "--latex", "--difference")[1].startswith(
+        "\\[\n\\begin{aligned}"
+    )
 
 
 def test_simulate_prints_csv(command):

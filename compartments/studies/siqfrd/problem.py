@@ -55,7 +55,7 @@ def transmission_priors(
     found = regression.rates(initial_until=initial_until, detected=detected)
     rates = {"beta_1": getattr(found, f"beta_1_by_{beta_1}"), "beta_2": found.beta_2}
     if not rates["beta_1"] > 0:
-        raise CompartmentsError('no positive beta_1 solves the mixture. Use beta_1="duration".')
+        raise CompartmentsError('no positive beta_1 solves the mixture. Find it by "duration".')
     values = rates | DEATH_RATES | {"gamma": RECOVERY_RATE}
     means = [float(r0.subs(values)) for r0 in group_reproduction_numbers().values()]
     steps = {"log_beta_0": regression.log_beta_0, "alpha": regression.alpha, **rates}
