@@ -1,6 +1,6 @@
 """A stratified diagram written out, with a compartment such as `S[young]` for each stratum."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,22 @@ class _Writer(Axes):
         return flat
 
 
+class _Texts(Mapping[str, str]):
+    """Definitions as text, each printed if it is read. Printing all takes as long as R0."""
+
+    def __init__(self, defined: Mapping[str, Expr]) -> None:
+        self._defined = defined
+
+    def __getitem__(self, name: str) -> str:
+        return as_text(self._defined[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._defined)
+
+    def __len__(self) -> int:
+        return len(self._defined)
+
+
 def flatten(diagram: Diagram) -> Diagram:
     """The same model without strata.
 
@@ -107,8 +123,7 @@ def flatten(diagram: Diagram) -> Diagram:
             for cell in writer.cells(writer.of_name(name)):
                 writer.defined[writer.name(name, cell)] = writer.at(expression, cell)
         flows = tuple(flat for flow in diagram.flows for flat in writer.flows(flow))
-        definitions = {name: as_text(value) for name, value in writer.defined.items()}
-        defaults = flatten_values(diagram, diagram.defaults)
+        definitions, defaults = _Texts(writer.defined), flatten_values(diagram, diagram.defaults)
         flat = Diagram(tuple(diagram.elements), flows, definitions, defaults, diagram.name)
         vars(flat)["defined"] = writer.defined  # spares parsing it all again
         vars(diagram)["_flat"] = flat

@@ -36,9 +36,10 @@ class Tangent:
         if node.is_Atom:
             unit = self._units.get(node.name) if node.is_Symbol else None
             return np.atleast_1d(evaluate(node, self._point)), unit
-        parts = [self(argument) for argument in node.args]
         if node.is_Add:
-            return sum(value for value, _ in parts), add(slope for _, slope in parts)
+            terms = list(map(self._term, node.args))
+            return sum(value for value, _ in terms), add(slope for _, slope in terms)
+        parts = [self(argument) for argument in node.args]
         if node.is_Mul:
             return reduce(_product, parts)
         if node.is_Pow:
@@ -56,6 +57,13 @@ class Tangent:
             for place, (_, slope) in enumerate(parts, start=1)
             if slope is not None
         )
+
+    def _term(self, node: Expr) -> Pair:
+        """A weight times a value is not kept, as a mix has one for each entry of its matrix."""
+        if not (node.is_Mul and len(node.args) == 2 and node.args[0].is_Float):
+            return self(node)
+        (weight, _), (value, slope) = map(self, node.args)
+        return weight * value, scale(slope, weight)
 
 
 def add(slopes: Any) -> Any:
