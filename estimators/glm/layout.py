@@ -17,6 +17,7 @@ from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_text
 from compartments.language.smooth import Smooth
 from compartments.language.varying import EachStep
+from compartments.simulation.run import STOCHASTIC
 from compartments.support.arrays import Floats, Integers, is_number
 from compartments.support.errors import CompartmentsError, listing
 
@@ -38,7 +39,7 @@ class Layout:
     def __init__(self, problem: Problem) -> None:
         posterior = problem.posterior
         scope, self.labels = posterior.scope, posterior.labels
-        if problem.noise is not None or problem._method in ("multinomial", "gillespie"):
+        if problem.noise is not None or problem._method in STOCHASTIC:
             raise CompartmentsError("the compartments are random. Take them from the data instead")
         everywhere = np.arange(posterior.dimension)
         self.places = {name: everywhere[part] for name, part in posterior.slices.items()}

@@ -133,3 +133,10 @@ def test_bad_questions():
         found.band("a")
     with pytest.raises(cm.CompartmentsError, match="true or false"):
         PoissonGLM(quasi="yes")
+
+
+def test_a_quasi_fit_has_no_profile():
+    with pytest.raises(cm.CompartmentsError, match="too narrow"):
+        fit("a * x", quasi=True, a=POSITIVE).profile("a")
+    low, high = fit("a * x", a=POSITIVE).profile("a").attrs["interval"]
+    assert low < sum(COUNTS) / X.sum() < high
