@@ -116,7 +116,7 @@ class Derivations:
         N_v*a**2*b*c/(N_h*mu*r)
         """
         question = self._ask(values, initial, infected, disease_free)
-        types = inputs.plain_names(self._diagram, [types] if isinstance(types, str) else types)
+        types = inputs.flat_names(self._diagram, [types] if isinstance(types, str) else types)
         if values is None:
             return _formula(question, partial(thresholds.type_number_formula, types))
         return _plain(question.measure(values, partial(thresholds.type_number, types)))
@@ -221,7 +221,7 @@ class Derivations:
         (50.0, True)
         """
         inputs.check_parameters(self._diagram, values, initial)
-        infected = inputs.plain_names(self._diagram, infected)
+        infected = inputs.flat_names(self._diagram, infected)
         if values is not None:
             return endemic.endemic_states(self._diagram, values, initial, infected)
         try:
@@ -237,7 +237,7 @@ class Derivations:
         disease_free: Given | None,
     ) -> Question:
         inputs.check_parameters(self._diagram, values, initial, disease_free)
-        infected = inputs.plain_names(self._diagram, infected)
+        infected = inputs.flat_names(self._diagram, infected)
         return Question(self._diagram, initial, infected, disease_free)
 
 

@@ -51,7 +51,7 @@ def endemic_formulas(
     diagram: Diagram, initial: Given | None, infected: Any = None
 ) -> list[Equilibrium]:
     """Each one exists for the parameters at which none of its sizes is below zero."""
-    diagram, _, initial = inputs.plain(diagram, None, initial)
+    diagram, _, initial = inputs.without_strata(diagram, None, initial)
     roles = roles_of(diagram, infected)
     refuse_time(roles, roles.arrows, ())
     balance = _balance(roles)
@@ -105,7 +105,7 @@ def endemic_states(
     diagram: Diagram, values: Given, initial: Given | None, infected: Any = None
 ) -> list[Equilibrium]:
     """By Newton's method from many starts, for each set of strains. Most infected first."""
-    diagram, values, initial = inputs.plain(diagram, values, initial)
+    diagram, values, initial = inputs.without_strata(diagram, values, initial)
     point = inputs.parameter_values(diagram, values)
     start = inputs.state_values(diagram, initial or {}, point, "initial")
     if inputs.batch_shape(point, start):

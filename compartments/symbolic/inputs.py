@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartments.diagram.diagram import Diagram, element_name
+from compartments.diagram.flatten import flatten, flatten_values
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.functions import Expr
@@ -18,18 +19,18 @@ Point = dict[str, Floats]
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-def plain(diagram: Diagram, values: Given | None = None, *states: Given | None) -> tuple[Any, ...]:
-    """The diagram without strata, and the values and states by the names that they then have."""
+def without_strata(
+    diagram: Diagram, values: Given | None = None, *states: Given | None
+) -> tuple[Any, ...]:
+    """The diagram written out, and the values and states by the names that they then have."""
     if not diagram.strata:
         return diagram, values, *states
-    from compartments.diagram.flatten import flatten, flatten_values
-
     known = {**diagram.defaults, **(values or {})}
     flat = (given and flatten_values(diagram, given, known) for given in (values, *states))
     return flatten(diagram), *flat
 
 
-def plain_names(diagram: Diagram, names: Any) -> Any:
+def flat_names(diagram: Diagram, names: Any) -> Any:
     """A list of compartments, each stratified one replaced by all of its strata."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         return names  # to be refused, or None
@@ -60,7 +61,7 @@ def check_parameters(diagram: Diagram, values: Given | None, *states: Given | No
     _check_mappings(values, *states)
     names = parameter_names(diagram, values, *states)
     if diagram.strata:  # a formula may be given for one stratum
-        flat = plain(diagram, values, *states)
+        flat = without_strata(diagram, values, *states)
         own = {*flat[0].parameters, *flat[0].defaults}
         names += [name for name in parameter_names(*flat) if name not in own]
     known = dict.fromkeys([*names, "t"])

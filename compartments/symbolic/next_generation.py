@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from compartments.diagram.diagram import Diagram
-from compartments.language.expressions import as_expression, as_text
+from compartments.language.expressions import as_expression, as_text, dependency_order, names_in
 from compartments.language.functions import Expr
 from compartments.support.errors import CompartmentsError, check_known, located
 from compartments.symbolic import algebra, inputs, steps
@@ -151,7 +151,9 @@ def next_generation(
     disease_free: Given | None = None,
 ) -> NextGeneration:
     """`values` are put in before anything else, so a rate of 0 removes its flow."""
-    diagram, values, initial, disease_free = inputs.plain(diagram, values, initial, disease_free)
+    diagram, values, initial, disease_free = inputs.without_strata(
+        diagram, values, initial, disease_free
+    )
     diagram = with_values(diagram, values)
     roles = roles_of(diagram, infected)
     if len(roles.infected) > MOST_INFECTED:
@@ -175,12 +177,23 @@ def with_values(diagram: Diagram, values: Mapping[str, Any] | None) -> Diagram:
     """The diagram with these parameters turned into definitions."""
     if not values:
         return diagram
-    texts = {}
+    values, texts = {**_defaults_between(diagram, values), **values}, {}
     for name in sorted(values, key=lambda name: name != "t"):  # nothing else orders time first
         with located(f"parameter {name!r}"):
             texts[name] = as_text(values[name])
     defaults = {**diagram.defaults, **values}
     return replace(diagram, definitions={**texts, **diagram.definitions}, defaults=defaults)
+
+
+def _defaults_between(diagram: Diagram, values: Iterable[str]) -> dict[str, str]:
+    """A default such as beta = "R * gamma" is the only way for a value of R to take effect."""
+    formulas = {name: x for name, x in diagram.defaults.items() if isinstance(x, str)}
+    needs = {name: names_in(as_expression(formula)) for name, formula in formulas.items()}
+    reached = set(values) - {*diagram.parameters}
+    for name in dependency_order(needs):
+        if not reached.isdisjoint(needs[name]):
+            reached.add(name)
+    return {name: formula for name, formula in formulas.items() if name in reached}
 
 
 def state_formulas(diagram: Diagram, state: Given, what: str) -> State:

@@ -15,7 +15,7 @@ from compartments.language.functions import Expr
 from compartments.support.errors import check_known
 from compartments.symbolic.algebra import size
 from compartments.symbolic.equations import net_flows
-from compartments.symbolic.inputs import plain
+from compartments.symbolic.inputs import without_strata
 
 _SORTED_SIZE = 500  # sympy takes far longer to sort a large formula than to print it
 _ESCAPES = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ ", "-": r"\text{-}"}
@@ -103,7 +103,7 @@ class Equations(dict[str, Expr]):
 
 def equations(diagram: Diagram, kind: str) -> Equations:
     """With definitions written out, so that only compartments and parameters appear."""
-    diagram, _ = plain(diagram)
+    diagram, _ = without_strata(diagram)
     sides = {name: diagram.expand(side) for name, side in _sides(diagram, kind).items()}
     return Equations(sides, kind, {})
 
@@ -117,7 +117,7 @@ def equations_text(diagram: Diagram, *, kind: str = "ode", latex: bool = False) 
     I(t+1) = I + I*S*beta/N - I*gamma
     N = I + S
     """
-    diagram, _ = plain(diagram)
+    diagram, _ = without_strata(diagram)
     shown = Equations(_sides(diagram, kind), kind, diagram.defined)
     return shown.latex() if latex else repr(shown)
 

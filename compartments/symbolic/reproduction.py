@@ -50,30 +50,22 @@ class Matrices:
         return [self.roles.infected[row] for row in rows], self.F[:, rows] @ stays
 
     def radius(self) -> Floats:
-        return spectral_radius(self.next_generation()[1])
+        return largest_eigenvalue(self.next_generation()[1])
 
 
-def spectral_radius(matrices: Floats) -> Floats:
+def largest_eigenvalue(matrices: Floats) -> Floats:
     radius: Floats = np.abs(eigenvalues(matrices)).max(-1)
     return radius
 
 
-def reproduction_number(
-    diagram: Diagram,
-    values: Given | None,
-    initial: Given | None,
-    *,
-    infected: Iterable[str] | None = None,
-    disease_free: Given | None = None,
-) -> Floats:
+def reproduction_number(diagram: Diagram, values: Given | None, initial: Given | None) -> Floats:
     """R0, in the shape to which `values` and `initial` broadcast.
 
     >>> from compartments.models import sir
     >>> reproduction_number(sir._diagram, {"beta": [0.5, 1], "gamma": 0.25}, {"S": 99, "I": 1})
     array([2., 4.])
     """
-    infected = inputs.plain_names(diagram, infected)
-    return at_disease_free(Matrices.radius, diagram, values, initial, infected, disease_free)
+    return at_disease_free(Matrices.radius, diagram, values, initial, None, None)
 
 
 def at_disease_free(
@@ -85,7 +77,9 @@ def at_disease_free(
     disease_free: Given | None,
 ) -> Floats:
     """Any measure of F and V at the disease-free state, over a batch."""
-    diagram, values, initial, disease_free = inputs.plain(diagram, values, initial, disease_free)
+    diagram, values, initial, disease_free = inputs.without_strata(
+        diagram, values, initial, disease_free
+    )
     roles = roles_of(diagram, infected)
     point = inputs.parameter_values(diagram, values)
     given, what = (initial, "initial") if disease_free is None else (disease_free, "disease_free")
@@ -133,9 +127,7 @@ def imported(roles: Roles, arrow: Arrow) -> CompartmentsError:
     )
 
 
-def effective_reproduction_number(
-    diagram: Diagram, values: Given | None, states: Given, *, infected: Iterable[str] | None = None
-) -> Floats:
+def effective_reproduction_number(diagram: Diagram, values: Given | None, states: Given) -> Floats:
     """The cases that one case would cause if each of `states` lasted. `values` may hold "t".
 
     Each flow is shared out among the infected who cause it, at the state as it is. So the infected
@@ -146,9 +138,8 @@ def effective_reproduction_number(
     >>> effective_reproduction_number(sir._diagram, {"beta": 0.5, "gamma": 0.25}, states)
     array([2., 1.])
     """
-    infected = inputs.plain_names(diagram, infected)
-    diagram, values, states = inputs.plain(diagram, values, states)
-    roles = roles_of(diagram, infected)
+    diagram, values, states = inputs.without_strata(diagram, values, states)
+    roles = roles_of(diagram)
     point = inputs.parameter_values(diagram, values)
     refuse_time(roles, roles.touching, point)
     # A solver may leave a compartment a rounding error below zero.

@@ -17,9 +17,8 @@ from compartments.symbolic import algebra, inputs
 from compartments.symbolic.algebra import TooHard, readable, tidy
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.next_generation import NextGeneration, next_generation
-from compartments.symbolic.radius import larger_root, largest, radius_formula
-from compartments.symbolic.radius import spectral_radius as unsolved
-from compartments.symbolic.reproduction import Matrices, at_disease_free, spectral_radius
+from compartments.symbolic.radius import larger_root, largest, radius_formula, spectral_radius
+from compartments.symbolic.reproduction import Matrices, at_disease_free, largest_eigenvalue
 from compartments.symbolic.roles import roles_of
 from compartments.symbolic.roots import candidate_roots
 from compartments.symbolic.settle import eigenvalues
@@ -48,7 +47,7 @@ class Question:
 
     def flat(self, values: Given) -> tuple["Question", dict[str, Any]]:
         """Without strata, and with the defaults among the values."""
-        diagram, values, initial, state = inputs.plain(
+        diagram, values, initial, state = inputs.without_strata(
             self.diagram, values, self.initial, self.disease_free
         )
         for name, value in values.items():
@@ -82,14 +81,14 @@ def type_number(types: Sequence[str], matrices: Matrices) -> Floats:
     inside = np.isin(names, _check_types(types, names))
     own, others = matrix[:, inside], matrix[:, ~inside]
     if inside.all():
-        return spectral_radius(matrix)
-    if np.any(spectral_radius(others[:, :, ~inside]) >= 1):
+        return largest_eigenvalue(matrix)
+    if np.any(largest_eigenvalue(others[:, :, ~inside]) >= 1):
         raise CompartmentsError(
             f"the other types keep the infection going without {shorten(types)}, so no control "
             "of these alone can end it, and their number is not finite. Add more types."
         )
     detours = np.linalg.solve(np.eye(others.shape[1]) - others[:, :, ~inside], others[:, :, inside])
-    return spectral_radius(own[:, :, inside] + own[:, :, ~inside] @ detours)
+    return largest_eigenvalue(own[:, :, inside] + own[:, :, ~inside] @ detours)
 
 
 def type_number_formula(types: Sequence[str], derived: NextGeneration) -> Expr:
@@ -263,7 +262,7 @@ def critical_formula(derived: NextGeneration, name: str) -> Expr:
 
 
 def _closed_form(derived: NextGeneration) -> Expr:
-    if derived.r0.has(unsolved):
+    if derived.r0.has(spectral_radius):
         raise TooHard("R0 itself has none")
     if derived.r0.free_symbols & derived.unsolved:
         raise TooHard("the disease-free state has none")

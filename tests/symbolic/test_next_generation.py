@@ -324,3 +324,21 @@ def test_the_derivation_shows_each_step():
     for typeset in (found.latex(), found._repr_markdown_()):
         assert r"R_{0} &= \frac{\beta}{\gamma}" in typeset
         assert typeset.count("{") == typeset.count("}")
+
+
+def test_a_value_that_acts_through_a_default_is_not_ignored(draw):
+    model = draw("S I", "S>I: b*I/(S+I); I>S: g", {"b": "c * p", "c": "R * g / p", "p": 0.5})
+    assert model.r0({"R": 3}) == 3
+    assert model.r0({"p": 1, "c": 4, "g": 2}) == 2
+    assert str(model.r0({"g": 1})) == "b"
+    assert model.r0({"R": 3, "b": 5, "g": 1}) == 5
+    ages = model.stratify("age", ["young", "old"], mixing="separate", differ=["R"])
+    assert ages.r0({"R": {"young": 3, "old": 2}}) == 3
+
+
+@pytest.mark.parametrize(("initial", "r0"), [({"A": 0.9, "B": 0.1}, 2), ({"A": 0.1, "B": 0.9}, 6)])
+def test_the_initial_state_chooses_between_rival_hosts(draw, initial, r0):
+    rivals = "> A = A; A>: A + 2*B; > B = B; B>: B + 2*A"
+    model = draw("A B I", rivals + "; A>I: 2*I; B>I: 6*I; I>: 1")
+    assert model.r0(initial=initial) == r0
+    assert model.r0_value(initial=initial) == pytest.approx(r0)
