@@ -79,6 +79,10 @@ def main():
                 f"{taken / our_time:.1f} times as long"
             )
 
+    began = time.process_time()
+    r0 = model.r0_value(values, initial=initial)
+    print(f"r0_value gives {r0:.4f} in {time.process_time() - began:.0f} s")
+
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as empty_cache:
