@@ -226,7 +226,7 @@ class Model(Derivations):
         arrows = tuple(flow for flow in self.flows if flow.source != flow.target)
         return draw_diagram(replace(self._diagram, flows=arrows), labels=labels)
 
-    def plot_elasticities(self, values: Mapping[str, Any], **choices: Any) -> Any:
+    def plot_elasticities(self, parameters: Mapping[str, Any] | None = None, **choices: Any) -> Any:
         """A bar for each parameter's elasticity of R0. It takes what `elasticities` takes.
 
         >>> from compartments.models import sir
@@ -234,7 +234,7 @@ class Model(Derivations):
         """
         from compartments.plots.elasticities import plot_elasticities
 
-        return plot_elasticities(self.elasticities(values, **choices), title=self.name)
+        return plot_elasticities(self.elasticities(parameters or {}, **choices), title=self.name)
 
     def export(self, path: PathLike) -> None:
         """Write the generated code as a stand-alone numpy module, with `rates` and `simulate`.

@@ -17,7 +17,8 @@ from compartments.diagram.file import to_table
 from compartments.inference.fit import Fit
 from compartments.model import Model
 from compartments.support.errors import CompartmentsError
-from compartments.symbolic.printing import as_latex, as_plain_text, equations_text
+from compartments.symbolic.equations import equations_text
+from compartments.symbolic.printing import as_latex, as_plain_text
 
 _MOST_EQUATIONS = 40
 _PACKAGES = ("compartments", "numpy", "scipy", "sympy", "pandas", "emcee")

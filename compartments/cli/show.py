@@ -18,7 +18,7 @@ def show(
 ) -> None:
     """Print a model's flows and equations; draw it, or export its code."""
     from compartments.language.declarations import to_plain
-    from compartments.symbolic.printing import equations_text
+    from compartments.symbolic.equations import equations_text
 
     opened = open_model(model)
     equations = equations_text(

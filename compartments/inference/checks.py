@@ -23,9 +23,7 @@ _PROBES = 16  # draws at which the model is run again
 _RIDGE = 0.98
 
 
-def check_fit(
-    problem: "Problem", points: Floats, *, scatter: bool = True, optimum: Floats | None = None
-) -> list[str]:
+def check_fit(problem: "Problem", points: Floats, *, optimum: Floats | None = None) -> list[str]:
     """`points` are unconstrained draws, one to a row. The model is run at the `optimum`, if any."""
     posterior = problem.posterior
     probes = points[np.linspace(0, len(points) - 1, min(_PROBES, len(points))).astype(int)]
@@ -35,7 +33,7 @@ def check_fit(
     if problem._method in STOCHASTIC:
         return [*setting, *found]
     moments = _moments(posterior, probes)
-    narrow = _too_narrow(posterior, moments) if scatter else []
+    narrow = _too_narrow(posterior, moments)
     return [*setting, *_coarse_steps(problem, probes, moments), *narrow, *found]
 
 

@@ -102,12 +102,10 @@ class Fit:
         warnings: Iterable[str] = (),
         notes: Iterable[str] = (),
         statistics: Mapping[str, float] | None = None,
-        dispersed: bool = False,
     ) -> Self:
         """For an optimiser: the covariance at `point` is `root @ root.T`.
 
-        Standard errors are by the delta method. `dispersed` says that the covariance already
-        allows for scatter beyond the likelihood's.
+        Standard errors are by the delta method.
         """
         half = estimator.rng(0, 1).standard_normal((_APPROXIMATE_DRAWS // 2, root.shape[1]))
         points = point + np.concatenate([half, -half]) @ root.T
@@ -125,7 +123,7 @@ class Fit:
             return values[0].copy(data=np.linalg.norm(slopes, axis=-1))
 
         faults = list(faults)
-        checked = check_fit(problem, points, scatter=not dispersed, optimum=point)
+        checked = check_fit(problem, points, optimum=point)
         return cls(
             problem=problem,
             estimator=estimator._settings,
@@ -251,6 +249,11 @@ class Fit:
         posterior = self.problem.posterior
         if posterior.latent.any() or self.problem._method in STOCHASTIC:
             raise CompartmentsError("with latent variables there is no profile. Use the draws.")
+        if self.estimator.get("quasi"):
+            raise CompartmentsError(
+                "a profile would ignore the extra scatter that quasi allows for, and be too "
+                "narrow. Use the summary, or a NegativeBinomial with an estimated size."
+            )
         density = posterior.weighted(prior=float(prior), jacobian=0.0)
         rng, starts = np.random.default_rng(self.estimator["seed"]), self.estimator.get("starts", 8)
         best = find_modes(posterior, rng, starts=starts, density=density, bold=True)[0]

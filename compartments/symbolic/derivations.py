@@ -2,7 +2,7 @@
 
 The analyses share their options. `initial` gives the size of a closed population. `infected` (a
 list of compartments) and `disease_free` (sizes by name) override the automatic choices. Without
-`values` an answer is a formula; with them it is a number, and the defaults fill in the rest.
+`parameters` an answer is a formula; with them it is a number, and the defaults fill in the rest.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -18,9 +18,9 @@ from compartments.support.errors import CompartmentsError, warn
 from compartments.symbolic import endemic, inputs, thresholds
 from compartments.symbolic.algebra import TooHard
 from compartments.symbolic.endemic import Equilibrium
+from compartments.symbolic.equations import Equations, equations
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.next_generation import NextGeneration
-from compartments.symbolic.printing import Equations, equations
 from compartments.symbolic.thresholds import Question
 
 
@@ -47,13 +47,13 @@ class Derivations:
 
     def next_generation(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> NextGeneration:
-        """The derivation of R0, with what was chosen. Any `values` are put into the formulas.
+        """The derivation of R0, with what was chosen. Any `parameters` are put into the formulas.
 
         >>> from compartments.models import seir
         >>> derivation = seir.next_generation()
@@ -62,17 +62,17 @@ class Derivations:
         [0, beta],
         [0,    0]]))
         """
-        return self._ask(values, initial, infected, disease_free).derive(values)
+        return self._ask(parameters, initial, infected, disease_free).derive(parameters)
 
     def r0(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> Expr:
-        """The basic reproduction number as a formula. Any `values` are put into it.
+        """The basic reproduction number as a formula. Any `parameters` are put into it.
 
         It warns if the formula holds a size that the diagram does not fix, or has no closed form.
 
@@ -80,11 +80,11 @@ class Derivations:
         >>> sir.r0()
         beta/gamma
         """
-        return _heeded(self._ask(values, initial, infected, disease_free).derive(values)).r0
+        return _heeded(self._ask(parameters, initial, infected, disease_free).derive(parameters)).r0
 
     def r0_value(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
@@ -96,12 +96,14 @@ class Derivations:
         >>> sir.r0_value({"beta": 0.5, "gamma": 0.25}, initial={"S": 999, "I": 1})
         2.0
         """
-        return _plain(self._ask(values, initial, infected, disease_free).measure(values or {}))
+        return _plain(
+            self._ask(parameters, initial, infected, disease_free).measure(parameters or {})
+        )
 
     def type_reproduction_number(
         self,
         types: str | Sequence[str],
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
@@ -115,15 +117,15 @@ class Derivations:
         >>> ross_macdonald.type_reproduction_number("I_h")
         N_v*a**2*b*c/(N_h*mu*r)
         """
-        question = self._ask(values, initial, infected, disease_free)
+        question = self._ask(parameters, initial, infected, disease_free)
         types = inputs.flat_names(self._diagram, [types] if isinstance(types, str) else types)
-        if values is None:
+        if parameters is None:
             return _formula(question, partial(thresholds.type_number_formula, types))
-        return _plain(question.measure(values, partial(thresholds.type_number, types)))
+        return _plain(question.measure(parameters, partial(thresholds.type_number, types)))
 
     def growth_rate(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
@@ -135,14 +137,14 @@ class Derivations:
         >>> sir.growth_rate()
         beta - gamma
         """
-        question = self._ask(values, initial, infected, disease_free)
-        if values is None:
+        question = self._ask(parameters, initial, infected, disease_free)
+        if parameters is None:
             return _formula(question, thresholds.growth_rate_formula)
-        return _plain(question.measure(values, thresholds.growth_rate))
+        return _plain(question.measure(parameters, thresholds.growth_rate))
 
     def doubling_time(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
@@ -155,16 +157,16 @@ class Derivations:
         2.77
         """
         rate = self.growth_rate(
-            values, initial=initial, infected=infected, disease_free=disease_free
+            parameters, initial=initial, infected=infected, disease_free=disease_free
         )
-        if values is None:
+        if parameters is None:
             return sympy.log(2) / rate
         with np.errstate(divide="ignore"):
             return _plain(np.log(2) / np.where(rate > 0, rate, 0))
 
     def elasticities(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
@@ -176,15 +178,15 @@ class Derivations:
         >>> sir.elasticities()
         {'beta': 1, 'gamma': -1}
         """
-        question = self._ask(values, initial, infected, disease_free)
-        if values is None:
+        question = self._ask(parameters, initial, infected, disease_free)
+        if parameters is None:
             return dict(_formula(question, thresholds.elasticity_formulas))
-        return thresholds.elasticities(question, values)
+        return thresholds.elasticities(question, parameters)
 
     def critical_value(
         self,
         parameter: str,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         between: tuple[float, float] | None = None,
         initial: Given | None = None,
@@ -199,14 +201,14 @@ class Derivations:
         >>> sir.critical_value("beta")
         gamma
         """
-        question = self._ask(values, initial, infected, disease_free)
-        if values is None and between is None:
+        question = self._ask(parameters, initial, infected, disease_free)
+        if parameters is None and between is None:
             return _formula(question, partial(thresholds.critical_formula, name=parameter))
-        return thresholds.critical_value(question, parameter, values or {}, between)
+        return thresholds.critical_value(question, parameter, parameters or {}, between)
 
     def endemic_equilibria(
         self,
-        values: Given | None = None,
+        parameters: Given | None = None,
         *,
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
@@ -220,10 +222,10 @@ class Derivations:
         >>> round(only.state["I"], 6), only.stable
         (50.0, True)
         """
-        inputs.check_parameters(self._diagram, values, initial)
+        inputs.check_parameters(self._diagram, parameters, initial)
         infected = inputs.flat_names(self._diagram, infected)
-        if values is not None:
-            return endemic.endemic_states(self._diagram, values, initial, infected)
+        if parameters is not None:
+            return endemic.endemic_states(self._diagram, parameters, initial, infected)
         try:
             return endemic.endemic_formulas(self._diagram, initial, infected)
         except TooHard as reason:
@@ -231,12 +233,12 @@ class Derivations:
 
     def _ask(
         self,
-        values: Given | None,
+        parameters: Given | None,
         initial: Given | None,
         infected: Iterable[str] | None,
         disease_free: Given | None,
     ) -> Question:
-        inputs.check_parameters(self._diagram, values, initial, disease_free)
+        inputs.check_parameters(self._diagram, parameters, initial, disease_free)
         infected = inputs.flat_names(self._diagram, infected)
         return Question(self._diagram, initial, infected, disease_free)
 

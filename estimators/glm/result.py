@@ -105,15 +105,6 @@ class RegressionFit(Fit):
         df = df or float(len(gaps))
         return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
 
-    def profile(self, name: str, *, level: float = 0.95, prior: bool = False) -> pd.DataFrame:
-        """As for any fit, unless it is quasi-Poisson and so has no likelihood."""
-        if self.estimator["quasi"]:
-            raise CompartmentsError(
-                "a profile would ignore the extra scatter that quasi allows for, and be too "
-                "narrow. Use coefficients(), or a NegativeBinomial with an estimated size."
-            )
-        return super().profile(name, level=level, prior=prior)
-
     def _values(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
         layout = self._layout
         if not values:

@@ -14,6 +14,7 @@ from compartments.language import functions
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, as_text, names_in
 from compartments.language.functions import Expr
+from compartments.language.labels import has_labels
 from compartments.language.varying import Piecewise
 from compartments.simulation.moment import Moment
 from compartments.simulation.values import is_expression, names_reached, symbols
@@ -44,7 +45,7 @@ def unknowns_in(scope: Lowering, expression: Expr) -> list[str]:
     else:
         used = []
     reached |= names_reached(symbols(used), diagram, scope.values)
-    names = (block.name for block in scope.blocks)
+    names = (block.name.partition("[")[0] for block in scope.blocks)
     owners = (name if name in reached else name.rpartition(".")[0] for name in names)
     return list(dict.fromkeys(name for name in owners if name in reached))
 
@@ -137,6 +138,8 @@ class Splitter:
             return split(diagram.defined[name], moment)
         if is_expression(value):
             return split(as_expression(value), moment)
+        if has_labels(value) and self._unknowns(node):
+            raise self._refusal(node, "is given by label, with {} unknown. Move that out of it")
         if name not in (*diagram.compartments, *diagram.named_flows):
             if not any(name in (b.name, b.name.rpartition(".")[0]) for b in scope.blocks):
                 return {}

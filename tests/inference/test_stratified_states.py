@@ -112,3 +112,11 @@ def test_the_regression_takes_a_factor_that_the_strata_share():
 def test_one_column_cannot_stand_for_several_strata(state, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         from_data(cm.Flat(lower=0), S=state)
+
+
+@pytest.mark.parametrize("young", ["0.15 * level", cm.Flat(lower=0)])
+def test_the_regression_does_not_overlook_an_unknown_within_a_value_by_label(young):
+    values = {"beta": {"young": young, "old": 0.25}, "level": cm.Flat(lower=0)}
+    seen = [cm.Observe(age, cm.Poisson("level * infection"), stratum=age) for age in AGES]
+    with pytest.raises(cm.CompartmentsError, match="'beta' is given by label"):
+        PoissonGLM().fit(from_data(cm.Flat(lower=0)).replace(parameters=values, observations=seen))

@@ -234,13 +234,13 @@ def test_diagrams_without_an_r0(draw, names, lines, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"values": {"betta": 1}}, "Did you mean 'beta'"),
-        ({"values": [1, 2]}, "names with values"),
-        ({"values": {"beta": float("nan"), "gamma": 1}}, "'beta'.*finite"),
-        ({"values": {"beta": None, "gamma": 1}}, "'beta'"),
-        ({"values": {"beta": -1, "gamma": 1}}, "below 0"),
-        ({"values": {"beta": 1, "gamma": -1}}, "never ends"),
-        ({"values": {"beta": 1, "gamma": 0}}, "never ends"),
+        ({"parameters": {"betta": 1}}, "Did you mean 'beta'"),
+        ({"parameters": [1, 2]}, "names with values"),
+        ({"parameters": {"beta": float("nan"), "gamma": 1}}, "'beta'.*finite"),
+        ({"parameters": {"beta": None, "gamma": 1}}, "'beta'"),
+        ({"parameters": {"beta": -1, "gamma": 1}}, "below 0"),
+        ({"parameters": {"beta": 1, "gamma": -1}}, "never ends"),
+        ({"parameters": {"beta": 1, "gamma": 0}}, "never ends"),
         ({"initial": {"s": 1}}, "Did you mean 'S'"),
         ({"initial": {"S": -1}}, "below 0"),
         ({"infected": "I"}, "must be a list"),
@@ -252,7 +252,7 @@ def test_diagrams_without_an_r0(draw, names, lines, message):
 )
 def test_bad_input(method, options, message):
     with pytest.raises(cm.CompartmentsError, match=message):
-        getattr(sir, method)(**{"values": {"beta": 1, "gamma": 1}} | options)
+        getattr(sir, method)(**{"parameters": {"beta": 1, "gamma": 1}} | options)
 
 
 def test_the_mark_decides_what_is_new(draw):

@@ -3,7 +3,8 @@ from matplotlib.mathtext import MathTextParser
 
 import compartments as cm
 from compartments.models import sir
-from compartments.symbolic.printing import equations_text, latex_name
+from compartments.symbolic.equations import equations_text
+from compartments.symbolic.printing import latex_name
 
 
 def test_equations_read_as_written():
@@ -39,6 +40,8 @@ def test_a_compartment_without_flows_stands_still(draw):
         ("a$%b", r"\mathrm{a\$\%b}"),
         (r"\input{x}", r"\mathrm{\backslash{}input\{x\}}"),
         ("_x", r"\mathrm{\_x}"),
+        ("Ré", r"\mathrm{R\text{é}}"),
+        ("βh", r"\mathrm{{\beta}h}"),
     ],
 )
 def test_names_in_latex(name, expected):

@@ -135,8 +135,9 @@ def test_bad_questions():
         PoissonGLM(quasi="yes")
 
 
-def test_a_quasi_fit_has_no_profile():
+def test_a_quasi_fit_has_no_profile(tmp_path):
+    fit("a * x", quasi=True, a=POSITIVE).save(tmp_path / "fit.nc")
     with pytest.raises(cm.CompartmentsError, match="too narrow"):
-        fit("a * x", quasi=True, a=POSITIVE).profile("a")
+        cm.load_fit(tmp_path / "fit.nc").profile("a")
     low, high = fit("a * x", a=POSITIVE).profile("a").attrs["interval"]
     assert low < sum(COUNTS) / X.sum() < high
