@@ -136,11 +136,14 @@ def every_state(
             table.loc[state, "last_R0"] = float(fit.draws["R0"][..., -1].mean())
             for name in _FACTORS:
                 table.loc[state, name] = float(last[name].mean())
+    warnings = _messages(_poor(table))
+    if doubtful := sum(fit.converged and bool(fit.warnings) for fit in fits.values()):
+        warnings.append(f"{doubtful} of the converged fits have warnings, which status.csv lists.")
     return Results(
         {"states": table.drop(columns="messages")},
         details={"status": fits.status()} | ({"estimates": fits.summary()} if fits else {}),
         converged=_all_converged(fits),
-        warnings=_messages(_poor(table)),
+        warnings=warnings,
     )
 
 
