@@ -1,37 +1,55 @@
-"""Keeps compiled code on disk, by a hash of its source.
+"""Keeps machine code on disk, in one file for each function and signature.
 
 The cache only saves time: if it is unsafe, unwritable, full or corrupt, code is compiled afresh.
+numba's `cache=True` cannot promise that. It misses changes in other files, has no checksum, and
+writes its index before the code, so that a full disk or a second process leaves the index pointing
+at the wrong code. Here a file's name says all that went into it, and there is no index.
 """
 
 import hashlib
 import os
+import pickle
 import sys
-import threading
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
+import llvmlite
+import numba
+import numpy as np
 import platformdirs
+from numba.core import caching, compiler, serialize
+from numba.extending import is_jitted
 
-from compartments.support.errors import CompartmentsError, warn
-from compartments.support.files import write_text
+from compartments.support.errors import warn
+from compartments.support.files import write_bytes
 from compartments.support.progress import mention_compiling
 
-_LOCK = threading.Lock()
+_SEAL_BYTES = hashlib.sha256().digest_size
+# These decide how every function is compiled, whether or not its own module imports them.
+_COMPILER_FILES = [Path(__file__).with_name(name) for name in ("cache.py", "jit.py", "lanes.py")]
+_contents = cache(Path.read_bytes)
 
 
-def cache_folder() -> Path | None:
-    """The folder, if only this user can write to it. What lies there is run as code."""
+def keep_on_disk(compiled: Any, function: Any) -> None:
+    """Give the cache to numba's dispatcher or C callback for `function`."""
+    if folder := _safe_folder():
+        with suppress(OSError):  # without its source, a change would go unnoticed
+            compiled._cache = _Cache(folder, function)
+
+
+def _safe_folder() -> Path | None:
+    """The folder, if only this user or root can write to it. What lies there is run as code."""
     named = os.environ.get("COMPARTMENTS_CACHE")
-    folder = Path(named) if named else platformdirs.user_cache_path("compartments")
+    folder = Path(named).absolute() if named else platformdirs.user_cache_path("compartments")
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except OSError:
         return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if hasattr(os, "getuid") and (status.st_uid not in (0, os.getuid()) or status.st_mode & 0o022):
         warn(
             f"others can write to the cache {folder}, so it is not used and every run compiles "
             "afresh. Run chmod 700 on it, or name another folder in COMPARTMENTS_CACHE."
@@ -40,97 +58,55 @@ def cache_folder() -> Path | None:
     return folder
 
 
-def keep_on_disk(compiler: Any, function: Any) -> None:
-    """Give a numba dispatcher or cfunc a disk cache whose failures are only misses."""
-    from numba.core import caching, config
+class _Cache(caching.NullCache):  # type: ignore[misc]
+    def __init__(self, folder: Path, function: Any) -> None:
+        self.folder = folder
+        self.name = f"{function.__module__}.{function.__name__}"
+        parts = [*map(_contents, _COMPILER_FILES), *_ingredients(function.__globals__, set())]
+        self.source_hash = hashlib.sha256(b"\0".join(parts)).hexdigest()
 
-    class Sealed(caching.IndexDataCacheFile):  # type: ignore[misc]
-        """Damaged machine code still unpickles, so each file ends with a hash of the rest."""
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path = self._path(signature, context.codegen())
+        with suppress(Exception):
+            sealed = path.read_bytes()
+            content = sealed[_SEAL_BYTES:]
+            if sealed[:_SEAL_BYTES] == _seal(path, content):
+                return compiler.CompileResult._rebuild(context, *pickle.loads(content))
+        mention_compiling()
+        return None
 
-        def _dump(self, value: Any) -> bytes:
-            content = bytes(super()._dump(value))
-            return content + hashlib.sha256(content).digest()
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            if not result.library.has_dynamic_globals:  # addresses within this process
+                path = self._path(signature, result.codegen)
+                content = serialize.dumps(result._reduce())
+                write_bytes(path, _seal(path, content) + content)
 
-        def _load_data(self, name: str) -> Any:
-            content = Path(self._data_path(name)).read_bytes()
-            if hashlib.sha256(content[:-32]).digest() != content[-32:]:
-                raise ValueError("damaged")
-            return super()._load_data(name)
-
-    class Forgiving(caching.FunctionCache):  # type: ignore[misc]
-        def __init__(self, function: Any) -> None:
-            super().__init__(function)
-            self._cache_file.__class__ = Sealed
-
-        def load_overload(self, signature: Any, context: Any) -> Any:
-            try:
-                found = super().load_overload(signature, context)
-            except Exception:  # a damaged pickle can raise anything
-                found = None
-                with suppress(OSError):
-                    self.flush()
-            if found is None:
-                mention_compiling()
-            return found
-
-        def save_overload(self, signature: Any, data: Any) -> None:
-            with suppress(Exception):
-                super().save_overload(signature, data)
-
-    folder = cache_folder()
-    if folder is None:
-        return
-    # numba reads its folder from a global, and notices changes only to a function's own file.
-    with _LOCK, suppress(OSError, RuntimeError):
-        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder / _fingerprint(function))
-        try:
-            compiler._cache = Forgiving(function)
-        finally:
-            config.CACHE_DIR = usual
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        processor = codegen.magic_tuple()
+        key = repr((self.source_hash, signature, versions, processor, numba.config.BOUNDSCHECK))
+        return self.folder / f"{self.name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
 
 
-def _fingerprint(function: Any) -> str:
-    """Changes with the compiled code that the function's module imports from other files."""
-    files = {
-        Path(__file__).with_name(name)
-        for name in ("jit.py", "lanes.py", "products.py", "runtime.py")
-    }
-    for value in function.__globals__.values():
-        if type(value).__name__ == "CPUDispatcher":
-            files.add(Path(value.py_func.__code__.co_filename))
-    return hashlib.sha256(b"".join(map(_contents, sorted(files)))).hexdigest()[:16]
+def _seal(path: Path, content: bytes) -> bytes:
+    """Damaged machine code would still load, and so would another function's."""
+    return hashlib.sha256(path.name.encode() + content).digest()
 
 
-_contents = cache(Path.read_bytes)
+def _ingredients(module: dict[str, Any], seen: set[str]) -> Iterator[bytes]:
+    """A module's source and constants, and those of the compiled functions that it imports.
 
-
-def load_source(source: str, *, on_disk: bool = False) -> ModuleType:
-    """Run generated source as a module. numba caches only functions that have a file."""
-    name = f"compartments_kernel_{hashlib.sha256(source.encode()).hexdigest()[:24]}"
-    module, filename = ModuleType(name), f"<{name}>"
-    if on_disk:
-        sys.modules[name] = module
-        if folder := cache_folder():
-            path = folder / f"{name}.py"
-            with suppress(OSError, CompartmentsError):
-                if not path.exists() or path.read_bytes() != source.encode():
-                    write_text(path, source)
-                filename = str(path)
-    exec(compile(source, filename, "exec"), module.__dict__)
-    return module
-
-
-@cache
-def compile_kernel(source: str) -> Any:
-    """The compiled `kernel` of the source. It lives as long as the process, as must its address."""
-    from numba import types
-    from numba.core.ccallback import CFunc
-
-    function = load_source(source, on_disk=True).kernel
-    arguments = (types.CPointer(types.float64), types.CPointer(types.int64))
-    # Not "nnan" or "ninf": an impossible point must still come out as NaN or infinite.
-    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-    kernel = CFunc(function, (arguments, types.none), locals={}, options=options)
-    keep_on_disk(kernel, function)
-    kernel.compile()
-    return kernel
+    A generated module has no file. Its name is the hash of its source.
+    """
+    seen.add(module["__name__"])
+    if "__file__" in module:
+        yield _contents(Path(module["__file__"]))
+    for name, value in module.items():
+        if is_jitted(value) and value.py_func.__module__ not in seen:
+            yield from _ingredients(value.py_func.__globals__, seen)
+        elif isinstance(value, int | float):  # numba freezes a global into the code
+            yield f"{name}={value!r}".encode()
+        elif isinstance(value, np.ndarray):
+            yield value.tobytes()

@@ -35,7 +35,8 @@ _AS_CHOICES: dict[Any, Any] = {
 }
 
 
-def flatten(program: Program, prefix: str = "v") -> Program:
+def flatten(program: Program, *, prefix: str = "v") -> Program:
+    """The new variables' names start with `prefix`, which none of the old ones' may."""
     walk = _Flattener(prefix)
     for statement in program.statements:
         walk.statement(statement)
@@ -46,6 +47,7 @@ def flatten(program: Program, prefix: str = "v") -> Program:
 
 
 def _grain(atom: Expr) -> tuple[Shape, bool]:
+    """How often a value changes: along which axes, and whether with the inputs."""
     return (atom.over, atom.varies) if atom.is_Symbol else (SCALAR, False)
 
 

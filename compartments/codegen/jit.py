@@ -1,22 +1,30 @@
-"""Compiles the hand-written drivers (solvers, samplers) that call kernels by address.
+"""Compiles generated kernels, and the drivers (solvers, samplers) that call them by address.
 
 Without numba the same drivers run as plain Python.
 """
 
 import ctypes
+import hashlib
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from compartments.support.arrays import Floats, Integers
 
 try:
     import numba
 except ImportError:
-    numba = None
+    HAS_NUMBA = False
+else:
+    HAS_NUMBA = not numba.config.DISABLE_JIT
 
-HAS_NUMBA = numba is not None
-LANES = 8
-KERNEL_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+LANES = 8  # floats in a SIMD vector
+_KERNEL_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +40,7 @@ class Handle(NamedTuple):
     layout: Integers
     inputs: Floats
     outputs: Floats
+    finished: Integers | None = None  # only a `Callback` has it
 
 
 def compiled(function: Function) -> Function:
@@ -45,8 +54,55 @@ def compiled(function: Function) -> Function:
     return dispatcher
 
 
+def load_source(source: str) -> ModuleType:
+    """Run generated source as a module, which is named by the source's hash."""
+    module = ModuleType(f"compartments_kernel_{hashlib.sha256(source.encode()).hexdigest()[:24]}")
+    exec(compile(source, f"<{module.__name__}>", "exec"), module.__dict__)
+    return module
+
+
+@cache
+def compile_kernel(source: str) -> Any:
+    """The compiled `kernel` of the source. It lives as long as the process, as must its address."""
+    from numba.core.ccallback import CFunc  # numba.cfunc would compile before it had our cache
+
+    from compartments.codegen.cache import keep_on_disk
+
+    module = load_source(source)
+    sys.modules[module.__name__] = module  # numba imports it by name to load cached code
+    arguments = (numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64))
+    # Not "nnan" or "ninf": an impossible point must still come out as NaN or infinite.
+    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+    kernel = CFunc(module.kernel, (arguments, numba.types.none), locals={}, options=options)
+    keep_on_disk(kernel, module.kernel)
+    kernel.compile()
+    return kernel
+
+
+class Callback:
+    """Gives a Python function an address, so that a driver can take it for a kernel.
+
+    ctypes swallows what a callback raises, even an interrupt, so it marks that it has `finished`.
+    """
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        self.finished = finished = np.zeros(1, dtype=np.int64)
+
+        def run(*_: int) -> None:
+            with suppress(KeyboardInterrupt):
+                function()
+                finished[0] = 1
+
+        self._pointer = _KERNEL_SIGNATURE(run)
+        self.address: Any = ctypes.cast(self._pointer, ctypes.c_void_p).value
+
+
+class _Interrupt(KeyboardInterrupt, Exception):
+    """Compiled code can raise only an `Exception`."""
+
+
 def _call_address(address: int, work: int, layout: int) -> None:
-    KERNEL_SIGNATURE(address)(work, layout)
+    _KERNEL_SIGNATURE(address)(work, layout)
 
 
 if HAS_NUMBA:
@@ -67,8 +123,18 @@ if HAS_NUMBA:
 
 
 @compiled
+def _check_finished(finished: Integers | None) -> None:
+    """For None, numba drops all of it. A driver that can raise must count references."""
+    if finished is not None:
+        if not finished[0]:
+            raise _Interrupt
+        finished[0] = 0
+
+
+@compiled
 def call(handle: Handle) -> None:
     _call_address(handle.address, handle.work.ctypes.data, handle.layout.ctypes.data)
+    _check_finished(handle.finished)
 
 
 @compiled

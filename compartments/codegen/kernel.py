@@ -1,6 +1,5 @@
 """A program, put through the passes and made callable by one of the two back ends."""
 
-import ctypes
 import math
 import threading
 from functools import cached_property, lru_cache
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from compartments.codegen import jit
-from compartments.codegen.cache import compile_kernel, load_source
 from compartments.codegen.flatten import flatten
 from compartments.codegen.numba_source import NumbaSource, numba_source
 from compartments.codegen.numpy_source import named_arguments, numpy_source, padded
@@ -26,24 +24,28 @@ _NUMPY_NUMBERS_AT_ONCE = 1_000_000  # in the largest array; bounds the memory of
 def choose_backend(backend: str) -> str:
     check_known("backend", [backend], ["numba", "numpy"])
     if backend == "numba" and not jit.HAS_NUMBA:
-        warn("numba cannot be imported, so numpy takes over, which is much slower. Install numba.")
+        warn(
+            "numba is missing or switched off, so numpy takes over, which is much slower. Install "
+            "numba, and leave NUMBA_DISABLE_JIT unset."
+        )
         return "numpy"
     return backend
 
 
 @lru_cache(maxsize=256)
 def optimise(program: Program, gradient: bool = False) -> Program:
+    """The passes in order. The first `prune` only spares `flatten` some work."""
     program = prune(flatten(prune(program)))
-    return prune(flatten(differentiate(program), "g")) if gradient else program
+    return prune(flatten(differentiate(program), prefix="g")) if gradient else program
 
 
 @lru_cache(maxsize=256)
 def _numpy_function(program: Program) -> Any:
-    return load_source(numpy_source(program)).kernel
+    return jit.load_source(numpy_source(program)).kernel
 
 
 @lru_cache(maxsize=256)
-def _split(program: Program, lanes: int) -> tuple[Program, NumbaSource]:
+def _set_up_and_source(program: Program, lanes: int) -> tuple[Program, NumbaSource]:
     """The set-up, which numpy runs once, and the source of all that depends on the inputs."""
     varying = [s for s in program.statements if isinstance(s, Scan) or s.target.varies]
     fixed = [s for s in program.statements if not (isinstance(s, Scan) or s.target.varies)]
@@ -75,7 +77,7 @@ class Kernel:
         self.input_size = sum(map(self._length, self.program.inputs))
         self.output_size = sum(map(self._length, self.program.outputs))
         self._named = named_arguments(self.program, arguments)
-        self._callbacks: list[Any] = []
+        self._callbacks: list[jit.Callback] = []  # an address dies with its callback
         self._threads = threading.local()
 
     def __call__(self, points: Floats) -> Floats:
@@ -108,24 +110,28 @@ class Kernel:
         middle = self.lanes * self.input_size
         end = middle + self.lanes * self.output_size
         if self.backend == "numba":
-            source = _split(self.program, self.lanes)[1]
-            work, layout = lay_out(source, self.program, self.arguments, self._set_up, self.lanes)
-            address = compile_kernel(source.text).address
+            source = _set_up_and_source(self.program, self.lanes)[1]
+            work, layout = lay_out(
+                source, self.program, self.arguments, self._fixed_values, self.lanes
+            )
+            address = jit.compile_kernel(source.text).address
+            finished = None
         else:
             work, layout = np.zeros(end), np.zeros(1, dtype=np.int64)
-            callback = jit.KERNEL_SIGNATURE(
-                lambda *_: self._run_numpy(work[None, :middle], work[None, middle:])
+            callback = jit.Callback(
+                lambda: self._run_numpy(work[None, :middle], work[None, middle:])
             )
             self._callbacks.append(callback)
-            address = ctypes.cast(callback, ctypes.c_void_p).value
-        return jit.Handle(address, work, layout, work[:middle], work[middle:end])
+            address, finished = callback.address, callback.finished
+        return jit.Handle(address, work, layout, work[:middle], work[middle:end], finished)
 
     def _length(self, variable: Variable) -> int:
         return math.prod(self.arguments.dimensions(variable.over))
 
     @cached_property
-    def _set_up(self) -> dict[str, Any]:
-        setup = _split(self.program, self.lanes)[0]
+    def _fixed_values(self) -> dict[str, Any]:
+        """The arguments and all that the set-up makes of them, by their names in the source."""
+        setup = _set_up_and_source(self.program, self.lanes)[0]
         with np.errstate(all="ignore"):
             values = _numpy_function(setup)(**self._named)
         return self._named | {v.name: x for v, x in zip(setup.outputs, values, strict=True)}

@@ -64,11 +64,12 @@ class _NumbaPrinter(Printer):
         self.preamble: list[str] = []
         self.held: dict[Variable, str] = {}  # the local or inlined text that holds each, for now
         self.scanning: Axis | None = None
-        self.scratch: set[Variable] = set()
-        self.loads = 0
+        self.scratch: set[Variable] = set()  # used only within a step, so stored without history
+        self.loads = 0  # numbers the locals that hold loaded elements
         self.striding = False  # whether the current loop takes a vector of rows at a time
 
     def slot(self, name: str) -> str:
+        """Ask for an integer of this name, which `workspace.lay_out` supplies."""
         self.slots[name] = None
         return name
 
@@ -103,7 +104,7 @@ class _NumbaPrinter(Printer):
             self.call("store", ["w", address, text]) if wide else f"w[{address}] = {bare(text)}"
         )
 
-    def add(self, variable: Variable, text: str) -> None:
+    def accumulate(self, variable: Variable, text: str) -> None:
         address = self.address(variable)
         self.store(address, f"({self.load(variable, address)} + {text})")
 
@@ -124,8 +125,12 @@ class _NumbaPrinter(Printer):
         """Whether one number holds it for as long as the current block runs."""
         return not variable.over.strata and variable.over.lead in (None, self.scanning)
 
-    def release(self) -> None:
+    def forget_arrays(self) -> None:
         self.held = {v: text for v, text in self.held.items() if self.is_local(v)}
+
+    def forget_since(self, before: dict[Variable, str]) -> None:
+        """A loop may run no times, so the elements that it loaded stay inside it."""
+        self.held = before | {v: text for v, text in self.held.items() if not v.over.axes}
 
     def look_up_ancestors(self, lead: Axis, touched: list[Variable]) -> None:
         for ancestor in lead.ancestors:
@@ -178,8 +183,8 @@ class _NumbaPrinter(Printer):
                 before = dict(self.held)
                 for statement in loop.body:
                     self.assign(statement, here)
-        if lead or loop.over.strata:  # a loop may run no times, so its loads stay inside it
-            self.held = before | {v: text for v, text in self.held.items() if not v.over.axes}
+        if lead or loop.over.strata:
+            self.forget_since(before)
         for target in filter(self.is_local, sums):
             self.publish(target)
 
@@ -207,18 +212,19 @@ class _NumbaPrinter(Printer):
                 else:
                     self.assign(statement, here)
         self.striding = False
-        self.release()
+        self.forget_arrays()
         for target in sums:
             self.line(f"{target.name} = {self.call('total', [f'{target.name}_wide'])}")
             self.held[target] = target.name
 
     def assign(self, statement: Assign, here: Counter[Variable]) -> None:
+        """`here` counts the uses within the current loop."""
         target, text = statement.target, self.expression(statement.value, self.read)
         if statement.sums:
             if self.is_local(target):
                 self.line(f"{target.name} += {bare(text)}")
             else:
-                self.add(target, text)
+                self.accumulate(target, text)
         elif here[target] == 1 and self.can_inline(target, text) and not statement.value.is_Atom:
             self.held[target] = text
         else:
@@ -239,7 +245,7 @@ class _NumbaPrinter(Printer):
             self.line(f"j = n[{self.slot(f'{columns}_{matrix}')} + k]")
             with self.block(*self.ranges(target.over.strata)):
                 value = self.load(source, self.address(source, moved=source.over.lead))
-                self.add(target, f"w[{self.slot(f'values_{matrix}')} + k] * {value}")
+                self.accumulate(target, f"w[{self.slot(f'values_{matrix}')} + k] * {value}")
 
     def mix(self, statement: Mix) -> None:
         target, source, axis = statement.target, statement.value, statement.axis
@@ -270,7 +276,7 @@ class _NumbaPrinter(Printer):
             else:
                 constant = not any(variable.varies for variable in variables_in(value))
                 self.line(f"{final.name} = {f'zero + {text}' if constant else bare(text)}")
-        self.held = before | {v: text for v, text in self.held.items() if not v.over.axes}
+        self.forget_since(before)
         if not final.over.strata:
             self.held[final] = final.name
 
@@ -298,4 +304,4 @@ class _NumbaPrinter(Printer):
             for carry in scan.carries:
                 self.carry_over(carry.final, carry.next)
         self.scanning = None
-        self.release()
+        self.forget_arrays()

@@ -1,6 +1,6 @@
 """Cuts one row out of a program, for a driver that supplies the rows one at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from compartments.codegen.program import (
@@ -36,6 +36,12 @@ def one_row(whole: Program, supplied: Sequence[Variable]) -> OneRow:
         inner[variable] = Variable(f"x{len(inner) + 1}", Shape(None, variable.over.strata), True)
         return inner[variable]
 
+    def give(variables: Iterable[Variable]) -> None:
+        for variable in variables:
+            if variable not in inner:
+                given.append(variable)
+                cut(variable)
+
     dependent = set(supplied)
     for variable in supplied:
         cut(variable)
@@ -45,19 +51,13 @@ def one_row(whole: Program, supplied: Sequence[Variable]) -> OneRow:
             continue
         if isinstance(statement, Apply | Scan):
             raise SpansRows
-        for variable in reads(statement):
-            if variable not in inner:
-                given.append(variable)
-                cut(variable)
+        give(reads(statement))
         dependent.add(statement.target)
         changes = {"target": cut(statement.target), "value": statement.value.xreplace(inner)}
         if isinstance(statement, Assign):
             changes["over"] = Shape(None, statement.over.strata)
         statements.append(statement._replace(**changes))
-    for variable in whole.outputs:
-        if variable not in inner:
-            given.append(variable)
-            cut(variable)
+    give(whole.outputs)
     inputs = tuple(inner[variable] for variable in (*given, *supplied))
     outputs = tuple(inner[variable] for variable in whole.outputs)
     return OneRow(Program(inputs, tuple(statements), outputs, whole.strata), given)

@@ -194,7 +194,11 @@ class Arguments:
 
 
 class Names:
-    """Makes variables with names that no other in the program has."""
+    """Makes variables with names that no other in the program has, by a prefix for each maker.
+
+    The builder's are x (inputs), c (constants) and a (assigned), and its matrices are m. The
+    passes' are v (flattened), d (derivative) and g (derivative, flattened).
+    """
 
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix

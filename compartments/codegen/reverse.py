@@ -62,6 +62,8 @@ def _partial(operation: Expr, place: int) -> Expr:
 
 
 class _Sweep:
+    """Walks backwards. An adjoint is the objective's derivative by a variable."""
+
     def __init__(self) -> None:
         self.names = Names("d")
         self.statements: list[Statement] = []

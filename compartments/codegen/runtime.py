@@ -129,15 +129,15 @@ def _digamma_tail(r: Any) -> Any:
 
 
 @_inline
-def _climb(x: Any) -> Any:
+def _rising(x: Any) -> Any:
     """x (x + 1) ... (x + 7), by pairing the factors from both ends."""
     y = x * (x + 7.0)
     return y * (y + 6.0) * (y + 10.0) * (y + 12.0)
 
 
 @_inline
-def _climb_slope(x: Any) -> Any:
-    """The derivative of the logarithm of `_climb`."""
+def _rising_slope(x: Any) -> Any:
+    """The derivative of the logarithm of `_rising`."""
     y = x * (x + 7.0)
     outer, inner = y * (y + 12.0), (y + 6.0) * (y + 10.0)
     return (2.0 * x + 7.0) * ((2.0 * y + 12.0) * inner + (2.0 * y + 16.0) * outer) / (outer * inner)
@@ -149,7 +149,7 @@ def log_gamma(x: Any) -> Any:
     a = where(short, x + _SHIFT, x)
     value = (a - 0.5) * _positive_log(a) - a + _HALF_LOG_2PI + _stirling_tail(1.0 / a)
     if any_positive(short):
-        value = value - where(short, log(_climb(x)), 0.0)
+        value = value - where(short, log(_rising(x)), 0.0)
     return where(x, value, nan)
 
 
@@ -159,7 +159,7 @@ def digamma(x: Any) -> Any:
     a = where(short, x + _SHIFT, x)
     value = _positive_log(a) - _digamma_tail(1.0 / a)
     if any_positive(short):
-        value = value - where(short, _climb_slope(x), 0.0)
+        value = value - where(short, _rising_slope(x), 0.0)
     return value
 
 
@@ -180,7 +180,7 @@ def log_rising(x: Any, k: Any) -> Any:
     value = (a - 0.5) * log_ratio + k * (_positive_log(b) - 1.0)
     value = value + (_stirling_tail(over_b) - _stirling_tail(over_a))
     if any_positive(_SHIFT - x):
-        value = value + where(_SHIFT - x, _positive_log(_climb(x) / _climb(x + k)), 0.0)
+        value = value + where(_SHIFT - x, _positive_log(_rising(x) / _rising(x + k)), 0.0)
     return where(x, value, nan)
 
 
@@ -189,12 +189,13 @@ def digamma_gap(x: Any, k: Any) -> Any:
     _, _, over_a, over_b, log_ratio = _ends(x, k)
     value = log_ratio + (_digamma_tail(over_a) - _digamma_tail(over_b))
     if any_positive(_SHIFT - x):
-        value = value + where(_SHIFT - x, _climb_slope(x) - _climb_slope(x + k), 0.0)
+        value = value + where(_SHIFT - x, _rising_slope(x) - _rising_slope(x + k), 0.0)
     return value
 
 
 @_inline
 def _beta_series(c: Any, a: Any, b: Any) -> Any:
+    """The logarithm of 2F1(a + b, 1; a + 1; c), and its derivatives by a and by b."""
     term = summed = 1.0 + 0.0 * (c + a + b)
     by_a = by_b = slope_a = slope_b = 0.0 * term
     for step in range(100_000):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from compartments.codegen.jit import LANES
 from compartments.codegen.numba_source import NumbaSource
 from compartments.codegen.program import Arguments, Program
 from compartments.support.arrays import Floats, Integers
@@ -50,7 +51,7 @@ def lay_out(
         if place >= len(program.inputs) + len(program.outputs):
             end += -end % _CACHE_LINE
         slots[name], end = end, end + length
-    work = aligned_zeros(end + _CACHE_LINE)  # a SIMD loop runs on past the end of its arrays
+    work = _aligned_zeros(end + LANES)  # a SIMD loop runs on past the end of its arrays
     for name, value in contents.items():
         work[slots[name] : slots[name] + len(value)] = value
 
@@ -62,7 +63,7 @@ def lay_out(
     return work, layout.astype(np.int64)
 
 
-def aligned_zeros(length: int) -> Floats:
+def _aligned_zeros(length: int) -> Floats:
     """Starts on a cache line, so that no SIMD load straddles two."""
     memory = np.zeros(length + _CACHE_LINE)
     skipped = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE

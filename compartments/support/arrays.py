@@ -1,6 +1,5 @@
 """Array types, and checks on the numbers that users give."""
 
-import math
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,7 +17,7 @@ def is_number(value: object) -> bool:
 
 
 def finite_number(value: Any, what: str, *, positive: bool = False) -> float:
-    if not is_number(value) or not abs(value) < 1e308 or math.isnan(value):
+    if not is_number(value) or not abs(value) < 1e308:  # NaN fails the comparison too
         raise CompartmentsError(f"{what} must be a finite number, but is {shorten(value)}.")
     if positive and value <= 0:
         raise CompartmentsError(f"{what} must be above 0, but is {value}.")

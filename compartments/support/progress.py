@@ -2,6 +2,7 @@
 
 import sys
 import time
+from functools import cache
 from typing import Any
 
 
@@ -16,14 +17,18 @@ def progress_bar(label: str, total: int | None, *, unit: str = "step", show: boo
     )  # fmt: skip
 
 
-_compiling: dict[str, float] = {}
-
-
 def mention_compiling() -> None:
     """Said once, since a compiler cannot tell how far it has got. A log hears of a long wait."""
-    waited = time.monotonic() - _compiling.setdefault("since", time.monotonic())
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    if "said" not in _compiling and (watched or waited > 8):
-        _compiling["said"] = waited
-        stream = sys.stderr if watched else sys.__stderr__
-        print("Compiling, which takes some seconds. Later runs reuse it.", file=stream)
+    if watched or time.monotonic() - _first_compile_time() > 8:
+        _say_once("Compiling, which takes some seconds. Later runs reuse it.", watched)
+
+
+@cache
+def _first_compile_time() -> float:
+    return time.monotonic()
+
+
+@cache
+def _say_once(message: str, watched: bool) -> None:
+    print(message, file=sys.stderr if watched else sys.__stderr__)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sympy
 
+from compartments.codegen import jit
 from compartments.codegen.builder import Builder
 from compartments.codegen.kernel import Kernel, optimise
 from compartments.codegen.program import Scan, Shape, leaves, variables_in
@@ -82,6 +83,23 @@ def test_what_is_constant_within_a_phase_leaves_the_time_loop():
     (scan,) = [s for s in program.statements if isinstance(s, Scan)]
     used = {variable for s in leaves(scan.body) for variable in variables_in(s.value)}
     assert used.isdisjoint(program.inputs)
+
+
+def test_an_interrupt_within_a_numpy_kernel_stops_the_driver():
+    calls = []
+
+    def function():
+        calls.append(len(calls))
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+
+    callback, work = jit.Callback(function), np.zeros(2)
+    handle = jit.Handle(
+        callback.address, work, np.zeros(1, int), work[:1], work[1:], callback.finished
+    )
+    with pytest.raises(KeyboardInterrupt):
+        jit.call_each(handle, 1, np.ones((9, 1)), np.empty((9, 1)))
+    assert calls == [0, 1, 2]
 
 
 def test_rows_of_the_wrong_length_never_reach_compiled_code():
