@@ -5,6 +5,9 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_SILENCED = ContextVar("silenced", default=False)
 
 
 class CompartmentsError(ValueError):
@@ -30,10 +33,22 @@ class CompartmentsWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Points at the user's own line, however deep in the package the doubt arose."""
+    if _SILENCED.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("compartments."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, CompartmentsWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """`warn` says nothing in this thread. With `catch_warnings`, two threads can leave it mute."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 @contextmanager

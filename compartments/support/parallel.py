@@ -4,14 +4,14 @@ A task carries its own seed, so its result does not depend on who runs it, or wh
 """
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from concurrent.futures import CancelledError, Executor, Future, as_completed, wait
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from compartments.support.arrays import whole_number
-from compartments.support.errors import CompartmentsError, CompartmentsWarning
+from compartments.support.errors import CompartmentsError, silenced, warn
 from compartments.support.progress import progress_bar
 
 T = TypeVar("T")
@@ -66,51 +66,79 @@ def _as_they_finish(
     if isinstance(workers, int) and workers <= 1:
         yield from enumerate(_guarded(task, item) for item in items)
         return
-    executor = workers if isinstance(workers, Executor) else _local_pool(workers)
-    futures = {_submit(executor, task, item): place for place, item in enumerate(items)}
-    lost = []
-    try:
-        for future in as_completed(futures):
-            if isinstance(future.exception(), BrokenExecutor) and isinstance(workers, int):
-                lost.append(futures[future])
-            else:
-                yield futures[future], _outcome(future)
-    finally:
-        for future in futures:
-            future.cancel()
-    # A dead process takes its whole pool along. Alone, only the task to blame fails again.
+    lost = {}
+    with _executor(workers) as executor:
+        futures = {_submit(executor, task, item): place for place, item in enumerate(items)}
+        try:
+            for future in as_completed(futures):
+                if future.cancelled() or future.exception():
+                    lost[futures[future]] = future
+                else:
+                    yield futures[future], future.result()
+        finally:
+            for future in futures:
+                future.cancel()
+    # A dead process takes its whole pool along, and Dask blames every task that a dead worker
+    # held. Alone, only the task at fault fails again. Dask has already retried a lone suspect.
+    in_doubt = isinstance(workers, int) or len(lost) > 1
     for place in sorted(lost):
-        yield place, _outcome(_submit(_local_pool(1), task, items[place]))
+        executor_is_gone = any(future.cancelled() for future in lost.values())
+        if in_doubt and not executor_is_gone:
+            with _executor(workers) as executor:
+                lost[place] = _submit(executor, task, items[place])
+                wait([lost[place]])
+        yield place, _outcome(lost[place])
 
 
-def _local_pool(size: int) -> Executor:
-    """loky's, since the standard library's would run a user's unguarded script again."""
+@contextmanager
+def _executor(workers: int | Executor) -> Iterator[Executor]:
+    """A local pool is loky's: the standard library's would run a user's unguarded script again."""
+    if isinstance(workers, Executor):
+        yield workers
+        return
     import loky
 
-    pool: Executor = loky.get_reusable_executor(size, timeout=30, env={"OPENBLAS_NUM_THREADS": "1"})
-    return pool
+    # loky keeps its processes while this stays the same, with the folder that they started in.
+    environment = {name: x for name, x in os.environ.items() if name.startswith("COMPARTMENTS_")}
+    environment |= {"OPENBLAS_NUM_THREADS": "1", "PWD": str(Path.cwd())}
+    pool = loky.get_reusable_executor(workers, timeout=30, env=environment)
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)  # or else Python would wait for their tasks at its exit
+        raise
 
 
 def _submit(executor: Executor, task: Callable[[T], R], item: T) -> Future[R | Failure]:
     try:
         return executor.submit(_guarded, task, item)
-    except BrokenExecutor as error:
-        broken: Future[R | Failure] = Future()
-        broken.set_exception(error)
-        return broken
+    except Exception as error:  # the pool is broken, or the item cannot be pickled
+        failed: Future[R | Failure] = Future()
+        failed.set_exception(error)
+        return failed
 
 
 def _outcome(future: Future[R | Failure]) -> R | Failure:
-    if (error := future.exception()) is None:
+    try:
         return future.result()
-    return Failure(f"the worker failed ({type(error).__name__}), perhaps for want of memory.")
+    except CancelledError:
+        return Failure("the task was cancelled, as it is when a scheduler stops. Run it again.")
+    except Exception as error:
+        kind = type(error).__name__
+        if kind in ("KilledWorker", "TerminatedWorkerError"):  # Dask's and loky's
+            return Failure(f"the worker died ({kind}), perhaps for want of memory.")
+        return Failure(
+            f"no worker could run the task ({kind}: {error!s:.200}). It must pickle, "
+            "and the workers must be up and have the same packages. Or use workers=1."
+        )
 
 
 def _guarded(task: Callable[[T], R], item: T) -> R | Failure:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CompartmentsWarning)
+        with silenced():
             return task(item)
+    except KeyboardInterrupt:  # from compiled code it is an Exception as well
+        raise
     except CompartmentsError as error:
         return Failure(str(error))
     except Exception as error:
@@ -133,4 +161,20 @@ def cluster(scheduler: str) -> Iterator[Executor]:
             f"no Dask scheduler answers at {scheduler} ({error}). Start one, or check the address."
         ) from None
     with client:
-        yield client.get_executor(pure=False)
+        if not client.nthreads():
+            warn(f"the scheduler at {scheduler} has no workers yet. Nothing runs until one joins.")
+        yield _DaskExecutor(client)
+
+
+class _DaskExecutor(Executor):
+    """Dask's own takes a task while it tries to reconnect, and then never answers."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.executor = client.get_executor(pure=False)  # or tasks that hash alike run only once
+
+    def submit(self, task: Callable[..., R], /, *arguments: Any, **options: Any) -> Future[R]:
+        if self.client.status != "running":
+            raise ConnectionError("the scheduler has stopped")
+        future: Future[R] = self.executor.submit(task, *arguments, **options)
+        return future

@@ -3,6 +3,10 @@
 import os
 import signal
 import socket
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +15,7 @@ from problems import school
 
 import compartments as cm
 from compartments.estimators import MaximumPosterior
+from compartments.support.errors import warn
 from compartments.support.parallel import Failure, cluster, run_all
 
 
@@ -53,18 +58,61 @@ def test_a_killed_local_worker_costs_only_the_task_to_blame(tasks, tmp_path):
     ]
     first, second, third = run_all(tasks[2], range(3), workers=2)
     assert (first, third) == (0, 2)
-    assert "worker failed" in second.reason
+    assert "worker died" in second.reason
+
+
+def test_tasks_in_threads_are_silent_and_leave_warnings_on():
+    def doubt(seconds):
+        warn("within a task")
+        time.sleep(seconds)
+
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(2) as threads:
+        assert run_all(doubt, [0.05, 0.2], workers=threads) == [None, None]
+    assert warnings.filters == filters
+    with pytest.warns(cm.CompartmentsWarning):
+        warn("afterwards")
+
+
+def test_workers_follow_the_folder_and_the_settings(tmp_path, monkeypatch):
+    def where(_):
+        return Path.cwd(), os.environ.get("COMPARTMENTS_DATA")
+
+    data = run_all(where, range(2), workers=2)[0][1]
+    monkeypatch.chdir(tmp_path)
+    assert run_all(where, range(2), workers=2) == [(tmp_path, data)] * 2
+    monkeypatch.setenv("COMPARTMENTS_DATA", "elsewhere")
+    assert run_all(where, range(2), workers=2) == [(tmp_path, "elsewhere")] * 2
+
+
+def test_an_interrupt_stops_the_local_workers():
+    def task(seconds):
+        time.sleep(seconds)
+        return os.getpid()
+
+    def interrupt(_, process):
+        raise KeyboardInterrupt(process)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run_all(task, [0, 60, 60], workers=2, each=interrupt)
+    with pytest.raises(ProcessLookupError):
+        os.kill(caught.value.args[0], 0)
+    assert run_all(abs, [-1, -2], workers=2) == [1, 2]
+
+
+def local_cluster(workers, threads=1):
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads, processes=True, host="127.0.0.1",
+        scheduler_port=0, dashboard_address=None, worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )  # fmt: skip
 
 
 @pytest.fixture(scope="module")
 def scheduler():
-    from distributed import LocalCluster
-
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", scheduler_port=0,
-        dashboard_address=None, worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as local:  # fmt: skip
+    with local_cluster(2) as local:
         yield local.scheduler_address
 
 
@@ -74,6 +122,43 @@ def test_a_dask_worker_killed_in_mid_run_loses_nothing(scheduler, tasks, tmp_pat
         results = run_all(partial(tasks[1], tmp_path / "died"), range(8), workers=executor)
     assert (tmp_path / "died").exists()
     assert results == [number**2 for number in range(8)]
+
+
+def test_an_item_that_cannot_be_sent_stops_no_other(scheduler):
+    with cluster(scheduler) as executor:
+        for workers in (2, executor):
+            unsent, sent = run_all(str, [threading.Lock(), 1], workers=workers)
+            assert "must pickle" in unsent.reason and sent == "1"
+
+
+@pytest.mark.slow
+def test_a_task_that_shares_a_dask_worker_with_a_killer_is_not_blamed():
+    import dask
+
+    def task(number):
+        time.sleep(1 if number else 0.3)
+        return number or os.kill(os.getpid(), signal.SIGKILL)
+
+    # By default a local cluster gives up a worker that is down 15 seconds after a death.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"})
+    with patient, local_cluster(1, 2) as local, cluster(local.scheduler_address) as executor:
+        killer, bystander = run_all(task, [0, 1], workers=executor)
+    assert "worker died" in killer.reason and bystander == 1
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_stops_costs_only_what_was_unfinished():
+    with local_cluster(1) as local, cluster(local.scheduler_address) as executor:
+        results = run_all(time.sleep, [0, 2, 2], workers=executor, each=lambda *_: local.close())
+        later = run_all(abs, [1], workers=executor)
+    assert results[0] is None
+    assert all(isinstance(result, Failure) for result in [*results[1:], *later])
+
+
+def test_a_scheduler_without_workers_says_so():
+    expected = pytest.warns(cm.CompartmentsWarning, match="no workers yet")
+    with local_cluster(0) as local, expected, cluster(local.scheduler_address):
+        pass
 
 
 def test_fits_are_the_same_wherever_they_run(scheduler):
