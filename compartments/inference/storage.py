@@ -1,6 +1,8 @@
 """The saved fit: NetCDF groups of arrays, and the declarations as JSON. Nothing is unpickled."""
 
 import json
+import re
+import zlib
 from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
@@ -31,6 +33,7 @@ _GROUPS = {
     "_sample_stats": "sample_stats",
 }
 _PLAIN = ("estimator", "converged", "warnings", "notes", "statistics")
+_NETCDF_NAME = re.compile(r"[^\W_][^/\x00-\x1f]*")
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -70,15 +73,30 @@ def write_fit(fit: "Fit", path: PathLike) -> None:
 def fit_bytes(fit: "Fit") -> bytes:
     frame = fit.problem._table.frame
     header = {name: getattr(fit, name) for name in _PLAIN} | {"problem": describe(fit.problem)}
-    attributes = {"version": VERSION, "release": version("compartments"), "fit": json.dumps(header)}
     values = {"values": (("time", "column"), frame.to_numpy())}
-    groups = {
-        "/": xr.Dataset(attrs=attributes),
-        "data": xr.Dataset(values, {"time": frame.index.to_numpy()}),
-    }
+    groups = {"data": xr.Dataset(values, {"time": frame.index.to_numpy()})}
     groups |= {g: getattr(fit, key) for key, g in _GROUPS.items() if getattr(fit, key) is not None}
+    odd = [str(name) for name in fit.draws.variables if not _NETCDF_NAME.fullmatch(str(name))]
+    header["renamed"] = {name: f"renamed-{number}" for number, name in enumerate(odd)}
+    groups = {name: _renamed(group, header["renamed"]) for name, group in groups.items()}
+    # HDF5 checks its own structure, but not the arrays unless asked, and never a long text.
+    encoding = {
+        f"/{name}": {
+            key: {"fletcher32": True}
+            for key, array in group.variables.items()
+            if array.ndim and array.dtype.kind in "biufM"
+        }
+        for name, group in groups.items()
+    }
+    text = json.dumps(header)
+    attributes = {"version": VERSION, "release": version("compartments"), "fit": text}
+    groups["/"] = xr.Dataset(attrs=attributes | {"fit_crc32": zlib.crc32(text.encode())})
     # Built in memory: HDF5 cannot close a file cleanly once the disk is full.
-    return bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
+    return bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def _renamed(group: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
+    return group.rename({old: new for old, new in names.items() if old in group.variables})
 
 
 def read_fit(path: PathLike) -> dict[str, Any]:
@@ -87,23 +105,32 @@ def read_fit(path: PathLike) -> dict[str, Any]:
         if not Path(path).is_file():
             raise CompartmentsError("there is no such file. Check the path.")
         try:
-            with xr.open_datatree(path, engine="h5netcdf") as opened:
+            # xarray's default of nanoseconds reaches only from 1678 to 2262.
+            dates = xr.coders.CFDatetimeCoder(time_unit="us")
+            with xr.open_datatree(path, engine="h5netcdf", decode_times=dates) as opened:
                 tree = opened.load()
             check_version({"version": int(tree.attrs["version"])}, VERSION)
-            header = json.loads(tree.attrs["fit"])
+            header, checksum = json.loads(tree.attrs["fit"]), zlib.crc32(tree.attrs["fit"].encode())
+            if tree.attrs.get("fit_crc32", checksum) != checksum:
+                raise ValueError("its checksum fails")
             saved, data = header["problem"], tree["data"].to_dataset()
             frame = pd.DataFrame(
                 data["values"].to_numpy(), data.get_index("time"), saved["columns"]
             )
             frame.attrs = saved["data"]
             model = saved["model"] and Model._of(model_file.from_table(saved["model"]))
-            groups = {key: tree[g].to_dataset() for key, g in _GROUPS.items() if g in tree.children}
+            names = {stored: name for name, stored in header.get("renamed", {}).items()}
+            groups = {
+                key: _renamed(tree[group].to_dataset(), names)
+                for key, group in _GROUPS.items()
+                if group in tree.children
+            }
             plain = {k: tuple(x) if isinstance(x := header[k], list) else x for k in _PLAIN}
             problem = problem_from(saved["options"], model, frame)
             return {"problem": problem, **plain, **groups, "draws": groups["draws"]}
         except CompartmentsError:
             raise
-        except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        except Exception as error:  # HDF5 and its wrappers can raise anything
             raise CompartmentsError(
                 f"this is not a saved fit, or it is damaged ({error}). Use a file that Fit.save "
                 "or `compartments fit` wrote."
@@ -120,14 +147,15 @@ def arviz_tree(fit: "Fit") -> Any:
         {"time": predicted["time"]},
     )
     # A slash would be read as a path within the tree.
-    names = {name: str(name).replace("/", " per ") for name in observed.data_vars}
+    names = {str(x): str(x).replace("/", " per ") for x in (*observed, *fit.draws.variables)}
+    names = {old: new for old, new in names.items() if old != new}
     groups = {
         "posterior": fit.draws,
-        "posterior_predictive": predicted.rename(names),
-        "observed_data": observed.rename(names),
+        "posterior_predictive": predicted,
+        "observed_data": observed,
         "sample_stats": fit._sample_stats,
     }
-    given = {name: group for name, group in groups.items() if group is not None}
+    given = {name: _renamed(group, names) for name, group in groups.items() if group is not None}
     if find_spec("arviz") and version("arviz").startswith("0."):
         return import_module("arviz").InferenceData(**given)
     return xr.DataTree.from_dict(given)

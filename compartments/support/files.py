@@ -16,7 +16,8 @@ PathLike = str | os.PathLike[str]
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` if the block succeeds."""
     target = Path(path)
-    scratch = target.parent / f".{target.stem}.{secrets.token_hex(4)}{target.suffix}"
+    # Only the start of the name, which may already be as long as the system allows.
+    scratch = target.parent / f".{target.stem[:40]}.{secrets.token_hex(4)}{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch

@@ -69,6 +69,52 @@ def test_what_is_not_a_fit_is_refused(fits, tmp_path):
             cm.load_fit(tmp_path / f"{name}.nc")
 
 
+def small_fit(name="m", start="2020-01-01"):
+    data = pd.DataFrame({"y": [3, 8, 6, 7]}, pd.date_range(start, periods=4, unit="s"))
+    prior = cm.Piecewise([data.index[0], data.index[2]], cm.LogNormal(1, 1))
+    seen = [cm.Observe("y", cm.Poisson(f"`{name}`"))]
+    problem = cm.Problem(None, data, parameters={name: prior}, observations=seen, backend="numpy")
+    return MaximumPosterior(seed=1, starts=1).fit(problem)
+
+
+@pytest.mark.parametrize(
+    "oddity",
+    [{"name": name} for name in ("per/day", ".", "_nc4_non_coord_x", "a b")]
+    + [{"start": start} for start in ("1348-06-01", "1665-06-01", "2300-01-01")],
+)
+def test_names_and_dates_that_netcdf_and_xarray_do_not_expect(oddity, tmp_path):
+    fit = small_fit(**oddity)
+    fit.save(tmp_path / "fit.nc")
+    loaded = cm.load_fit(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.draws, fit.draws)
+    assert repr(loaded) == repr(fit)
+    assert list(loaded.problem.data.index) == list(fit.problem.data.index)
+    assert len(loaded.to_arviz()["posterior"].data_vars) == 1
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # h5netcdf's own
+def test_a_damaged_byte_is_refused_or_harmless(tmp_path):
+    fit, path = small_fit(), tmp_path / "fit.nc"
+    fit.save(path)
+    content, refused = path.read_bytes(), 0
+    in_header, in_data = content.index(b'"seed": 1') + 8, content.index(np.float64(8).tobytes())
+    for place in [in_header, in_data, *np.linspace(0, len(content) - 1, 30, dtype=int)]:
+        path.write_bytes(content[:place] + bytes([content[place] ^ 2]) + content[place + 1 :])
+        try:
+            loaded = cm.load_fit(path)
+        except cm.CompartmentsError:
+            refused += 1
+        else:
+            assert loaded.draws.equals(fit.draws) and repr(loaded) == repr(fit)
+            np.testing.assert_array_equal(loaded.problem.data, fit.problem.data)
+    assert refused > 20
+
+
+def test_a_name_as_long_as_the_system_allows(fits, tmp_path):
+    fits[0].save(tmp_path / ("n" * 252 + ".nc"))
+    assert [len(file.name) for file in tmp_path.iterdir()] == [255]
+
+
 def test_a_full_disk_leaves_the_earlier_file(fits, tmp_path):
     import resource
 
