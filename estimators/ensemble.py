@@ -1,6 +1,7 @@
 """Ensemble MCMC, by emcee on the vectorised kernel."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from compartments.inference.problem import Problem
 from compartments.inference.sampling import Sampler, thinned
 from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError
+from compartments.support.limits import check_limit
 
 _ROUND = 500
 _MOST_KEPT = 600  # for each walker
 _MOST_UNKNOWNS = 150
+_MOST_WALKERS = 10_000  # emcee lists every pair of them
+_FARTHEST = 1e100
 
 
 def _too_many(problem: Problem) -> str | None:
@@ -24,6 +28,17 @@ def _too_many(problem: Problem) -> str | None:
 
 
 FEW_UNKNOWNS = Need(f"at most {_MOST_UNKNOWNS} unknowns", _too_many)
+
+
+def _log_density(problem: Problem, points: Floats) -> Floats:
+    """Where the density is level, the ensemble spreads geometrically until it overflows."""
+    if np.abs(points).max() > _FARTHEST:
+        label = problem.posterior.labels[np.abs(points).max(axis=0).argmax()]
+        raise CompartmentsError(
+            f"the walkers ran off to infinity in {label}, since neither the data nor its prior "
+            "hold it. Give it a proper prior, or fix it at a number."
+        )
+    return problem.posterior.log_density(points)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +60,7 @@ class EnsembleMCMC(Sampler):
         super().__post_init__()
         if self.walkers is not None:
             whole_number(self.walkers, "walkers", least=4)
+            check_limit("walkers", self.walkers, _MOST_WALKERS, "Use fewer, for more steps.")
 
     def begin(self, problem: Problem, mode: Mode) -> State:
         dimension = problem.posterior.dimension
@@ -65,9 +81,9 @@ class EnsembleMCMC(Sampler):
         steps = min(most, _ROUND)
         # Differential evolution mixes about four times as fast as emcee's default stretch.
         moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.StretchMove(), 0.1)]
-        sampler = emcee.EnsembleSampler(
-            *state["walkers"].shape, problem.posterior.log_density, moves=moves, vectorize=True
-        )
+        sampler = emcee.EnsembleSampler(*state["walkers"].shape, None, moves=moves, vectorize=True)
+        # Given afterwards, since emcee's own wrapper prints every walker at an error or interrupt.
+        sampler.log_prob_fn = partial(_log_density, problem)
         generator = np.random.RandomState(self.round_rng(state).integers(2**32, size=4))
         start = emcee.State(state["walkers"], random_state=generator.get_state())
         # emcee would take a narrow, correlated posterior for a degenerate ensemble.
