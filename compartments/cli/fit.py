@@ -1,5 +1,6 @@
 """`compartments fit`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -36,15 +37,20 @@ def fit(
 
     opened, folder = Analysis.read(analysis), out or analysis.parent / "results"
     changes = {"kind": estimator, "seed": seed}
-    if regions := opened.regions():
+    regions = opened.regions()
+    try:
         with open_workers(workers, scheduler) as pool:
-            records = run_regions(regions, changes, folder, pool)
-        lines = [f"{name}: {record['status']}" for name, record in records.items()]
-        printed, converged = {"regions": records}, all(r["converged"] for r in records.values())
-    else:
-        with open_workers(1, scheduler) as pool:
-            printed, text = run_alone(Job.of(opened, changes), folder, pool)
-        lines, converged = [text], bool(printed["converged"])
+            if regions:
+                records = run_regions(regions, changes, folder, pool)
+                printed = {"regions": records}
+                lines = [f"{name}: {record['status']}" for name, record in records.items()]
+                converged = all(record["converged"] for record in records.values())
+            else:
+                printed, text = run_alone(Job.of(opened, changes), folder, pool)
+                lines, converged = [text], bool(printed["converged"])
+    except KeyboardInterrupt:
+        print("\nInterrupted. Run the same command to resume.", file=sys.stderr)
+        raise
     if as_json:
         print_json(printed)
     else:

@@ -14,6 +14,7 @@ from compartments.cli.options import (
     print_json,
     records,
 )
+from compartments.support.errors import CompartmentsError
 
 
 def forecast(
@@ -41,8 +42,11 @@ def forecast(
     from compartments.inference.fit import load_fit
     from compartments.language.interventions import Scale
     from compartments.plots.style import save_figure
+    from compartments.support.file_names import file_names
 
     path = fit / "fit.nc" if fit.is_dir() else fit
+    if not path.exists() and (inner := sorted(fit.glob("*/fit.nc"))):
+        raise CompartmentsError(f"{fit} holds several fits. Name one, such as {inner[0].parent}.")
     loaded, names = load_fit(path), series or []
     last = None if end is None else number_or_text(end)
     scenario = [Scale(name, by) for name, by in assignments(scale).items()]
@@ -50,8 +54,10 @@ def forecast(
         days=days, end=last, interventions=scenario, process=process, draws=draws, seed=seed
     )
     table, folder = made.quantiles(*names), out or path.parent
-    write_csv(table, folder / "forecast.csv")
-    save_figure(made.plot(*names), folder / "forecast.png")
+    label = "-".join(["forecast", *(f"{x.parameter}-x{x.by}" for x in scenario)])
+    stem = file_names([label])[label]  # a scenario must not pass for the plain forecast
+    write_csv(table, folder / f"{stem}.csv")
+    save_figure(made.plot(*names), folder / f"{stem}.png")
     if as_json:
         print_json(
             {"converged": loaded.converged, "notes": made.notes, "quantiles": records(table)}
@@ -61,5 +67,5 @@ def forecast(
         wide = brief.pivot(index=["target", "target_end_date"], columns="output_type_id")["value"]
         wide.columns = ["2.5%", "median", "97.5%"]
         print(wide.to_string(float_format="{:.6g}".format, index_names=False))
-        print(*made.notes, f"Wrote forecast.csv and forecast.png in {folder}.", sep="\n")
+        print(*made.notes, f"Wrote {stem}.csv and {stem}.png in {folder}.", sep="\n")
     raise typer.Exit(0 if loaded.converged else NOT_CONVERGED)

@@ -5,8 +5,8 @@ A worker returns its files as bytes, so it needs no disk in common with the comm
 
 import json
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -23,7 +23,7 @@ from compartments.inference.checkpoint import fingerprint
 from compartments.inference.estimator import Estimator
 from compartments.inference.problem import Problem
 from compartments.inference.sampling import Sampler
-from compartments.support.errors import CompartmentsError, CompartmentsWarning, located
+from compartments.support.errors import CompartmentsError, located, silenced
 from compartments.support.file_names import file_names
 from compartments.support.files import check_writable, write_bytes
 from compartments.support.parallel import Failure, Workers, run_all
@@ -52,32 +52,35 @@ class Job(NamedTuple):
         return fingerprint(self.problem, self.estimator._settings | further)
 
     def run(self) -> Results:
-        with warnings.catch_warnings():  # the results begin with them
-            warnings.simplefilter("ignore", CompartmentsWarning)
+        with silenced():  # the results begin with the warnings
             with located(self.place):
                 fit = self.estimator.fit(self.problem)
             return results_of(fit, self.title, self.source, self.forecast, self.identity)
 
+    def resumable(self, folder: Path, workers: Workers) -> "Job":
+        """With a checkpoint in its folder, unless a cluster runs it or it has one of its own."""
+        sampler = self.estimator
+        if isinstance(workers, Executor) or not isinstance(sampler, Sampler) or sampler.checkpoint:
+            return self
+        checkpoint = folder / _checkpoint_name(self.identity)
+        if checkpoint.exists():
+            print(f"Resuming an earlier run of {self.place}.", file=sys.stderr)
+        return self._replace(estimator=replace(sampler, checkpoint=checkpoint))
+
+
+def _checkpoint_name(identity: str) -> str:
+    return f"checkpoint-{identity[:12]}.npz"
+
 
 def run_alone(job: Job, folder: Path, workers: Workers) -> tuple[dict[str, Any], str]:
     check_writable(folder)
-    checkpoint = folder / f"checkpoint-{job.identity[:12]}.npz"
-    if workers != 1:
+    if isinstance(workers, Executor):
         (results,) = run_all(Job.run, [job], workers=workers)
         if isinstance(results, Failure):
             raise CompartmentsError(results.reason)
-    elif isinstance(job.estimator, Sampler) and job.estimator.checkpoint is None:
-        if checkpoint.exists():
-            print("Resuming an earlier run.", file=sys.stderr)
-        try:
-            results = job._replace(estimator=replace(job.estimator, checkpoint=checkpoint)).run()
-        except KeyboardInterrupt:
-            print("\nInterrupted. Run the same command to resume.", file=sys.stderr)
-            raise
     else:
-        results = job.run()
+        results = job.resumable(folder, workers).run()
     _write(results, folder)
-    checkpoint.unlink(missing_ok=True)
     return results.record, results.text
 
 
@@ -101,7 +104,7 @@ def run_regions(
         if earlier := _earlier_record(folders[name], job):
             records[name] = earlier
         else:
-            jobs[name] = job
+            jobs[name] = job.resumable(folders[name], workers)
 
     def keep(place: int, results: Results | Failure) -> None:
         name = list(jobs)[place]
@@ -143,6 +146,7 @@ def _write(results: Results, folder: Path) -> None:
     (folder / RECORD).unlink(missing_ok=True)
     for name, content in results.files.items():
         write_bytes(folder / name, content)
+    (folder / _checkpoint_name(results.record["identity"])).unlink(missing_ok=True)
     for name in stale:  # an earlier run's forecast would pass for this one's
         if name not in results.files and Path(name).name == name:
             (folder / name).unlink(missing_ok=True)

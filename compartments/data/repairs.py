@@ -125,8 +125,7 @@ class Repair:
         self.values[first : last + 1] = apportion(amount, np.ones(last + 1 - first), whole=whole)
 
     def notice_running_total(self) -> None:
-        known = self.values[np.isfinite(self.values)]
-        if len(known) >= 10 and (np.diff(known) >= 0).all() and known[-1] > 2 * known[0]:
+        if looks_cumulative(self.values):
             self._note("it never falls. If it is a running total, give cumulative=.")
 
     def gaps(self, choice: str | None, *, absent: Mask, cumulative: bool) -> None:
@@ -214,3 +213,8 @@ class Repair:
             "redistribute": "were redistributed in proportion to the earlier counts",
         }
         self._note(f"{what} on {listed} {fates[choice]}.", doubt=choice is None)
+
+
+def looks_cumulative(values: Floats) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(len(known) >= 10 and (np.diff(known) >= 0).all() and known[-1] > 2 * known[0])

@@ -10,6 +10,7 @@ from compartments.inference.posterior import Posterior
 from compartments.language.calendar import moment_text
 from compartments.language.continuous import Beta, Flat, LogNormal, Normal
 from compartments.language.counts import NegativeBinomial
+from compartments.simulation.interventions import over_too_soon
 from compartments.simulation.run import STOCHASTIC
 from compartments.simulation.signs import negative_rate
 from compartments.support.arrays import Floats
@@ -29,7 +30,10 @@ def check_fit(problem: "Problem", points: Floats, *, optimum: Floats | None = No
     probes = points[np.linspace(0, len(points) - 1, min(_PROBES, len(points))).astype(int)]
     probes = probes if optimum is None else optimum[None]
     found = [*_uninformed(posterior, points), *_ridges(posterior, points)]
-    setting = [*_nobody_to_infect(problem), *_backwards(posterior, probes)]
+    idle = over_too_soon(
+        [*problem._diagram.interventions, *problem.interventions], posterior.scope.timeline
+    )
+    setting = [*_nobody_to_infect(problem), *idle, *_backwards(posterior, probes)]
     if problem._method in STOCHASTIC:
         return [*setting, *found]
     moments = _moments(posterior, probes)
@@ -157,8 +161,8 @@ def _uninformed(posterior: Posterior, points: Floats) -> Iterator[str]:
             unmoved[here] = width[here] > (7 if bounded else 1e6 * (1 + np.abs(middle[here])))
     if names := [posterior.labels[i] for i in np.flatnonzero(unmoved & ~posterior.latent)]:
         yield (
-            f"The data did not inform {listing(names)}: what is reported reflects the prior, not "
-            "the data. Fix it at a value from elsewhere, or observe something that depends on it."
+            f"The data did not inform {listing(names)}: its range is about as wide as the "
+            "prior's. Fix it at a value from elsewhere, or observe something that depends on it."
         )
 
 

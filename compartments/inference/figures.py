@@ -1,13 +1,14 @@
 """Turns a fit into the plain tables that figures are drawn from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from compartments.simulation.trajectory import QUANTILES
+from compartments.inference.projection import ADDITIVE
+from compartments.simulation.trajectory import QUANTILES, element_names
 from compartments.support.errors import CompartmentsError, check_known, listing
 
 if TYPE_CHECKING:
@@ -16,21 +17,38 @@ if TYPE_CHECKING:
 _MOST_PANELS, _MOST_PAIRS = 30, 6
 
 
-def total(draws: xr.DataArray) -> xr.DataArray:
-    """By draw and time, with any strata added up."""
-    return draws.sum([d for d in draws.dims if d not in ("draw", "time")], skipna=False)
+def series_of(dataset: xr.Dataset, names: Iterable[str]) -> dict[str, xr.DataArray]:
+    """Each by draw and time alone. `I[old]` picks one stratum.
+
+    The strata of a compartment or a flow are added up. Those of a share or a rate cannot be, so
+    each is a series of its own.
+    """
+    found = {}
+    for name in names:
+        base = name if name in dataset else name.partition("[")[0]
+        check_known("series", [base], map(str, dataset))
+        draws = dataset[base]
+        strata = draws.dims[2:]
+        if name == base and draws.attrs.get(ADDITIVE):
+            found[name] = draws.sum(strata, skipna=False)
+            continue
+        labels = element_names(base, tuple(map(draws.get_index, strata)))
+        check_known("series", [name], [base, *labels])
+        for label, at in zip(labels, np.ndindex(draws.shape[2:]), strict=True):
+            if name in (base, label):
+                found[label] = draws[(..., *at)]
+    return found
 
 
 def band(draws: xr.DataArray) -> pd.DataFrame:
     """Quantiles by time."""
-    values = np.quantile(total(draws).to_numpy(), QUANTILES, axis=0)
+    values = np.quantile(draws.to_numpy(), QUANTILES, axis=0)
     return pd.DataFrame(values.T, draws.get_index("time"), QUANTILES).dropna()
 
 
 def bands(dataset: xr.Dataset, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:
-    known = [str(name) for name in dataset.data_vars]
-    check_known("series", names, known)
-    return {name: band(dataset[name]) for name in names or known[:_MOST_PANELS]}
+    chosen = list(series_of(dataset, names or map(str, dataset)).items())
+    return {name: band(draws) for name, draws in chosen[: None if names else _MOST_PANELS]}
 
 
 def _against_data(fit: "Fit", names: tuple[str, ...]) -> Any:

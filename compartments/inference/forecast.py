@@ -1,7 +1,7 @@
 """A fit carried on beyond its data."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from compartments.data.frames import checked_frame
-from compartments.data.periods import reporting_period
+from compartments.data.periods import elapsed, reporting_period
 from compartments.inference import figures
 from compartments.inference.projection import Projection
 from compartments.inference.scores import HUB_LEVELS, averaged, score_draws
 from compartments.language.calendar import Timeline, When, moment_text
-from compartments.language.declarations import from_plain
+from compartments.language.declarations import from_plain, to_plain
 from compartments.language.interventions import Cap, Intervention, Scale, as_interventions
 from compartments.simulation.interventions import names_needed
 from compartments.simulation.values import names_reached, symbols
@@ -44,7 +44,8 @@ class Forecast:
     """Draws of what follows `origin`, the last time that was fitted.
 
     `observations` holds each observed column as it would be reported, and `trajectories` the
-    compartments, flows and derived quantities; both are xarray Datasets by draw and time.
+    compartments, flows and derived quantities at each row; both are xarray Datasets by draw and
+    time. Quantiles, scores and figures are by reporting period, such as the week.
     `notes` says which uncertainty they hold, and what was assumed.
 
     >>> forecast = fit.forecast(days=3)
@@ -54,8 +55,10 @@ class Forecast:
 
     origin: Any
     notes: tuple[str, ...]
-    _observations: xr.Dataset  # these two cover the fitted rows too
+    _observations: xr.Dataset  # these three cover the fitted rows too
     _trajectories: xr.Dataset
+    _by_report: xr.Dataset
+    _periods: Mapping[str, float | None]  # the time that each count covers; None for a month
     _observed: Mapping[str, pd.Series]
     _converged: bool
 
@@ -70,19 +73,30 @@ class Forecast:
     def _ahead(self, dataset: Labelled) -> Labelled:
         return dataset.isel(time=dataset.get_index("time") > self.origin)
 
-    def _whole(self, name: str) -> xr.DataArray:
-        check_known("series", [name], [*self._observations, *self._trajectories])
-        source = self._observations if name in self._observations else self._trajectories
-        return source[name].dropna("time", how="all")
+    def _series(self, names: Iterable[str]) -> dict[str, xr.DataArray]:
+        """These, or else the observed columns, at each time that they are reported."""
+        found: dict[str, xr.DataArray] = {}
+        for name in list(names) or map(str, self._observations):
+            source = self._observations if name in self._observations else self._by_report
+            check_known("series", [name if name in source else name.partition("[")[0]], self._names)
+            found |= figures.series_of(source, [name])
+        return {name: draws.dropna("time", how="all") for name, draws in found.items()}
+
+    @property
+    def _names(self) -> list[str]:
+        return list(map(str, [*self._observations, *self._trajectories]))
 
     def __getitem__(self, name: str) -> xr.DataArray:
-        """The draws of an observed column, or else of a compartment, flow or derived quantity."""
-        return self._ahead(self._whole(name))
+        """The draws of an observed column, or else of one of the `trajectories`."""
+        check_known("series", [name], self._names)
+        source = self._observations if name in self._observations else self._trajectories
+        return self._ahead(source[name].dropna("time", how="all"))
 
     def quantiles(self, *names: str, levels: Sequence[float] = HUB_LEVELS) -> pd.DataFrame:
         """The forecast hubs' long table, for these series or for each observed column.
 
-        `horizon` counts a series' own reporting periods. Strata are added up.
+        `horizon` counts a series' own reporting periods. The strata of a compartment or a flow are
+        added up, unless the name picks one, as "I[old]" does.
 
         >>> list(fit.forecast(days=3).quantiles().columns)[:4]
         ['reference_date', 'target', 'horizon', 'target_end_date']
@@ -90,8 +104,8 @@ class Forecast:
         if not np.size(levels) or not all(is_number(p) and 0 < p < 1 for p in np.ravel(levels)):
             raise CompartmentsError(f"levels must lie between 0 and 1, but are {shorten(levels)}.")
         ordered, tables = np.unique(levels), []
-        for name in names or map(str, self._observations):
-            draws = figures.total(self[name])
+        for name, whole in self._series(names).items():
+            draws = self._ahead(whole)
             times = draws.get_index("time")
             columns = {
                 "reference_date": self.origin,
@@ -117,17 +131,24 @@ class Forecast:
         ['values', 'msre', 'wis', 'crps', 'coverage_50', 'coverage_95']
         """
         checked_frame(data, [])
-        names = [name for name in data if name in self._observations or name in self._trajectories]
+        names = [name for name in data if {name, str(name).partition("[")[0]} & {*self._names}]
         if not names:
             raise CompartmentsError(
                 f"no column of the data is named as a series of the forecast, such as "
                 f"{listing(self._observations)}. Rename the columns."
             )
         frame, tables = checked_frame(data, names), []
-        if reporting_period(frame) is None:
+        period = reporting_period(frame)
+        if period is None:
             frame.index += pd.offsets.MonthEnd(0)
-        for name in names:
-            draws = figures.total(self[name])
+        for name, whole in self._series(names).items():
+            if name not in frame:
+                raise CompartmentsError(
+                    f"{name.partition('[')[0]!r} differs by stratum, and cannot be added up. Give "
+                    f"a column for each, as in {name!r}."
+                )
+            self._check_period(name, frame[name], period)
+            draws = self._ahead(whole)
             observed = frame[name].reindex(draws.get_index("time"))
             rows = score_draws(draws.to_numpy(), observed.to_numpy())
             places = {"target": name, "horizon": rows.index + 1, "time": observed.index}
@@ -140,6 +161,22 @@ class Forecast:
             )
         return table if each else averaged(table, ["target"])
 
+    def _check_period(self, name: str, values: pd.Series, period: float | None) -> None:
+        """A week's count is no measure of a day's forecast. A level is the same in either."""
+        own = self._periods.get(name, self._periods.get(name.partition("[")[0], period))
+        if len(values) < 2 or own == period:
+            return
+        if own and period:
+            # A finer table will do, if the column has a value only once in each period.
+            gaps = np.diff(elapsed(values.dropna().index)) / own
+            if period < 1.05 * own and np.all(gaps > 0.95):
+                return
+        covers = ["a month" if x is None else f"{x:g}" for x in (period, own)]
+        raise CompartmentsError(
+            f"a row of these data covers {covers[0]}, but a forecast of {name!r} covers "
+            f"{covers[1]}. Give a row for each of its periods, with NaN where nothing is known."
+        )
+
     def plot(self, *names: str) -> Any:
         """A fan chart of these series, or of each observed column, after the end of the fit.
 
@@ -148,8 +185,8 @@ class Forecast:
         from compartments.plots.series import draw_bands
 
         fans, observed = {}, {}
-        for name in names or map(str, self._observations):
-            fan = figures.band(self._whole(name))
+        for name, whole in self._series(names).items():
+            fan = figures.band(whole)
             ahead = int((fan.index > self.origin).sum())
             fans[name] = fan = fan.iloc[-max(4 * ahead, ahead + 28) :]
             if name in self._observed:
@@ -196,10 +233,33 @@ def make_forecast(
     noise = ", the chain's noise" if chain else ", process noise" if problem.noise else ""
     notes = (
         f"The forecast holds the parameters' uncertainty{noise} and the observations' noise.",
+        *(f"It is a scenario, with {_described(x)}." for x in scenario),
         *_columns_ahead(problem, rows),
     )
-    paths = projection.trajectories()
-    return Forecast(origin, notes, observations, paths, fit._observed(), fit.converged)
+    paths = by_report = projection.trajectories()
+    if np.any(problem._table.last > problem._table.first):
+        by_report = projection.trajectories(by_report=True)
+    return Forecast(
+        origin, notes, observations, paths, by_report, _periods(problem), fit._observed(),
+        fit.converged,
+    )  # fmt: skip
+
+
+def _periods(problem: "Problem") -> dict[str, float | None]:
+    """For each series that counts what happens over a time, that time."""
+    diagram, table = problem._diagram, problem._table
+
+    def reached(*roots: Any) -> set[str]:
+        return names_reached(roots, diagram, problem._values)
+
+    names = [*diagram.named_flows, *problem._values]
+    periods = {x: table.period for x in names if reached(*symbols([x])) & {*diagram.named_flows}}
+    for series in problem._series:
+        used = reached(series.family, *symbols(series.transitions))
+        if used & {*diagram.named_flows} or used.isdisjoint(diagram.compartments):
+            span = (series.last[-1] - series.first[-1] + 1) * table.timeline.spacing
+            periods |= dict.fromkeys(series.columns, span if series.own_period else table.period)
+    return periods
 
 
 def _scenario(problem: "Problem", given: Any) -> list[Intervention]:
@@ -214,6 +274,11 @@ def _scenario(problem: "Problem", given: Any) -> list[Intervention]:
         replace(x, start=first) if isinstance(x, Scale | Cap) and x.start is None else x
         for x in scenario
     ]
+
+
+def _described(intervention: Intervention) -> str:
+    settings = to_plain(intervention)
+    return f"{settings.pop('kind')}({', '.join(f'{key}={x}' for key, x in settings.items())})"
 
 
 def _uses_chain(fit: "Fit", process: bool | None) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from compartments.codegen.kernel import Kernel
 from compartments.diagram.axes import check_differs, entries, is_labelled
+from compartments.diagram.diagram import element_name
 from compartments.inference.lowering import Block, Lowering
 from compartments.inference.measurement import Measurement, log_likelihood, measure
 from compartments.inference.posterior import finite_or_impossible
@@ -45,6 +46,7 @@ class Likelihood:
 def as_points(scope: Lowering, values: Mapping[str, Any]) -> tuple[Floats, bool]:
     """Values by name as rows of inputs, and whether they were a batch."""
     names = [block.name for block in scope.blocks]
+    values = _by_block(scope, values, names)
     if fixed := [name for name in values if name in scope.values and name not in names]:
         raise CompartmentsError(
             f"{fixed[0]!r} is not estimated as it stands. Give values for {listing(names)}, or "
@@ -76,6 +78,21 @@ def as_points(scope: Lowering, values: Mapping[str, Any]) -> tuple[Floats, bool]
     (count,) = counts
     columns = [np.broadcast_to(part, (count, part.shape[1])) for part in parts]
     return np.concatenate([np.empty((count, 0)), *columns], axis=1), batched
+
+
+def _by_block(scope: Lowering, values: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """A parameter with a prior for each label is a block for each, such as rho[old]."""
+    split = {name.partition("[")[0] for name in names} - {*names}
+    found: dict[str, Any] = {}
+    for name, value in values.items():
+        if name in split and is_labelled(scope.diagram, value):
+            with located(repr(name)):
+                parts = entries(scope.diagram, value, np.nan)
+                cells = {element_name(name, cell.values()): leaf for cell, leaf in parts}
+            found |= {key: leaf for key, leaf in cells.items() if leaf is not np.nan}
+        else:
+            found[name] = value
+    return found
 
 
 def _as_array(scope: Lowering, block: Block, value: Any) -> Floats:

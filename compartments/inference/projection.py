@@ -25,12 +25,13 @@ from compartments.simulation.run import STOCHASTIC
 from compartments.simulation.steps import History, from_row_0, transferred
 from compartments.simulation.values import names_reached, own_names
 from compartments.support import limits
-from compartments.support.arrays import Floats, whole_number
+from compartments.support.arrays import Floats, Integers, whole_number
 from compartments.support.errors import CompartmentsError
 
 if TYPE_CHECKING:
     from compartments.inference.fit import Fit
 
+ADDITIVE = "additive"  # marks a series whose strata can be added up
 _OWN_STREAM = 2**31  # apart from those that an estimator draws from the same seed
 
 
@@ -142,17 +143,25 @@ class Projection:
         self.points = np.concatenate(columns, axis=1)
         return History(scope, scope.row, before, after, flows)
 
-    def trajectories(self) -> xr.Dataset:
-        """By draw and time: compartments, flows, derived quantities and what varies in time."""
-        scope = self.scope
-        rows = np.arange(1, scope.timeline.rows + 1)
-        window = Window(scope, self.history, rows, rows)
+    def trajectories(self, *, by_report: bool = False) -> xr.Dataset:
+        """By draw and time: compartments, flows, derived quantities and what varies in time.
+
+        Each is given for every row, or `by_report` for each of the data's reporting periods.
+        """
+        scope, rows = self.scope, self.scope.timeline.rows
+        last: Integers = np.arange(1, rows + 1)
+        first = last
+        if by_report:
+            first, last = scope.table.windows(rows)
+            first, last = first[first >= 1], last[first >= 1]
+        window = Window(scope, self.history, first, last)
         # A derived quantity is missing where a column that it uses is.
         used = names_reached(self.problem.derived, scope.diagram, self.problem.derived)
         for column in scope.table.columns_among(used, own_names(scope.diagram, scope.values)):
-            values = scope.table.by_row(column, 1, len(rows))
+            values = scope.table.by_row(column, 1, rows)[last - 1]
             window.known[column] = scope.build.constant(values, window.along)
-        variables = {name: scope.build.let(window.name(name)) for name in self.problem._values}
+        names = [*(self.series if by_report else ()), *self.problem._values]
+        variables = {name: scope.build.let(window.name(name)) for name in names}
         variables = {
             name: scope.build.let(variable, window.along)
             for name, variable in variables.items()
@@ -162,11 +171,15 @@ class Projection:
         entries = {name: (scope.strata_of(name), x[:, 1:]) for name, x in self.series.items()}
         for (name, variable), array in zip(variables.items(), arrays, strict=True):
             entries[name] = variable.over.strata, array
-        labels = [pd.RangeIndex(len(self.points), name="draw"), scope.labels[scope.row]]
+        labels = [pd.RangeIndex(len(self.points), name="draw"), scope.labels[scope.row][last - 1]]
         labels += [scope.labels[axis] for axis in scope.strata.values()]
         return xr.Dataset(
             {
-                name: (["draw", "time", *(scope.labels[axis].name for axis in axes)], values)
+                name: (
+                    ["draw", "time", *(scope.labels[axis].name for axis in axes)],
+                    values,
+                    {ADDITIVE: 1} if name in self.series else {},
+                )
                 for name, (axes, values) in entries.items()
             },
             {index.name: index for index in labels},

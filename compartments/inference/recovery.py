@@ -11,7 +11,7 @@ import xarray as xr
 
 from compartments.inference.batch import check_problem, for_task, seeded_estimator
 from compartments.inference.estimator import Estimator
-from compartments.inference.figures import total
+from compartments.inference.figures import series_of
 from compartments.inference.fit import Fit
 from compartments.inference.likelihood import as_points
 from compartments.inference.lowering import Lowering
@@ -119,11 +119,10 @@ def recover(
         chain_from=0 if chain else None,
     )
     data, paths = projection.observations(), projection.trajectories()
-    check_known("series", series, paths)
     with located("the fitted problem observes what is not simulated"):
         check_known("column", known_columns := list(_observed_rows(fitted)), data)
     frames = _frames(fitted, data[known_columns])
-    true = {name: total(paths[name]).to_pandas() for name in series}
+    true = {name: draws.to_pandas() for name, draws in series_of(paths, series).items()}
     tasks = [
         (frame, for_task(estimator, number), {name: x.iloc[number] for name, x in true.items()})
         for number, frame in enumerate(frames)
@@ -192,9 +191,8 @@ def _refit(
     if not fit.converged:
         raise CompartmentsError(fit.warnings[0])
     errors = {}
-    paths = fit.trajectories(draws=_PATH_DRAWS) if true else xr.Dataset()
-    check_known("series", true, paths)
+    paths = series_of(fit.trajectories(draws=_PATH_DRAWS), true) if true else {}
     for name, path in true.items():
-        mean: Floats = total(paths[name]).to_pandas().mean().reindex(path.index).to_numpy()
+        mean: Floats = paths[name].to_pandas().mean().reindex(path.index).to_numpy()
         errors[name] = float(pd.Series(squared_relative_error(mean, path.to_numpy())).mean())
     return fit._table(level=level)[["mean", "sd", "lower", "upper"]], errors

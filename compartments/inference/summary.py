@@ -16,8 +16,15 @@ def reported_names(draws: xr.Dataset, names: tuple[str, ...]) -> list[str]:
     return list(names) or [
         str(name)
         for name, array in draws.data_vars.items()
-        if "latent" not in array.attrs and not any(str(d).endswith("time") for d in array.dims)
+        if "latent" not in array.attrs
+        and not any(str(d).endswith("time") for d in array.dims)
+        and not _is_part(str(name), draws)
     ]
+
+
+def _is_part(name: str, draws: xr.Dataset) -> bool:
+    """Whether it is one stratum of a quantity that is there whole, as rho[old] is of rho."""
+    return name.endswith("]") and name.partition("[")[0] in draws
 
 
 def scalars(draws: xr.Dataset, names: list[str]) -> tuple[list[str], Floats]:

@@ -13,19 +13,43 @@ from compartments.support.errors import CompartmentsError, shorten
 _NEGLIGIBLE = 1e-12
 
 
+def _arguments(delay: LogNormal | Gamma) -> tuple[float, float]:
+    if delay.names:
+        raise CompartmentsError(f"a delay's arguments must be numbers, but it is {delay}.")
+    first, second = map(float, delay.arguments)
+    return first, second
+
+
+def longer_than(delay: LogNormal | Gamma, times: Floats) -> Floats:
+    """The share of delays that exceed each time."""
+    first, second = _arguments(delay)
+    if isinstance(delay, Gamma):
+        return np.asarray(special.gammaincc(first, second * times))
+    with np.errstate(divide="ignore"):
+        return np.asarray(special.ndtr((first - np.log(times)) / second))
+
+
+def _mean_excess(delay: LogNormal | Gamma, times: Floats) -> Floats:
+    """The mean of max(delay - time, 0). Weighted by length, each family stays within itself."""
+    first, second = _arguments(delay)
+    if isinstance(delay, Gamma):
+        mean, by_length = first / second, longer_than(Gamma(first + 1, second), times)
+    else:
+        mean = np.exp(first + second**2 / 2)
+        by_length = longer_than(LogNormal(first + second**2, second), times)
+    return np.asarray(mean * by_length - times * longer_than(delay, times))
+
+
 def delay_weights(delay: Any, step: float, lags: int) -> Floats:
-    """For lags of 0, 1, ... rows. A distribution F gives lag k the weight F(k + 1) - F(k)."""
+    """For lags of 0, 1, ... rows.
+
+    An event may fall anywhere within its row, so a distribution keeps its mean at any step.
+    """
     if isinstance(delay, LogNormal | Gamma):
-        if delay.names:
-            raise CompartmentsError(f"a delay's arguments must be numbers, but it is {delay}.")
-        first, second = map(float, delay.arguments)
-        edges = np.arange(1, lags + 1) * step
-        if isinstance(delay, Gamma):
-            reported = special.gammainc(first, second * edges)
-        else:
-            reported = special.ndtr((np.log(edges) - first) / second)
-        needed = np.searchsorted(reported, 1 - _NEGLIGIBLE) + 1
-        return np.asarray(np.diff(reported[:needed], prepend=0.0), dtype=float)
+        edges = np.arange(lags + 1) * step
+        unreported = -np.diff(_mean_excess(delay, edges)) / step
+        needed = np.searchsorted(-unreported, -_NEGLIGIBLE) + 1
+        return np.asarray(np.maximum(-np.diff(unreported[:needed], prepend=1.0), 0.0), dtype=float)
     if isinstance(delay, str | dict) or not isinstance(delay, Iterable):
         raise CompartmentsError(
             f"a delay is a LogNormal, a Gamma or a list of weights, but is {shorten(delay)}."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartments.codegen.jit import Handle, call, compiled
+from compartments.codegen.jit import Handle, call, compiled, copy
 from compartments.support.arrays import Floats, Integers
 
 
@@ -47,12 +47,6 @@ def _combine(weights: Floats, slopes: Floats, scale: float, base: Floats, out: F
 
 
 @compiled
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
-
-
-@compiled
 def _largest(values: Floats) -> float:
     """Floats from 0 up, and then NaN, are in the order of their bits, whose maximum vectorises."""
     bits = values.view(np.uint64)
@@ -67,7 +61,7 @@ def _largest(values: Floats) -> float:
 def _slope(rates: Handle, time: float, out: Floats) -> None:
     rates.inputs[0] = time
     call(rates)
-    _copy(rates.outputs, out)
+    copy(rates.outputs, out)
 
 
 @compiled
@@ -95,12 +89,12 @@ def integrate(
     state = rates.inputs[1 : 1 + size]
     if width == size:
         trial = state  # the last stage is taken at the solution itself
-    _copy(results[first_row], current[:size])
+    copy(results[first_row], current[:size])
     time, step, row, steps = first_row * row_length, 0.01 * row_length, first_row + 1, 0
     for phase in range(len(phase_ends)):
         end = phase_ends[phase] * row_length
-        _copy(table[phase], rates.inputs[1 + size :])
-        _copy(current, state)
+        copy(table[phase], rates.inputs[1 + size :])
+        copy(current, state)
         _slope(rates, time, slopes[0])
         while time < end:
             steps += 1
@@ -135,7 +129,7 @@ def integrate(
                     p = tableau.dense[stage]
                     weights[stage] = x * (p[0] + x * (p[1] + x * (p[2] + x * p[3])))
                 _combine(weights, slopes, length, current, point if width > size else results[row])
-                _copy(point, results[row, : size if width > size else 0])
+                copy(point, results[row, : size if width > size else 0])
                 for i in range(size, width):
                     results[row, i] += point[i] - counted[i]
                     counted[i] = point[i]
@@ -144,6 +138,6 @@ def integrate(
                 for i in range(size, width):
                     results[row, i] += trial[i] - counted[i]
             time = reached
-            _copy(trial, current[:size])
-            _copy(slopes[6], slopes[0])
+            copy(trial, current[:size])
+            copy(slopes[6], slopes[0])
     return True

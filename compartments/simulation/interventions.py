@@ -1,7 +1,7 @@
 """Turns interventions into parts of a diagram, each with a switch that is a `Piecewise`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -59,6 +59,16 @@ def rows_governed(intervention: Intervention, timeline: Timeline) -> tuple[int, 
     if start is not None and last < first:
         raise CompartmentsError("no row lies between its start and its end. Use a smaller step.")
     return first, last
+
+
+def over_too_soon(interventions: Iterable[Intervention], timeline: Timeline) -> Iterator[str]:
+    """A warning for each that ends before the first row, which is most likely a wrong date."""
+    for given in interventions:
+        if not isinstance(given, Idle) and rows_governed(given, timeline)[1] < 1:
+            yield (
+                f"A {type(given).__name__} ends at {moment_text(given.window[1])}, before the "
+                f"first row ({moment_text(timeline.later(1))}), so it does nothing. Check that."
+            )
 
 
 def intervene(
@@ -121,7 +131,7 @@ class _Plan:
     def switch(self, intervention: Intervention, active: float) -> Piecewise:
         timeline = self.timeline
         first, last = rows_governed(intervention, timeline)
-        rows = np.unique(np.clip([1, first, last + 1], 1, timeline.rows)).astype(int)
+        rows = np.unique([1, *(x for x in (first, last + 1) if 1 < x <= timeline.rows)]).astype(int)
         starts = timeline.index[rows]
         if np.abs(timeline.positions(starts) - rows).max() > 1e-7:  # dates are held to the second
             starts = rows * timeline.step + (0 if timeline.dated else timeline.start)

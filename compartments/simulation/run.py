@@ -15,7 +15,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import Timeline, moment_text
 from compartments.language.interventions import Intervention
 from compartments.simulation.adaptive import AdaptiveSolver
-from compartments.simulation.interventions import names_needed
+from compartments.simulation.interventions import names_needed, over_too_soon
 from compartments.simulation.rates import Setting, leaves_by_phase
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
@@ -101,6 +101,8 @@ def simulate(
     points = np.array([np.broadcast_to(batch, members) for batch in scope.batches])
     points = points.reshape(len(scope.batches), members).T
     series = solve(scope, state, points, solving)
+    for idle in over_too_soon([*diagram.interventions, *interventions], timeline):
+        warn(idle)
     if not diagram.strata and (doubt := negative_rate(scope, state, points)):
         warn(doubt)
     return trajectory_of(scope, points, series, batched=bool(scope.batches or solving.replicates))

@@ -3,7 +3,7 @@
 After Appendix B of Deo and Grover, Results in Physics 24:104182 (2021).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,7 +23,7 @@ from compartments.language.counts import Poisson
 from compartments.language.smooth import Spline
 from compartments.studies.results import Results, by_region
 from compartments.support.arrays import whole_number
-from compartments.support.errors import CompartmentsError
+from compartments.support.errors import CompartmentsError, warn
 from compartments.support.parallel import Workers, run_all
 from compartments.support.plugins import load_plugin
 
@@ -35,45 +35,46 @@ _MOST_PANELS = 20
 class ExcessDeaths:
     """`table` has observed, expected, lower, upper and excess for each row.
 
-    The limits are for the count itself, not its mean. `total` sums the excess from `since` on.
+    The limits are for the count itself, not its mean. `total` sums the excess from `onset` on.
     Its limits take each row's chance scatter as independent, so a bad winter can exceed them.
     """
 
     table: pd.DataFrame
     total: pd.Series
     fit: Any
+    _doubts: tuple[str, ...]
 
 
 def excess_deaths(
     data: pd.DataFrame,
     *,
-    since: When,
+    onset: When,
     harmonics: int = 2,
     covariates: Sequence[str] = (),
     level: float = 0.95,
     seed: int | None = None,
 ) -> ExcessDeaths:
-    """Fit the column deaths before `since`, and carry the baseline on to the last row.
+    """Fit the column deaths before `onset`, and carry the baseline on to the last row.
 
     Its logarithm is a straight trend, a penalised spline with a knot a year, `harmonics` yearly
     waves, and a multiple of each of the columns in `covariates`, such as influenza activity.
 
     >>> weeks = pd.date_range("2017-01-07", "2020-03-28", freq="7D")
     >>> data = pd.DataFrame({"deaths": np.where(weeks < "2020-03-01", 500, 600)}, weeks)
-    >>> round(excess_deaths(data, since="2020-03-01").total["excess"])
+    >>> round(excess_deaths(data, onset="2020-03-01").total["excess"])
     400
     """
     if not isinstance(covariates, list | tuple) or "deaths" in covariates:
         raise CompartmentsError('covariates must list columns other than deaths, as in ["flu"].')
     counts = checked_frame(data, ["deaths", *covariates])
-    start, ends = as_moment(since, "since"), interval_ends(level)
+    start, ends = as_moment(onset, "onset"), interval_ends(level)
     if not isinstance(counts.index, pd.DatetimeIndex) or not isinstance(start, pd.Timestamp):
-        raise CompartmentsError("seasons need a calendar. Give dates, in the data and in since.")
+        raise CompartmentsError("seasons need a calendar. Give dates, in the data and in onset.")
     baseline = counts["deaths"].where(counts.index < start)
     known = baseline.dropna().index
     if not len(known) or known[-1] - known[0] < 1.9 * _YEAR or start > counts.index[-1]:
         raise CompartmentsError(
-            f"since is {moment_text(start)}, and the data run from {label(counts.index[0])} to "
+            f"onset is {moment_text(start)}, and the data run from {label(counts.index[0])} to "
             f"{label(counts.index[-1])}. It needs two years of deaths before it, and a row after."
         )
     if (gaps := counts[list(covariates)].isna().any(axis=1)).any():
@@ -113,32 +114,51 @@ def excess_deaths(
     after = (counts.index >= start) & ~np.isnan(observed)
     limits = np.quantile(observed[after].sum() - draws[:, after].sum(axis=1), ends)
     total = pd.Series([table["excess"][after].sum(), *limits], ["excess", "lower", "upper"])
-    return ExcessDeaths(table, total, fit)
+    found = ExcessDeaths(table, total, fit, tuple(_left_out(counts["deaths"], start, period)))
+    for doubt in found._doubts:
+        warn(doubt)
+    return found
+
+
+def _left_out(deaths: pd.Series, start: pd.Timestamp, period: float | None) -> Iterator[str]:
+    """Rows may be blank, or absent altogether."""
+    if (last := deaths.last_valid_index()) < start:
+        yield f"no deaths are given from {moment_text(start)} on, so the total is of nothing."
+        return
+    known = deaths.dropna().index
+    steps = np.diff(known[known.searchsorted(start) - 1 :]) / pd.Timedelta(days=period or 30.44)
+    if count := int(np.sum(np.rint(steps) - 1)):
+        yield (
+            f"{count} row(s) between {moment_text(start)} and {label(last)} have no count of "
+            "deaths, so the total leaves their excess out."
+        )
 
 
 def excess_by_region(
-    deaths: pd.DataFrame, *, since: When, seed: int | None = None, workers: Workers = 1
+    deaths: pd.DataFrame, *, onset: When, seed: int | None = None, workers: Workers = 1
 ) -> Results:
     """`deaths` has a column for each region."""
     tasks = [deaths[name].to_frame("deaths") for name in deaths]
-    outcomes = run_all(partial(_one_region, since, seed), tasks, workers=workers)
+    outcomes = run_all(partial(_one_region, onset, seed), tasks, workers=workers)
     results = by_region(dict(zip(deaths, outcomes, strict=True)))
     rows = results.tables["excess_deaths"].rename_axis(["region", "time"])
     return replace(
         results,
         tables={"total": results.tables["total"].droplevel(1)},
         details={"excess_deaths": rows},
-        figures={"excess_deaths": _figure(rows, since)},
+        figures={"excess_deaths": _figure(rows, onset)},
     )
 
 
-def _one_region(since: When, seed: int | None, data: pd.DataFrame) -> Results:
-    found = excess_deaths(data, since=since, seed=seed)
+def _one_region(onset: When, seed: int | None, data: pd.DataFrame) -> Results:
+    found = excess_deaths(data, onset=onset, seed=seed)
     tables = {"total": found.total.to_frame().T, "excess_deaths": found.table}
-    return Results(tables, converged=found.fit.converged, warnings=found.fit.warnings)
+    return Results(
+        tables, converged=found.fit.converged, warnings=[*found.fit.warnings, *found._doubts]
+    )
 
 
-def _figure(rows: pd.DataFrame, since: When) -> Any:
+def _figure(rows: pd.DataFrame, onset: When) -> Any:
     from compartments.plots.series import draw_bands
 
     shown = {name: rows.loc[name] for name in rows.index.unique(0)[:_MOST_PANELS]}
@@ -146,7 +166,7 @@ def _figure(rows: pd.DataFrame, since: When) -> Any:
     figure = draw_bands(
         {name: table[list(levels)].rename(columns=levels) for name, table in shown.items()},
         observed={name: table["observed"] for name, table in shown.items()},
-        divider=since,
+        divider=onset,
     )
     renamed = {"median": "expected", "end of data": "end of baseline"}
     for text in figure.legends[0].get_texts():

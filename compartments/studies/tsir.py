@@ -4,7 +4,6 @@ For an outbreak it follows Deo and Grover, Results in Physics 24:104182 (2021), 
 For an endemic disease, the susceptibles and the reporting rate first come from the births.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -21,7 +20,7 @@ from compartments.language.counts import NegativeBinomial, Poisson
 from compartments.language.varying import Periodic
 from compartments.studies.results import Results
 from compartments.support.arrays import finite_number, is_number, whole_number
-from compartments.support.errors import CompartmentsError, CompartmentsWarning, check_known, warn
+from compartments.support.errors import CompartmentsError, check_known, silenced, warn
 from compartments.support.plugins import load_plugin
 
 Likelihood = Literal["negative-binomial", "quasi-poisson", "poisson"]
@@ -209,8 +208,7 @@ def _best_share(regress: Any, least: float) -> float:
     most = _SUSCEPTIBLE_SHARES[1]
     if least >= most:
         raise CompartmentsError("the births and cases swing too far for this population. Check it.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CompartmentsWarning)  # the last fit gives them
+    with silenced():  # the last fit gives the warnings
         found = minimize_scalar(
             lambda x: regress(np.exp(x)).statistics["deviance"],
             bounds=np.log([least, most]), options={"xatol": 1e-3},

@@ -133,8 +133,9 @@ def refuse_time(roles: Roles, arrows: Iterable[Arrow], values: Iterable[str]) ->
         for arrow in arrows:
             if TIME.name in roles.reader.names(arrow.total):
                 raise CompartmentsError(
-                    f"{arrow.flow.label} changes with time, so there is no single R0. Give 't' a "
-                    "value among the parameters, to hold the rates as they are at that time."
+                    f"{arrow.flow.label} changes with time, so there is no single R0. See "
+                    "reproduction_number() of a run or a fit, or ask the model for R0 at one "
+                    "time, with 't' among the parameters."
                 )
 
 

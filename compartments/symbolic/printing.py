@@ -21,7 +21,8 @@ def as_plain_text(expression: Expr) -> str:
 
 
 def as_latex(expression: Expr) -> str:
-    return str(_Latex(_settings(expression)).doprint(expression))
+    """Factors are set a little apart, or names of several letters would run together."""
+    return str(_Latex(_settings(expression) | {"mul_symbol": r"\,"}).doprint(expression))
 
 
 def terms_of(expression: Expr) -> list[Expr]:

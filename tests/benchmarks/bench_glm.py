@@ -26,7 +26,7 @@ def ours(data, quasi=False):
         None,
         data,
         parameters={"ratio": cm.Spline(cm.Flat(lower=0), cm.Flat(lower=0), knots=18)},
-        delays={"to_death": TO_DEATH},
+        delays={"to_death": WEIGHTS},
         observations=[cm.Observe("deaths", cm.Poisson("ratio * delayed(cases, to_death)"))],
     )
     return PoissonGLM(quasi=quasi, seed=0).fit(problem).band("ratio").to_numpy().T

@@ -9,7 +9,7 @@ from problems import IN_BED, WAVE_1, school
 
 import compartments as cm
 from compartments.cli.analysis import Analysis
-from compartments.estimators import EnsembleMCMC
+from compartments.estimators import NUTS, EnsembleMCMC
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "india_wave1.toml"
 ONE_FILE = f"""
@@ -150,3 +150,18 @@ def test_one_failed_region_stops_no_other_and_a_rerun_does_only_what_is_missing(
     assert json.loads(output)["regions"]["South"]["summary"] == first["South"]["summary"]
     assert Path("results/South/summary.csv").exists()
     assert set(pd.read_csv("results/regions.csv")["region"]) == set(first)
+
+
+@pytest.mark.parametrize("regions", ["", "[regions.North]\n[regions.South]"])
+def test_an_interrupted_run_resumes_and_leaves_no_checkpoint(command, monkeypatch, regions):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    line = ["fit", write(ONE_FILE + regions), "--estimator", "NUTS", "--workers", 1]
+    with monkeypatch.context() as patch:
+        patch.setattr(NUTS, "findings", interrupt)
+        assert "Run the same command" in command(*line)[2]
+    assert len(list(Path("results").rglob("checkpoint*"))) == 1
+    status, _, errors = command(*line)
+    assert status == 0 and errors.count("Resuming") == 1
+    assert not list(Path("results").rglob("checkpoint*"))

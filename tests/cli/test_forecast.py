@@ -30,3 +30,6 @@ def test_a_saved_fit_gives_the_same_forecast_as_the_fit_itself(tmp_path):
     assert {(row["target_end_date"], row["value"]) for row in printed["quantiles"]} == {
         ("1978-01-26", 0)
     }
+    assert "Scale(parameter=beta, by=0.0" in printed["notes"][1]
+    assert pd.read_csv(tmp_path / "forecast.csv").equals(table)
+    assert (tmp_path / "forecast-beta-x0_0.csv").exists()

@@ -31,7 +31,7 @@ def test_the_fraction_reported_from_a_file_of_running_totals(run, tmp_path):
     }
     pd.concat(tables, names=["place"]).to_csv("totals.csv")
     line = "reporting-fraction totals.csv --by place --deaths died --cumulative --baseline 0.01"
-    assert "-1.00" in run(f"{line} --delay 1 --out out")
+    assert "-1.00 (p = 0.33" in run(f"{line} --delay 1 --out out")
     table = pd.read_csv("out/table.csv", index_col="region")
     assert table["reported_at_1%"].round(9).to_dict() == {
         "$x^$": 0.5,
@@ -63,7 +63,7 @@ def test_excess_deaths_from_a_file(run):
     assert record["converged"] and record["tables"]["total"][0]["excess"] == pytest.approx(400)
     assert json.loads(run("excess-deaths all.csv --out out --json --seed 1")) == record
     assert pd.read_csv("out/excess_deaths.csv")["expected"].round().eq(500).all()
-    assert "no region has a result" in run("excess-deaths all.csv --since 2017-06-01")
+    assert "no region has a result" in run("excess-deaths all.csv --onset 2017-06-01")
 
 
 @pytest.mark.parametrize(

@@ -93,3 +93,9 @@ def test_slips_in_the_set_up_are_named_before_their_symptoms():
     fit = MaximumPosterior(seed=1, starts=1).fit(nobody)
     assert said(fit, "'S' is not in initial")
     assert "3 row(s) of the data lie before the start, and are not fitted." in fit.notes
+
+
+def test_an_intervention_adds_only_the_phases_in_which_it_changes():
+    lasting, stale = cm.Scale("beta", 0.9, start=5), cm.Scale("beta", 0.5, start=-9, end=-3)
+    fit = MaximumPosterior(seed=1, starts=1).fit(school(interventions=[lasting, stale]))
+    assert said(fit, "does nothing") and fit.draws["R0"].shape[2] == 2

@@ -18,9 +18,13 @@ WEIGHTS = [0.1, 0.0, 0.6, 0.3]
         (cm.LogNormal(2, 0.8), stats.lognorm(0.8, scale=np.exp(2))),
     ],
 )
-@pytest.mark.parametrize("step", [0.5, 1, 2])
-def test_a_lag_has_the_probability_of_its_interval(delay, reference, step):
-    assert_allclose(delay_weights(delay, step, 30), np.diff(reference.cdf(step * np.arange(31))))
+@pytest.mark.parametrize("step", [0.5, 1, 7])
+def test_the_weights_are_those_of_an_event_anywhere_in_its_row(delay, reference, step):
+    offsets = (np.arange(2000) + 0.5) / 2000
+    reported = reference.cdf(step * (np.arange(1, 11)[:, None] - offsets)).mean(axis=1)
+    assert_allclose(delay_weights(delay, step, 10), np.diff(reported, prepend=0), atol=1e-7)
+    weights = delay_weights(delay, step, 100_000)
+    assert step * weights @ np.arange(len(weights)) == pytest.approx(reference.mean())
 
 
 @pytest.mark.parametrize("rows", [1, 3, 4, 9])

@@ -232,3 +232,12 @@ def test_a_forecast_adds_interventions_after_the_data():
 def test_refusals(plan, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         run(plan())
+
+
+def test_one_that_ends_before_the_first_row_is_a_warning():
+    stale = cm.Scale("beta", 0.5, start="2019-03-01", end="2019-04-01")
+    with pytest.warns(cm.CompartmentsWarning, match="2019-04-01, before the first row"):
+        sir.simulate(
+            {"beta": 0.5, "gamma": 0.25}, initial={"S": 9, "I": 1}, start="2020-03-01", end=5,
+            interventions=[stale], method="rk4", backend="numpy",
+        )  # fmt: skip

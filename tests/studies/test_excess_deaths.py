@@ -20,7 +20,7 @@ def deaths(mean, seed=0):
 @pytest.mark.parametrize("rule", ["W", "MS", "ME"])
 def test_a_known_excess_is_found(rule):
     mean = DAILY.resample(rule).sum()[1:-1]
-    result = excess_deaths(deaths(mean), since="2020-03-01", level=0.99)
+    result = excess_deaths(deaths(mean), onset="2020-03-01", level=0.99)
     assert_allclose(result.table["expected"], mean, rtol=0.03)
     assert result.total["lower"] < 300 * len(mean["2020-03-01":]) < result.total["upper"]
     before = result.table[:"2020-02-29"]
@@ -31,15 +31,15 @@ def test_a_covariate_explains_a_bad_winter():
     weekly = DAILY.resample("W").sum()[1:-1]
     flu = np.exp(-(((weekly.index - pd.Timestamp("2018-01-15")).days / 30) ** 2))
     data = deaths(weekly * np.exp(0.3 * flu)).assign(**{"flu (%)": flu})
-    fit = excess_deaths(data, since="2020-03-01", covariates=["flu (%)"]).fit
+    fit = excess_deaths(data, onset="2020-03-01", covariates=["flu (%)"]).fit
     assert fit.wald({"effect_1": 0.3}).p_value > 0.01
     assert fit.wald({"effect_1": 0}).p_value < 1e-9
 
 
-@pytest.mark.parametrize("since", ["2015-12-01", "2021-01-01", "2000-01-01", 5])
-def test_a_baseline_needs_two_years(since):
-    with pytest.raises(cm.CompartmentsError, match="since"):
-        excess_deaths(deaths(DAILY), since=since)
+@pytest.mark.parametrize("onset", ["2015-12-01", "2021-01-01", "2000-01-01", 5])
+def test_a_baseline_needs_two_years(onset):
+    with pytest.raises(cm.CompartmentsError, match="onset"):
+        excess_deaths(deaths(DAILY), onset=onset)
 
 
 @pytest.mark.parametrize("state", ["California", "Florida"])
@@ -52,6 +52,15 @@ def test_expected_deaths_are_close_to_cdcs(data_folder, state):
     theirs = (
         cdc[cdc["State"] == state].groupby("Week Ending Date")["Average Expected Count"].first()
     )
-    ours = excess_deaths(data, since="2020-03-01").table["expected"]["2020-03":]
+    ours = excess_deaths(data, onset="2020-03-01").table["expected"]["2020-03":]
     assert len(ours) == 17
     assert np.mean(np.abs(ours / theirs[ours.index] - 1)) < 0.03
+
+
+@pytest.mark.parametrize("absent", [False, True])
+def test_rows_that_the_total_leaves_out_are_a_warning(absent):
+    weeks = pd.date_range("2017-01-07", "2020-05-30", freq="7D")
+    data = pd.DataFrame({"deaths": 500.0}, weeks)
+    data.loc["2020-04"] = np.nan
+    with pytest.warns(cm.CompartmentsWarning, match="4 row"):
+        excess_deaths(data.dropna() if absent else data, onset="2020-03-01")

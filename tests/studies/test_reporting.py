@@ -149,3 +149,9 @@ def test_a_file_with_or_without_tests_and_regions(tmp_path):
     assert reporting_fraction(regions).table.loc["b", "cases"] == region(1)["cases"][20:].sum()
     with pytest.raises(cm.CompartmentsError, match="swabs"):
         read_regions(both, by="place", columns={"tests": "swabs"})
+
+
+def test_running_totals_are_a_warning():
+    totals = pd.DataFrame({"cases": 900, "deaths": 4}, range(1, 21)).cumsum()
+    with pytest.warns(cm.CompartmentsWarning, match="never fall"):
+        reporting_fraction(totals, least_deaths=10**6)

@@ -3,7 +3,8 @@
 import inspect
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,7 +21,7 @@ from compartments.cli.options import (
     print_json,
     records,
 )
-from compartments.support.errors import CompartmentsWarning
+from compartments.support.errors import CompartmentsError, CompartmentsWarning
 from compartments.support.files import check_writable
 
 if TYPE_CHECKING:
@@ -75,6 +76,20 @@ def study(run: Study) -> Study:
     command.__annotations__ = {option.name: option.annotation for option in parameters}
     app.command(name, help=run.__doc__, short_help=run.__doc__)(command)
     return run
+
+
+@contextmanager
+def reading_a_file() -> Iterator[None]:
+    """The reader may name one of its options, of which a study has only a few."""
+    try:
+        yield
+    except CompartmentsError as error:
+        if not re.search(r"\w=", str(error)):
+            raise
+        raise CompartmentsError(
+            f"{error} If this command lacks that option, `compartments data FILE --out clean.csv` "
+            "has it."
+        ) from None
 
 
 def _quietly(run: Study, options: dict[str, Any]) -> "Results":

@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from compartments.cli.studies.command import ByOption, DateOption, RegionsOption, UntilOption, study
+from compartments.cli.studies.command import (
+    ByOption,
+    DateOption,
+    RegionsOption,
+    UntilOption,
+    reading_a_file,
+    study,
+)
 from compartments.support.errors import CompartmentsError, check_known, located
 
 if TYPE_CHECKING:
@@ -35,7 +42,7 @@ def reporting_fraction(
         ),
     ] = None,
     delay: Annotated[
-        str | None, typer.Option(help='From case to death, as in "Gamma(2.4, 0.3)" or "0.5,0.5".')
+        str | None, typer.Option(help='From case to death, as "Gamma(SHAPE, RATE)" or "0.5,0.5".')
     ] = None,
     deaths_reported: Annotated[float, typer.Option(help="The share of deaths counted.")] = 1.0,
     least_deaths: Annotated[int, typer.Option(help="Needed for a curve through time.")] = 100,
@@ -48,9 +55,9 @@ def reporting_fraction(
     columns = _given(cases=cases, deaths=deaths, tests=tests)
     if file is not None:
         totals = {"cumulative": True, "from_zero": True, "gaps": "redistribute"}
-        tables = reporting.read_regions(
-            file, by=by, columns=columns, date=date, until=until, **(totals if cumulative else {})
-        )
+        options = {"date": date, "until": until} | (totals if cumulative else {})
+        with reading_a_file():
+            tables = reporting.read_regions(file, by=by, columns=columns, **options)
     elif columns or by or date or cumulative:
         raise CompartmentsError("columns and --cumulative describe your own file. Name the file.")
     else:

@@ -11,6 +11,7 @@ from compartments.cli.studies.command import (
     DateOption,
     RegionsOption,
     UntilOption,
+    reading_a_file,
     study,
 )
 from compartments.support.errors import check_known
@@ -60,7 +61,8 @@ def tsir(
     if file is None:
         file, date, population = public_file("measles_london_biweekly.csv"), "time", "pop"
     columns = {"cases": cases, "births": births, "population": population}
-    data = read_counts(file, date=date, columns=columns)
+    with reading_a_file():
+        data = read_counts(file, date=date, columns=columns)
     return endemic_tsir(data, seasons=seasons, susceptible_share=susceptible_share)._results()
 
 
@@ -73,7 +75,7 @@ def excess_deaths(
     regions: RegionsOption = None,
     date: DateOption = None,
     deaths: Annotated[str, typer.Option(help="The file's column of deaths.")] = "deaths",
-    since: Annotated[str, typer.Option(help="The first date after the baseline.")] = "2020-03-01",
+    onset: Annotated[str, typer.Option(help="The first date after the baseline.")] = "2020-03-01",
     until: UntilOption = None,
     seed: SeedOption = None,
     workers: "Workers" = 1,  # a fit takes less time than a process takes to start
@@ -87,7 +89,8 @@ def excess_deaths(
         file, until = public_file("cdc_fluview_weekly_deaths_CA_FL.csv"), until or "2020-06-30"
         by, deaths = "SUB AREA", "TOTAL DEATHS"
     choice: Any = {"by": by, "values": deaths} if by else {"columns": {"all": deaths}}
-    counts = read_counts(file, date=date, until=until, **choice)
+    with reading_a_file():
+        counts = read_counts(file, date=date, until=until, **choice)
     check_known("region", regions or [], counts.columns)
     chosen = counts[list(dict.fromkeys(regions or counts))]
-    return excess_by_region(chosen, since=since, seed=seed, workers=workers)
+    return excess_by_region(chosen, onset=onset, seed=seed, workers=workers)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from compartments.data.repairs import looks_cumulative
 from compartments.studies.reporting.data import read_regions
 from compartments.studies.reporting.region import TO_DEATH, Settings, analyse_region, reported_at
 from compartments.studies.results import Results
@@ -44,16 +45,18 @@ class Reporting:
         columns = ["delayed_positivity", reported_at(min(self.baselines))]
         return self.series.groupby(level=0, sort=False).tail(1).droplevel(1)[columns].dropna()
 
-    @property
+    @cached_property
     def correlation(self) -> Correlation:
         """NaN if under three regions have both, or if either is the same in all."""
-        from scipy.stats import spearmanr
+        from scipy.stats import PermutationMethod, pearsonr
 
         last = self._last
         if len(last) < 3 or last.nunique().min() < 2:
             return Correlation(np.nan, np.nan, len(last))
-        rho, p_value = spearmanr(last.iloc[:, 0], last.iloc[:, 1])
-        return Correlation(float(rho), float(p_value), len(last))
+        # spearmanr's own p-value is an approximation that needs hundreds of regions.
+        method = PermutationMethod(n_resamples=99_999, random_state=np.random.default_rng(0))
+        found = pearsonr(*last.rank().to_numpy().T, method=method)
+        return Correlation(float(found.statistic), float(found.pvalue), len(last))
 
     def figures(self) -> dict[str, Any]:
         """By name: the fraction at each baseline, positivity, and the one against the other.
@@ -160,6 +163,11 @@ def reporting_fraction(
         raise CompartmentsError(next(iter(failed.values())))
     if failed:
         warn(f"there is no result for {listing(failed)}. The table's note says why.")
+    if rising := [name for name, x in series.items() if looks_cumulative(x["deaths"].to_numpy())]:
+        warn(
+            f"the deaths of {listing(rising)} never fall, as in a running total, but are taken as "
+            "new deaths. If they are totals, read them with the option cumulative."
+        )
     columns = list(rows[next(iter(series))])
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="region"), columns)
     return Reporting(table, pd.concat(series, names=["region", "time"]), tuple(baselines))

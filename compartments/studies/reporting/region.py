@@ -15,9 +15,9 @@ from compartments.inference.observations import Observe
 from compartments.inference.problem import Problem
 from compartments.inference.summary import interval_ends
 from compartments.inference.table import Table
-from compartments.language.continuous import Flat, LogNormal
+from compartments.language.continuous import Flat, Gamma, LogNormal
 from compartments.language.counts import Poisson
-from compartments.language.delays import delay_weights
+from compartments.language.delays import delay_weights, longer_than
 from compartments.language.smooth import Spline
 from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
@@ -127,11 +127,19 @@ def _checked(data: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return counts
 
 
+def _by_step(delay: Any, table: Table) -> list[float]:
+    """As in the paper, a delay is rounded down to whole days. The last weight is all the rest."""
+    if not isinstance(delay, LogNormal | Gamma):
+        return list(delay)
+    longer = longer_than(delay, np.arange(table.timeline.rows + 1) * table.timeline.step)
+    return list(-np.diff(longer, append=0.0))
+
+
 def _weights(delay: Any, counts: pd.DataFrame) -> Floats:
     """By rows. A row of several days has its count spread evenly over them, as in a Problem."""
     table = Table.place(counts, None, None, None, "day")
     span = int(table.last[0] - table.first[0]) + 1
-    daily = delay_weights(delay, table.timeline.step, table.timeline.rows)
+    daily = np.array(_by_step(delay, table))[: table.timeline.rows]
     overlaps = np.convolve(np.ones(span), np.ones(span)) / span
     return np.convolve(daily, overlaps)[span - 1 :: span]
 
@@ -179,7 +187,7 @@ def _smooth_ratio(
             None,
             frame,
             parameters={"ratio": Spline(Flat(lower=0), Flat(lower=0), knots=settings.knots)},
-            delays={"lag": delay},
+            delays={"lag": _by_step(delay, Table.place(frame, None, None, None, "day"))},
             observations=[Observe(outcome, Poisson(f"ratio * delayed({source}, lag)"))],
         )
         fit = settings.estimator.fit(problem)

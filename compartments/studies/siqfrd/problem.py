@@ -151,7 +151,7 @@ def with_running_totals(forecast: Forecast) -> Forecast:
         paths[total] = paths[total].where(
             ~later, paths[total].sel(time=forecast.origin, drop=True) + added
         )
-    return replace(forecast, _trajectories=paths)
+    return replace(forecast, _trajectories=paths, _by_report=paths)
 
 
 def final_size(forecast: Forecast) -> pd.DataFrame:

@@ -151,7 +151,9 @@ def _figures(
 
     last, excess = table.index[-1], later_excess(state)
     fans = {
-        f"{name}, {scenario}": band(forecast._whole(name)).loc[: last + pd.Timedelta(days=365)]
+        f"{name}, {scenario}": band(forecast._trajectories[name]).loc[
+            : last + pd.Timedelta(days=365)
+        ]
         for scenario, forecast in forecasts.items()
         for name in _FORECAST
     }

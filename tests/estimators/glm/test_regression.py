@@ -204,7 +204,8 @@ def test_a_reporting_rate_on_a_fixed_epidemic_with_a_delay():
 
 def test_the_fatality_ratio_of_ebola_in_1976(data_folder):
     data = pd.read_csv(data_folder / "ebola_1976.csv", index_col="date", parse_dates=True)
-    weights = np.diff(stats.gamma(2.4, scale=3.33).cdf(np.arange(74)))
+    since_onset = np.arange(74)[:, None] - np.linspace(0.0005, 0.9995, 1000)  # within its day
+    weights = np.diff(stats.gamma(2.4, scale=3.33).cdf(since_onset).mean(axis=1))
     problem = cm.Problem(
         None, data, parameters={"ratio": POSITIVE}, delays={"lag": cm.Gamma(2.4, 1 / 3.33)},
         observations=[cm.Observe("deaths", cm.Poisson("ratio * delayed(cases, lag)"))],
