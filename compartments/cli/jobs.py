@@ -7,7 +7,7 @@ import json
 import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -23,9 +23,10 @@ from compartments.inference.checkpoint import fingerprint
 from compartments.inference.estimator import Estimator
 from compartments.inference.problem import Problem
 from compartments.inference.sampling import Sampler
+from compartments.plots.style import DRAWING
 from compartments.support.errors import CompartmentsError, located, silenced
 from compartments.support.file_names import file_names
-from compartments.support.files import check_writable, write_bytes
+from compartments.support.files import check_writable, replacing
 from compartments.support.parallel import Failure, Workers, run_all
 
 
@@ -55,7 +56,8 @@ class Job(NamedTuple):
         with silenced():  # the results begin with the warnings
             with located(self.place):
                 fit = self.estimator.fit(self.problem)
-            return results_of(fit, self.title, self.source, self.forecast, self.identity)
+            with DRAWING:
+                return results_of(fit, self.title, self.source, self.forecast, self.identity)
 
     def resumable(self, folder: Path, workers: Workers) -> "Job":
         """With a checkpoint in its folder, unless a cluster runs it or it has one of its own."""
@@ -143,9 +145,10 @@ def _write(results: Results, folder: Path) -> None:
     stale = []
     with suppress(OSError, ValueError, KeyError, TypeError):
         stale = json.loads((folder / RECORD).read_text(encoding="utf-8"))["files"]
-    (folder / RECORD).unlink(missing_ok=True)
-    for name, content in results.files.items():
-        write_bytes(folder / name, content)
+    with ExitStack() as stack:  # all are written before any is moved, in case the disk fills
+        for name, content in reversed(results.files.items()):
+            stack.enter_context(replacing(folder / name)).write_bytes(content)
+        (folder / RECORD).unlink(missing_ok=True)
     (folder / _checkpoint_name(results.record["identity"])).unlink(missing_ok=True)
     for name in stale:  # an earlier run's forecast would pass for this one's
         if name not in results.files and Path(name).name == name:

@@ -172,7 +172,10 @@ def _results(
     def keep(place: int, result: Fit | Failure) -> None:
         results[missing[place]] = result
         if paths and isinstance(result, Fit):
-            result.save(paths[missing[place]])
+            try:
+                result.save(paths[missing[place]])
+            except CompartmentsError as error:  # the fit is still returned
+                warn(f"the fit of {missing[place]} is not saved: {error}")
 
     tasks = [(problems[label], estimators[label]) for label in missing]
     run_all(_fit, tasks, workers=workers, progress=estimator.progress, each=keep)

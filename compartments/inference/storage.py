@@ -111,7 +111,7 @@ def read_fit(path: PathLike) -> dict[str, Any]:
                 tree = opened.load()
             check_version({"version": int(tree.attrs["version"])}, VERSION)
             header, checksum = json.loads(tree.attrs["fit"]), zlib.crc32(tree.attrs["fit"].encode())
-            if tree.attrs.get("fit_crc32", checksum) != checksum:
+            if tree.attrs["fit_crc32"] != checksum:
                 raise ValueError("its checksum fails")
             saved, data = header["problem"], tree["data"].to_dataset()
             frame = pd.DataFrame(
@@ -119,7 +119,7 @@ def read_fit(path: PathLike) -> dict[str, Any]:
             )
             frame.attrs = saved["data"]
             model = saved["model"] and Model._of(model_file.from_table(saved["model"]))
-            names = {stored: name for name, stored in header.get("renamed", {}).items()}
+            names = {stored: name for name, stored in header["renamed"].items()}
             groups = {
                 key: _renamed(tree[group].to_dataset(), names)
                 for key, group in _GROUPS.items()

@@ -55,7 +55,7 @@ class Table:
         ends = frame.index + pd.offsets.MonthEnd(0) if period is None else frame.index
         lengths = np.asarray(ends.day) if period is None else np.full(len(ends), period)
         if start is None:
-            start = ends[0] - lengths[0] * (DAY if dated else 1)
+            start = ends[0] - lengths[0].item() * (DAY if dated else 1)
         timeline = Timeline.starting(start, step, unit)
         positions = np.r_[timeline.positions(ends), lengths / timeline.spacing]
         if step is None and not _whole(positions, 1e-6):

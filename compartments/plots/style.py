@@ -6,6 +6,7 @@ any other object, and change nothing about the user's own plots.
 
 import io
 import math
+import threading
 import unicodedata
 from contextlib import suppress
 from functools import cache
@@ -22,6 +23,9 @@ from matplotlib.text import Text
 
 from compartments.support.errors import CompartmentsError, shorten
 from compartments.support.files import PathLike, replacing
+
+# matplotlib's text parser serves one thread at a time, and a Dask worker may have several.
+DRAWING = threading.Lock()
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"

@@ -1,4 +1,6 @@
+import errno
 import json
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -9,7 +11,9 @@ from problems import IN_BED, WAVE_1, school
 
 import compartments as cm
 from compartments.cli.analysis import Analysis
+from compartments.cli.jobs import Job
 from compartments.estimators import NUTS, EnsembleMCMC
+from compartments.support.parallel import run_all
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "india_wave1.toml"
 ONE_FILE = f"""
@@ -165,3 +169,26 @@ def test_an_interrupted_run_resumes_and_leaves_no_checkpoint(command, monkeypatc
     status, _, errors = command(*line)
     assert status == 0 and errors.count("Resuming") == 1
     assert not list(Path("results").rglob("checkpoint*"))
+
+
+def test_jobs_can_share_a_process_as_they_do_on_a_dask_worker(command):
+    job = Job.of(Analysis.read(Path(write(ONE_FILE))), {})
+    with ThreadPoolExecutor(3) as pool:
+        results = run_all(Job.run, [job] * 3, workers=pool)
+    assert len({x.files["report.html"] for x in results}) == 1
+
+
+def test_a_disk_that_fills_leaves_the_earlier_results_whole(command, monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in Path("results").iterdir()}
+
+    def fill(path, content, usual=Path.write_bytes):
+        if "fitted" in path.name:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return usual(path, content)
+
+    command("fit", write(ONE_FILE))
+    before = contents()
+    monkeypatch.setattr(Path, "write_bytes", fill)
+    status, _, errors = command("fit", "analysis.toml", "--seed", 2)
+    assert status == 1 and "No space" in errors and contents() == before

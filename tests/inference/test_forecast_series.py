@@ -6,6 +6,7 @@ import pytest
 
 import compartments as cm
 from compartments.inference.recovery import at_values
+from compartments.inference.summary import reported_names
 from compartments.models import sir
 
 DECAY = cm.Model(["I", "R"], [cm.Flow("I", "R", rate="gamma", name="recovery")])
@@ -78,6 +79,6 @@ def test_counts_are_added_over_strata_and_shares_are_not(ages):
 
 
 def test_a_prior_for_each_label_is_listed_once_and_takes_values_by_label(ages):
-    assert ages.summary().index.is_unique
+    assert reported_names(ages.draws, ()) == ["rho", "R0"]
     apart = ages.problem.log_likelihood({"rho[young]": 0.5, "rho[old]": 0.6})
     assert ages.problem.log_likelihood({"rho": {"old": 0.6, "young": 0.5}}) == apart

@@ -165,3 +165,9 @@ def test_arguments_in_the_wrong_order_are_refused(run, rest):
     for first, second in [(MODE, MODE), (normal(), normal())]:
         with pytest.raises(cm.CompartmentsError, match=r"Problem|estimator"):
             run(first, second, *rest)
+
+
+def test_a_fit_that_cannot_be_saved_is_still_returned(tmp_path):
+    (tmp_path / "a.nc").mkdir()
+    with pytest.warns(cm.CompartmentsWarning, match="not saved"):
+        assert fit_all({"a": normal()}, MODE, workers=1, folder=tmp_path)["a"].converged

@@ -20,7 +20,7 @@ def test_equations_read_as_written():
 
 def test_a_notebook_typesets_them():
     assert r"\frac{d R}{dt} &= I\,\gamma" in sir.odes()._repr_latex_()
-    assert r"R(t+1) &= R + I \gamma" in sir.difference_equations()._repr_latex_()
+    assert r"R(t+1) &= R + I\,\gamma" in sir.difference_equations()._repr_latex_()
 
 
 def test_a_compartment_without_flows_stands_still(draw):

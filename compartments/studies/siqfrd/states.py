@@ -13,6 +13,8 @@ from compartments.inference.estimator import Estimator
 from compartments.inference.figures import band, marked
 from compartments.inference.fit import Fit
 from compartments.inference.forecast import Forecast
+from compartments.plots.series import draw_bands, draw_series
+from compartments.plots.style import DRAWING
 from compartments.studies.results import Results, by_region
 from compartments.studies.siqfrd import calibration
 from compartments.studies.siqfrd.problem import (
@@ -114,7 +116,8 @@ def _study(estimator: Estimator, priors: str, detected: float, state: str) -> Re
         "deaths": deaths.assign(excess=later_excess(state)).dropna(),
         "forecast": forecasts["as fitted"].quantiles(*_FORECAST, levels=[0.025, 0.5, 0.975]),
     }
-    figures = _figures(state, table, fit, forecasts)
+    with DRAWING:
+        figures = _figures(state, table, fit, forecasts)
     return Results(tables, figures, details, fit.converged, fit.warnings, {"fit": fit})
 
 
@@ -147,8 +150,6 @@ def _calibrated(state: str, priors: str) -> tuple[pd.DataFrame, PriorMeans, dict
 def _figures(
     state: str, table: pd.DataFrame, fit: Fit, forecasts: dict[str, Forecast]
 ) -> dict[str, Any]:
-    from compartments.plots.series import draw_bands, draw_series
-
     last, excess = table.index[-1], later_excess(state)
     fans = {
         f"{name}, {scenario}": band(forecast._trajectories[name]).loc[
