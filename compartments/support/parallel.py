@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError, silenced, warn
-from compartments.support.progress import progress_bar
+from compartments.support.progress import lock_bars_within_process, progress_bar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -101,7 +101,9 @@ def _executor(workers: int | Executor) -> Iterator[Executor]:
     # loky keeps its processes while this stays the same, with the folder that they started in.
     environment = {name: x for name, x in os.environ.items() if name.startswith("COMPARTMENTS_")}
     environment |= {"OPENBLAS_NUM_THREADS": "1", "PWD": str(Path.cwd())}
-    pool = loky.get_reusable_executor(workers, timeout=30, env=environment)
+    pool = loky.get_reusable_executor(
+        workers, timeout=30, env=environment, initializer=lock_bars_within_process
+    )
     try:
         yield pool
     except BaseException:

@@ -1,6 +1,7 @@
 """Progress bars, shown on standard error once work has lasted a while."""
 
 import sys
+import threading
 import time
 from functools import cache
 from typing import Any
@@ -15,6 +16,13 @@ def progress_bar(label: str, total: int | None, *, unit: str = "step", show: boo
         desc=label, total=total, unit=unit, disable=not show, delay=max(interval, 1.5),
         mininterval=interval, leave=False,
     )  # fmt: skip
+
+
+def lock_bars_within_process() -> None:
+    """For a worker. tqdm's own lock is a semaphore, which Python reports as leaked after a kill."""
+    from tqdm import tqdm
+
+    tqdm.set_lock(threading.RLock())
 
 
 def mention_compiling() -> None:

@@ -3,6 +3,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -98,6 +100,27 @@ def test_an_interrupt_stops_the_local_workers():
     with pytest.raises(ProcessLookupError):
         os.kill(caught.value.args[0], 0)
     assert run_all(abs, [-1, -2], workers=2) == [1, 2]
+
+
+def test_stopped_workers_leave_nothing_for_python_to_complain_of():
+    script = """
+import time
+from compartments.support.parallel import run_all
+
+def task(seconds):
+    run_all(abs, [1], progress=False)  # even a hidden progress bar takes a lock
+    time.sleep(seconds)
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+try:
+    run_all(task, [0, 60, 60], workers=2, each=interrupt, progress=False)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("stopped\n", "")
 
 
 def local_cluster(workers, threads=1):
