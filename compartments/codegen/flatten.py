@@ -26,13 +26,7 @@ from compartments.codegen.program import (
     varies,
 )
 from compartments.language.evaluate import evaluate
-from compartments.language.functions import Expr, where
-
-_AS_CHOICES: dict[Any, Any] = {
-    sympy.Max: lambda *xs: reduce(lambda a, b: where(a - b, a, b), xs),
-    sympy.Min: lambda *xs: reduce(lambda a, b: where(a - b, b, a), xs),
-    sympy.Abs: lambda x: where(x, x, -x),
-}
+from compartments.language.functions import Expr, elementwise
 
 
 def flatten(program: Program, *, prefix: str = "v") -> Program:
@@ -112,10 +106,10 @@ class _Flattener:
         if expression.is_Atom:
             return self.atoms.get(expression, expression)
         arguments = [self.atom(argument) for argument in expression.args]
-        if expression.func in _AS_CHOICES:
-            return self.atom(_AS_CHOICES[expression.func](*arguments))
         if expression.is_Add or expression.is_Mul:
             arguments = self.grouped(expression.func, arguments)
+        elif not expression.is_Pow and (expands := elementwise(expression.func).expands):
+            return self.atom(expands(*arguments))
         return self.operation(expression.func, arguments)
 
     def grouped(self, operator: Any, terms: list[Expr]) -> list[Expr]:

@@ -29,6 +29,9 @@ from compartments.codegen.program import (
     writes,
 )
 from compartments.language import numeric
+from compartments.language.functions import FUNCTIONS
+
+_BY_NAME = {head.__name__: row.numpy for head, row in FUNCTIONS.items()}
 
 
 def numpy_source(program: Program, name: str = "kernel") -> str:
@@ -41,7 +44,8 @@ def numpy_source(program: Program, name: str = "kernel") -> str:
     given = r"\b(?:batch|[cxm]\d+|n_\w+|\w+_of_\w+)\b"
     parameters = ", ".join([*sorted(set(re.findall(given, body))), "**unused"])
     helpers = [_helper(function) for function in sorted(printer.functions)]
-    helpers += map(_helper, sorted(set(re.findall(r"return (_\w+)\(", "".join(helpers)))))
+    if any("fraction(" in helper for helper in helpers):
+        helpers.append(_helper("fraction"))
     imports = "from math import inf, nan\nfrom typing import Any\n\nimport numpy as np"
     if any("special." in helper for helper in helpers):
         imports += "\nfrom scipy import special"
@@ -49,7 +53,7 @@ def numpy_source(program: Program, name: str = "kernel") -> str:
 
 
 def _helper(name: str) -> str:
-    function = getattr(numeric, name)
+    function = _BY_NAME.get(name) or getattr(numeric, name)
     if isinstance(function, np.ufunc):
         return f"{name} = np.{name}"
     return inspect.getsource(function).rstrip()

@@ -30,6 +30,7 @@ from compartments.codegen.lanes import (
     where_not_negative,
     where_zero,
 )
+from compartments.language import numeric
 from compartments.language.functions import LOG_OF_ZERO
 
 __all__ = [
@@ -193,32 +194,15 @@ def digamma_gap(x: Any, k: Any) -> Any:
     return value
 
 
-@_inline
-def _beta_series(c: Any, a: Any, b: Any) -> Any:
-    """The logarithm of 2F1(a + b, 1; a + 1; c), and its derivatives by a and by b."""
-    term = summed = 1.0 + 0.0 * (c + a + b)
-    by_a = by_b = slope_a = slope_b = 0.0 * term
-    for step in range(100_000):
-        going, i = where(1e40 - summed, term - 1e-17 * summed, 0.0), float(step)
-        if not any_positive(going):
-            break
-        over_top, over_bottom = 1.0 / (a + b + i), 1.0 / (a + 1.0 + i)
-        term = where(going, term * (a + b + i) * c * over_bottom, 0.0)
-        slope_a, slope_b = slope_a + over_top - over_bottom, slope_b + over_top
-        summed, by_a, by_b = summed + term, by_a + term * slope_a, by_b + term * slope_b
-    return log(summed), by_a / summed, by_b / summed
+_fraction = _inline(numeric.fraction)
 
 
 @_inline
-def beta_series(c: Any, a: Any, b: Any) -> Any:
-    return _beta_series(c, a, b)[0]
+def log_fraction(a: Any, u: Any, x: Any, w: Any) -> Any:
+    return log(_fraction(a, u, x, w, -1.0, any_positive)[0])
 
 
 @_inline
-def beta_series_by_a(c: Any, a: Any, b: Any) -> Any:
-    return _beta_series(c, a, b)[1]
-
-
-@_inline
-def beta_series_by_b(c: Any, a: Any, b: Any) -> Any:
-    return _beta_series(c, a, b)[2]
+def fraction_slope(a: Any, u: Any, x: Any, w: Any, place: float) -> Any:
+    value, slope = _fraction(a, u, x, w, place, any_positive)
+    return slope / value

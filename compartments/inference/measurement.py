@@ -167,7 +167,8 @@ class Measurement:
             # A proportion that is reported as 0 lies below the smallest that is not.
             limit = self.build.constant(np.where(zero, values[~zero].min(), values), self.along)
             below = self.build.constant(zero, self.along)
-            density = family.log_density_or_mass(limit, below, *self.arguments)
+            mass = family.log_tail(limit, False, *self.arguments)
+            density = functions.where(below, mass, family.log_density(limit, *self.arguments))
         else:
             density = family.log_density(self.series.packed(self.observed), *self.arguments)
         return self.build.let(density, self.along)

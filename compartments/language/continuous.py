@@ -9,18 +9,10 @@ from sympy import exp, log
 
 from compartments.language.distribution import Bounds, Distribution
 from compartments.language.expressions import ExpressionLike
-from compartments.language.functions import (
-    BETA_SERIES_LIMIT,
-    Expr,
-    beta_series,
-    log_gamma,
-    require,
-    where,
-)
+from compartments.language.functions import Expr, log0, log_gamma, require, where
+from compartments.language.tails import HALF_LOG_2PI, beta_tail, gamma_tail, normal_tail
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import CompartmentsError
-
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def _check_order(name: str, lower: Any, upper: Any) -> None:
@@ -85,6 +77,10 @@ class Uniform(Distribution):
     def capacities(self, x: Expr, lower: Expr, upper: Expr) -> list[tuple[Expr, Expr]]:
         return [((2 * x - lower - upper) ** 2, (upper - lower) ** 2)]
 
+    def log_tail(self, x: Expr, above: bool, lower: Expr, upper: Expr) -> Expr:
+        share = (upper - x if above else x - lower) / (upper - lower)
+        return log0(where(share - 1, 1, where(share, share, 0)))
+
     def moments(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         return (lower + upper) / 2, (upper - lower) ** 2 / 12
 
@@ -105,7 +101,10 @@ class Normal(Distribution):
     positive = ("sd",)
 
     def log_density(self, x: Expr, mean: Expr, sd: Expr) -> Expr:
-        return -(((x - mean) / sd) ** 2) / 2 - log(sd) - _HALF_LOG_2PI
+        return -(((x - mean) / sd) ** 2) / 2 - log(sd) - HALF_LOG_2PI
+
+    def log_tail(self, x: Expr, above: bool, mean: Expr, sd: Expr) -> Expr:
+        return normal_tail((x - mean) / sd, above)
 
     def moments(self, mean: Any, sd: Any) -> tuple[Any, Any]:
         return mean, sd**2
@@ -130,7 +129,10 @@ class HalfNormal(Distribution):
         return 0, None
 
     def log_density(self, x: Expr, sd: Expr) -> Expr:
-        return require(x) - (x / sd) ** 2 / 2 - log(sd) + math.log(2) - _HALF_LOG_2PI
+        return require(x) - (x / sd) ** 2 / 2 - log(sd) + math.log(2) - HALF_LOG_2PI
+
+    def log_tail(self, x: Expr, above: bool, sd: Expr) -> Expr:
+        return gamma_tail(0.5, (x / sd) ** 2 / 2, above)
 
     def moments(self, sd: Any) -> tuple[Any, Any]:
         return sd * math.sqrt(2 / math.pi), sd**2 * (1 - 2 / math.pi)
@@ -161,7 +163,10 @@ class LogNormal(Distribution):
         return 0, None
 
     def log_density(self, x: Expr, mu: Expr, sigma: Expr) -> Expr:
-        return -(((log(x) - mu) / sigma) ** 2) / 2 - log(x) - log(sigma) - _HALF_LOG_2PI
+        return -(((log(x) - mu) / sigma) ** 2) / 2 - log(x) - log(sigma) - HALF_LOG_2PI
+
+    def log_tail(self, x: Expr, above: bool, mu: Expr, sigma: Expr) -> Expr:
+        return normal_tail((log(x) - mu) / sigma, above)
 
     def moments(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
         mean = exp(mu + sigma**2 / 2)
@@ -196,6 +201,9 @@ class Gamma(Distribution):
 
     def tails(self, shape: Any, rate: Any) -> tuple[Any, Any]:
         return shape, 1
+
+    def log_tail(self, x: Expr, above: bool, shape: Expr, rate: Expr) -> Expr:
+        return gamma_tail(shape, rate * x, above)
 
     def moments(self, shape: Any, rate: Any) -> tuple[Any, Any]:
         return shape / rate, shape / rate**2
@@ -234,14 +242,11 @@ class Beta(Distribution):
         constant = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
         return constant + (a - 1) * log(x) + (b - 1) * log(1 - x)
 
-    def log_density_or_mass(self, x: Expr, below: Expr, a: Expr, b: Expr) -> Expr:
-        """The density at x where `below` is 0, and the mass below x where it is 1."""
-        series = beta_series(below * x, a, b)
-        value = self.log_density(x, a, b) + below * (log(x) + log(1 - x) - log(a)) + series
-        return where(series - BETA_SERIES_LIMIT, 0, value)
-
     def tails(self, a: Any, b: Any) -> tuple[Any, Any]:
         return a, b
+
+    def log_tail(self, x: Expr, above: bool, a: Expr, b: Expr) -> Expr:
+        return beta_tail(a, b, x, 1 - x, above)
 
     def moments(self, a: Any, b: Any) -> tuple[Any, Any]:
         return a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))

@@ -10,7 +10,17 @@ from sympy import Add, log
 
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import ExpressionLike, as_expression, as_text
-from compartments.language.functions import Expr, log0, log1p, log_gamma, log_rising, require
+from compartments.language.functions import (
+    LOG_OF_ZERO,
+    Expr,
+    log0,
+    log1p,
+    log_gamma,
+    log_rising,
+    require,
+    where,
+)
+from compartments.language.tails import beta_tail, gamma_tail
 from compartments.support.errors import CompartmentsError, located
 
 
@@ -27,6 +37,9 @@ class Poisson(Distribution):
 
     def log_density(self, x: Expr, mean: Expr) -> Expr:
         return x * log0(mean) - mean - log_gamma(x + 1)
+
+    def log_tail(self, x: Expr, above: bool, mean: Expr) -> Expr:
+        return gamma_tail(x + 1, mean, not above)
 
     def moments(self, mean: Any) -> tuple[Any, Any]:
         return mean, mean
@@ -51,6 +64,9 @@ class NegativeBinomial(Distribution):
     def log_density(self, x: Expr, mean: Expr, size: Expr) -> Expr:
         ways = log_rising(size, x) - log_gamma(x + 1)
         return ways + x * (log0(mean) - log(size)) - (size + x) * log1p(mean / size)
+
+    def log_tail(self, x: Expr, above: bool, mean: Expr, size: Expr) -> Expr:
+        return beta_tail(size, x + 1, size / (size + mean), mean / (size + mean), above)
 
     def moments(self, mean: Any, size: Any) -> tuple[Any, Any]:
         return mean, mean + mean**2 / size
@@ -87,6 +103,10 @@ class Binomial(Distribution):
 
     def log_density(self, x: Expr, size: Expr, p: Expr) -> Expr:
         return _shared_out([x], size, [p])
+
+    def log_tail(self, x: Expr, above: bool, size: Expr, p: Expr) -> Expr:
+        tail = beta_tail(where(size - x, size - x, 1), x + 1, 1 - p, p, above)
+        return where(size - x, tail, LOG_OF_ZERO if above else 0)
 
     def moments(self, size: Any, p: Any) -> tuple[Any, Any]:
         return size * p, size * p * (1 - p)

@@ -10,8 +10,9 @@ import numpy as np
 import sympy
 
 from compartments.language.expressions import as_text
+from compartments.language.functions import WRITTEN
 from compartments.language.labels import by_label, has_labels, is_data_array
-from compartments.language.parser import FUNCTIONS, NAME, parse_call
+from compartments.language.parser import NAME, parse_call
 from compartments.support.errors import CompartmentsError, check_known, listing, located
 
 _CALL = re.compile(rf"\s*({NAME.pattern})\s*\(")
@@ -67,7 +68,7 @@ def from_plain(value: Any) -> Any:
         check_known("kind", [value["kind"]], kinds)
         return construct(kinds[value["kind"]], **items)
     match = _CALL.match(value) if isinstance(value, str) else None
-    if match is None or match[1] in FUNCTIONS:
+    if match is None or match[1] in WRITTEN:
         return value
     miscased = match[1].casefold() in map(str.casefold, kinds) and "," in value
     if not miscased and (len(match[1]) < 3 or not match[1][0].isupper()):

@@ -52,6 +52,10 @@ class Distribution(Declaration):
         """With all constants. Outside the support it is NaN or hugely negative."""
         raise NotImplementedError
 
+    def log_tail(self, x: Expr, above: bool, *arguments: Expr) -> Expr:
+        """The logarithm of P(X > x) if `above`, and else of P(X <= x). Censoring needs it."""
+        raise CompartmentsError(f"{type(self).__name__} has no log_tail, so it cannot be censored.")
+
     def moments(self, *arguments: Any) -> tuple[Any, Any]:
         """The mean and the variance."""
         raise NotImplementedError

@@ -7,22 +7,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from compartments.language import numeric
-from compartments.language.functions import Expr
+from compartments.language.functions import Expr, elementwise
 from compartments.support.errors import CompartmentsError
 
-_OPERATORS: dict[Any, Any] = {
-    sympy.Add: np.add,
-    sympy.Mul: np.multiply,
-    sympy.Pow: np.power,
-    sympy.Max: np.maximum,
-    sympy.Min: np.minimum,
-}
-_OTHERS: dict[Any, Any] = {
-    sympy.Abs: np.abs,
-    sympy.sign: np.sign,
-    sympy.Heaviside: np.heaviside,
-}
+_OPERATORS: dict[Any, Any] = {sympy.Add: np.add, sympy.Mul: np.multiply, sympy.Pow: np.power}
 
 
 def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
@@ -44,9 +32,7 @@ def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
         arguments = [value_of(argument) for argument in node.args]
         if node.func in _OPERATORS:
             return reduce(_OPERATORS[node.func], arguments)
-        function = _OTHERS.get(node.func) or getattr(numeric, node.func.__name__, None)
-        if function is None:
-            raise CompartmentsError(f"{node.func.__name__}() cannot be used here. Remove it.")
+        function: Any = elementwise(node.func).numpy
         return function(*arguments)
 
     with np.errstate(all="ignore"):

@@ -10,8 +10,7 @@ from typing import Any, TypeAlias
 import sympy
 from sympy.printing.str import StrPrinter
 
-from compartments.language import functions
-from compartments.language.functions import TIME, Expr
+from compartments.language.functions import ACROSS, FUNCTIONS, TIME, Expr, operand
 from compartments.language.parser import NAME, parse_expression
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import CompartmentsError, shorten
@@ -51,10 +50,8 @@ def names_in(expression: Expr) -> list[str]:
         seen.add(node)
         if node.is_Symbol:
             found.add(node.name)
-        elif node.func in (functions.delayed, functions.sum_over):
-            pending.append(node.args[0])
         else:
-            pending.extend(node.args[1:] if node.func is functions.mix else node.args)
+            pending.extend([operand(node)] if node.func in ACROSS else node.args)
     return sorted(found - {TIME.name})
 
 
@@ -106,7 +103,8 @@ class _Text(StrPrinter):  # type: ignore[misc]
         return repr(math.pi)
 
     def _print_Function(self, call: Any) -> str:
-        name = {"sum_over": "sum"}.get(call.func.__name__, call.func.__name__.lower())
+        row = FUNCTIONS.get(call.func)
+        name = (row and row.written) or call.func.__name__.lower()
         return f"{name}({self.stringify(call.args, ', ')})"
 
     _print_LatticeOp = _print_Function

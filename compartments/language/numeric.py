@@ -45,33 +45,49 @@ def digamma_gap(x: Any, k: Any) -> Any:
     return np.where(x > 1e6, series, special.digamma(x + k) - special.digamma(x))
 
 
-def _beta_series(c: Any, a: Any, b: Any) -> Any:
-    term = total = 1.0 + 0.0 * (c + a + b)
-    by_a = by_b = slope_a = slope_b = 0.0 * term
-    for i in range(100_000):
-        going = (term > 1e-17 * total) & (total < 1e40)
-        if not np.any(going):
+def fraction(a: Any, u: Any, x: Any, w: Any, place: float, any_positive: Any) -> Any:
+    """1 / (1 + d_1 / (1 + d_2 / ...)), and its derivative by the argument at `place`.
+
+    With (a, b x, x, 0) it is the incomplete beta function's continued fraction (DLMF 8.17.22), and
+    with (a, z, 0, 0) and (a, 0, 0, 1 / z) those of the lower and upper incomplete gamma functions
+    (DLMF 8.9.1 and 8.9.2). Steed's method sums it. numba compiles this same code.
+    """
+    da, du, dx, dw = 1.0 * (place == 0), 1.0 * (place == 1), 1.0 * (place == 2), 1.0 * (place == 3)
+    zero = slope = ratio_slope = term_slope = 0.0 * (a + u + x + w)
+    a, u, x, w = a + zero, u + zero, x + zero, w + zero  # for numba, all of one type
+    total = ratio = term = 1.0 + slope
+    for n in range(1, 20_000):
+        m, bottom = float(n // 2), (a + (n - 1.0)) * (a + float(n))
+        if n % 2:
+            inner = u + (a + m) * x
+            top, top_slope = -(a + m) * inner, -da * inner - (a + m) * (du + da * x + (a + m) * dx)
+            rest, rest_slope = (m + 1.0 - a) * w, (m + 1.0 - a) * dw - da * w
+        else:
+            top, top_slope = m * (u - m * x), zero + m * (du - m * dx)
+            rest, rest_slope = m * w, zero + m * dw
+        d = top / bottom + rest
+        d_slope = (top_slope - da * top / bottom * (2.0 * a + (2.0 * n - 1.0))) / bottom
+        q, q_slope = d * ratio, (d_slope + rest_slope) * ratio + d * ratio_slope
+        ratio = 1.0 / (1.0 + q)
+        ratio_slope = -q_slope * ratio * ratio
+        term, term_slope = -q * ratio * term, ratio_slope * term - q * ratio * term_slope
+        total, slope = total + term, slope + term_slope
+        left = term * term + term_slope * term_slope - 1e-30 * total * total
+        if n % 2 and not any_positive(left):  # an even term can be small by accident
             break
-        term = np.where(going, term * (a + b + i) * c / (a + 1 + i), 0.0)
-        slope_a, slope_b = slope_a + 1 / (a + b + i) - 1 / (a + 1 + i), slope_b + 1 / (a + b + i)
-        total, by_a, by_b = total + term, by_a + term * slope_a, by_b + term * slope_b
-    return np.log(total), by_a / total, by_b / total
+    return total, slope
 
 
-def beta_series(c: Any, a: Any, b: Any) -> Any:
-    return _beta_series(c, a, b)[0]
+def log_fraction(a: Any, u: Any, x: Any, w: Any) -> Any:
+    return np.log(fraction(a, u, x, w, -1.0, lambda left: np.any(left > 0))[0])
 
 
-def beta_series_by_a(c: Any, a: Any, b: Any) -> Any:
-    return _beta_series(c, a, b)[1]
+def fraction_slope(a: Any, u: Any, x: Any, w: Any, place: float) -> Any:
+    total, slope = fraction(a, u, x, w, place, lambda left: np.any(left > 0))
+    return slope / total
 
 
-def beta_series_by_b(c: Any, a: Any, b: Any) -> Any:
-    return _beta_series(c, a, b)[2]
-
-
-exp, log, log1p, sin, cos, tanh = np.exp, np.log, np.log1p, np.sin, np.cos, np.tanh
-sqrt, square, power = np.sqrt, np.square, np.power
+square, power = np.square, np.power
 
 
 def apply(matrix: Any, x: Any) -> Any:

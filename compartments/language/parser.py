@@ -2,13 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import sympy
 
-from compartments.language import functions
-from compartments.language.functions import Expr
+from compartments.language.functions import ACROSS, WRITTEN, Expr
 from compartments.support import limits
 from compartments.support.errors import CompartmentsError, suggestion
 
@@ -21,7 +20,6 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _TYPESET_SIGNS = str.maketrans("−–×·⋅∗÷", "--****/")
-_MANY = 1_000
 _EXACT_BITS = 50_000
 _TOO_LARGE = (
     "this gives a number that is too large, undefined or not real. Check for a division by zero "
@@ -29,53 +27,10 @@ _TOO_LARGE = (
 )
 
 
-class tanh(sympy.tanh):  # type: ignore[misc]
-    """sympy's own expands its argument to learn whether it is real, which can take hours."""
-
-    def _eval_is_real(self) -> bool | None:
-        return self.args[0].is_real or None
-
-    _eval_is_finite = _eval_is_real
-
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return 1 - self**2
-
-
-def _settled(value: Expr) -> Expr:
+def _as_float(value: Expr) -> Expr:
     """A compound constant as a float: sympy's time doubles with each layer of an exact one."""
     simple = not value.is_number or (value / sympy.pi).is_Rational or value.is_Number
     return value if simple else sympy.Float(float(value))
-
-
-def _exp(x: Expr) -> Expr:
-    # sympy turns exp(n * log(3)) into the whole number 3^n, however large n is.
-    if x.has(sympy.log):
-        large = (n for n in x.atoms(sympy.Rational) if abs(n.p) > limits.EXPONENT)
-        x = x.xreplace({n: sympy.Float(n) for n in large})
-    return sympy.exp(x)
-
-
-def _logistic(x: Expr) -> Expr:
-    return 1 / (1 + sympy.exp(-sympy.Float(float(x)))) if x.is_number else functions.logistic(x)
-
-
-# name: (what builds it, fewest arguments, most arguments)
-FUNCTIONS: dict[str, tuple[Callable[..., Expr], int, int]] = {
-    "exp": (_exp, 1, 1),
-    "log": (sympy.log, 1, 1),
-    "sqrt": (sympy.sqrt, 1, 1),
-    "sin": (sympy.sin, 1, 1),
-    "cos": (sympy.cos, 1, 1),
-    "tanh": (tanh, 1, 1),
-    "abs": (lambda x: sympy.Abs(x, evaluate=x.is_number), 1, 1),
-    # sympy compares every pair of arguments unless told not to, which can take minutes.
-    "min": (lambda *xs: sympy.Min(*xs, evaluate=all(x.is_number for x in xs)), 2, _MANY),
-    "max": (lambda *xs: sympy.Max(*xs, evaluate=all(x.is_number for x in xs)), 2, _MANY),
-    "logistic": (_logistic, 1, 1),
-    "delayed": (functions.delayed, 2, 2),
-    "sum": (functions.sum_over, 1, _MANY),
-    "mix": (functions.mix, 2, 2),
-}
 
 
 class _Token(NamedTuple):
@@ -206,7 +161,7 @@ class _Parser:
             token = self.token
             factor = self.signed()
             if sign == "/":
-                divisor = _settled(factor) if factor.is_Add else factor
+                divisor = _as_float(factor) if factor.is_Add else factor
                 factor = self.checked(sympy.Pow(divisor, -1), token)
             factors.append(factor)
         return self.combined(sympy.Mul, factors, first)
@@ -228,7 +183,7 @@ class _Parser:
         token = self.token
         if not self.take("**", "^"):
             return base
-        base, exponent = _settled(base), _settled(self.signed())
+        base, exponent = _as_float(base), _as_float(self.signed())
         self.check_exponent(exponent, token)
         if base.is_number and exponent.is_number and not exponent.is_Integer:
             base = sympy.Float(float(base))  # an exact root would factorise the base
@@ -262,30 +217,31 @@ class _Parser:
 
     def function(self, token: _Token) -> Expr:
         name = token.text
-        if name not in FUNCTIONS:
+        if name not in WRITTEN:
             self.fail(
-                f"unknown function {name[:40]!r}. {suggestion(name, FUNCTIONS)} "
+                f"unknown function {name[:40]!r}. {suggestion(name, WRITTEN)} "
                 "To multiply, write * before the bracket.",
                 token,
             )
-        build, fewest, most = FUNCTIONS[name]
-        self.angles += name in ("sin", "cos")
+        row = WRITTEN[name]
+        fewest, most = row.arguments
+        self.angles += row.shape == "wave"
         arguments = [self.sum()]
         while self.take(","):
             arguments.append(self.sum())
         self.expect(")")
-        self.angles -= name in ("sin", "cos")
+        self.angles -= row.shape == "wave"
         if not fewest <= len(arguments) <= most:
             count = f"{fewest}" if fewest == most else f"at least {fewest}"
             self.fail(f"{name} takes {count} argument(s), but has {len(arguments)}.", token)
-        labels = {"delayed": arguments[1:], "sum": arguments[1:], "mix": arguments[:1]}
-        if not all(label.is_Symbol for label in labels.get(name, [])):
+        labels = arguments[: row.operand] + arguments[row.operand + 1 :]
+        if row.head in ACROSS and not all(label.is_Symbol for label in labels):
             self.fail(
                 "write delayed(expression, delay), sum(expression, axis) or "
                 "mix(matrix, expression), with a plain name for the delay, axis or matrix.",
                 token,
             )
-        return self.checked(build(*map(_settled, arguments)), token)
+        return self.checked((row.build or row.head)(*map(_as_float, arguments)), token)
 
     def declaration(self) -> Call:
         if self.token.kind != "name":

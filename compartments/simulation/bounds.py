@@ -40,8 +40,8 @@ class Bounds:
     def _operation(self, node: Expr) -> Span:
         if node.is_Atom:
             return node, node
-        if node.func in (functions.sum_over, functions.mix):  # no entry of a matrix is negative
-            inner = self.of(node.args[1 if node.func is functions.mix else 0])
+        if node.func in functions.ACROSS:  # no entry of a matrix is negative
+            inner = self.of(functions.operand(node))
             return self.moment.over_strata(node, inner[0]), self.moment.over_strata(node, inner[1])
         spans = [self.of(argument) for argument in node.args]
         lows, highs = zip(*spans, strict=True)
@@ -55,13 +55,14 @@ class Bounds:
             return ends[0], ends[0]
         if node.func is sympy.log:
             return self._logarithm(spans[0])
-        if node.is_Pow or node.func is sympy.Abs:  # each is monotone on either side of 0
+        shape = "even" if node.is_Pow else node.is_Add or functions.elementwise(node.func).shape
+        if shape == "even":
             nearest = self.let(where(lows[0], lows[0], where(highs[0], 0, highs[0])))
             return self._extremes([*ends, node.func(nearest, *lows[1:], evaluate=False)])
-        if node.func in (sympy.sin, sympy.cos):  # whose slopes are at most 1
+        if shape == "wave":
             middle, reach = node.func((lows[0] + highs[0]) / 2), (highs[0] - lows[0]) / 2
             return self._extremes([middle - reach, -1])[1], self._extremes([middle + reach, 1])[0]
-        return ends[0], ends[1]  # every other function rises with each argument
+        return ends[0], ends[1]
 
     def _logarithm(self, span: Span) -> Span:
         return functions.log0(where(span[0], span[0], 0)), sympy.log(span[1])

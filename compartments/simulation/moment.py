@@ -15,7 +15,7 @@ from compartments.diagram.axes import (
 from compartments.diagram.flatten import check_size
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, rebuild
-from compartments.language.functions import TIME, Expr, mix, sum_over
+from compartments.language.functions import ACROSS, TIME, Expr, mix, operand, sum_over
 from compartments.simulation.values import is_expression
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, check_known, located
@@ -64,7 +64,7 @@ class Moment:
     def lower(self, expression: Expr) -> Expr:
         if expression.is_Atom:
             return self.name(expression.name) if expression.is_Symbol else expression
-        if expression.func.__name__ in ("delayed", "sum_over", "mix"):
+        if expression.func in ACROSS:
             return self.across(expression)
         return rebuild(expression, [self.lower(argument) for argument in expression.args])
 
@@ -73,7 +73,7 @@ class Moment:
         if call.func not in (sum_over, mix):
             raise CompartmentsError("delayed() belongs in an observation.")
         if call not in self._across:
-            self._across[call] = self.over_strata(call, self.lower(call.args[call.func is mix]))
+            self._across[call] = self.over_strata(call, self.lower(operand(call)))
         return self._across[call]
 
     def over_strata(self, call: Expr, value: Expr) -> Expr:

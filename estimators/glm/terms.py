@@ -20,8 +20,6 @@ from compartments.simulation.moment import Moment
 from compartments.simulation.values import is_expression, names_reached, symbols
 from compartments.support.errors import CompartmentsError, listing, shorten
 
-_SUMS = {functions.delayed: 0, functions.sum_over: 0, functions.mix: 1}  # which argument is summed
-
 
 class Unknown(NamedTuple):
     name: str
@@ -89,8 +87,8 @@ class Splitter:
             if not self._unknowns(base):
                 return _times(sympy.log(moment.lower(base)), self._linear(power, moment))
             raise self._refusal(node, "has unknowns in both its base and its exponent ({})")
-        if node.func in _SUMS:
-            inside = self._logarithm(node.args[_SUMS[node.func]], moment)
+        if node.func in functions.ACROSS:
+            inside = self._logarithm(functions.operand(node), moment)
             if not self._steady(inside):
                 raise self._refusal(node, "sums over a changing effect of {}. Move that outside it")
             return inside

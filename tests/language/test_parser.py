@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from compartments import CompartmentsError
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_expression
-from compartments.language.parser import FUNCTIONS, parse_call, parse_expression
+from compartments.language.functions import WRITTEN
+from compartments.language.parser import parse_call, parse_expression
 
 
 def value(text, **names):
@@ -117,7 +118,7 @@ def test_values_agree_with_python(tree):
     assert value(text, x=0.7) == pytest.approx(expected, abs=1e-9)
 
 
-PIECES = [*(f"{name}(" for name in FUNCTIONS), *"xy012.e_`=,,+-*/^()))", "1e308", "pi", "10^17"]
+PIECES = [*(f"{name}(" for name in WRITTEN), *"xy012.e_`=,,+-*/^()))", "1e308", "pi", "10^17"]
 
 
 @settings(max_examples=400)

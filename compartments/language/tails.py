@@ -1,0 +1,54 @@
+"""Logarithms of the mass in one tail of the normal, gamma and beta distributions.
+
+Each takes the continued fraction of whichever tail it converges in, and the other by complement,
+so it stays exact where the mass itself would underflow. A branch that `where` leaves out is still
+differentiated, so each is given a harmless argument.
+"""
+
+import math
+
+from sympy import exp, log
+
+from compartments.language.functions import (
+    Expr,
+    log0,
+    log1p,
+    log_fraction,
+    log_gamma,
+    log_rising,
+    where,
+)
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def _chosen(log_mass: Expr, of_upper: Expr, above: bool) -> Expr:
+    """The tail `above` or below, from that of the upper tail where `of_upper` > 0."""
+    other = where(of_upper, 0, 1) if above else of_upper
+    return where(other, log1p(-exp(where(other, log_mass, -1))), log_mass)
+
+
+def normal_tail(z: Expr, above: bool) -> Expr:
+    z, half_square = -z if above else z, z**2 / 2
+    far = half_square - 4.5
+    beyond = where(far, half_square, 1)
+    fraction = log_fraction(0.5, where(far, 0, half_square), 0, where(far, 1 / beyond, 0))
+    scaled = fraction - half_square - HALF_LOG_2PI
+    outer = _chosen(where(far, scaled - log(2 * beyond) / 2, -1), z, False)
+    return where(far, outer, log(0.5 + where(far, 0, z) * exp(scaled)))
+
+
+def gamma_tail(a: Expr, z: Expr, above: bool) -> Expr:
+    """Of a gamma distribution with shape `a` and rate 1."""
+    far = z - a - 1
+    divisor = where(far, z, a)
+    fraction = log_fraction(a, where(far, 0, z), 0, where(far, 1 / divisor, 0))
+    return _chosen(a * log0(z) - z - log_gamma(a) - log(divisor) + fraction, far, above)
+
+
+def beta_tail(a: Expr, b: Expr, x: Expr, rest: Expr, above: bool) -> Expr:
+    """`rest` is 1 - x, which the caller may know more exactly."""
+    far = x * (a + b + 2) - a - 1
+    own, other, point = where(far, b, a), where(far, a, b), where(far, rest, x)
+    density = a * log0(x) + b * log0(rest) + log_rising(a, b) - log_gamma(b)
+    return _chosen(density - log(own) + log_fraction(own, other * point, point, 0), far, above)
