@@ -3,23 +3,24 @@
 from .data.read import read_counts
 from .data.sources import public_file
 from .diagram.flow import Flow
-from .inference.backtest import backtest
-from .inference.batch import fit_all, sweep
-from .inference.comparison import compare_fits
-from .inference.estimator import Estimator, Need
-from .inference.fit import Fit, load_fit
-from .inference.forecast import Forecast
-from .inference.observations import Observe, ObserveTransitions
-from .inference.problem import Problem
-from .inference.recovery import recover
+from .estimation.estimator import Estimator, Need
 from .language.continuous import Beta, Flat, Gamma, HalfNormal, LogNormal, Normal, Uniform
 from .language.counts import Binomial, Multinomial, NegativeBinomial, Poisson
-from .language.interventions import Cap, Scale, Transfer
+from .language.distribution import Distribution
+from .language.interventions import Cap, Intervention, Scale, Transfer
 from .language.noise import DirichletNoise
+from .language.observations import Observe, ObserveTransitions
 from .language.smooth import RandomWalk, Spline, Weekday
-from .language.varying import EachStep, Periodic, Piecewise
+from .language.varying import EachStep, Periodic, Piecewise, Varying
 from .model import Model, load_model
+from .problem import Problem
+from .results.fit import Fit, load_fit
+from .results.forecast import Forecast
 from .support.errors import CompartmentsError, CompartmentsWarning
+from .workflows.backtest import backtest
+from .workflows.batch import fit_all, sweep
+from .workflows.comparison import compare_fits
+from .workflows.recovery import recover
 
 __all__ = [
     "Beta",
@@ -28,6 +29,7 @@ __all__ = [
     "CompartmentsError",
     "CompartmentsWarning",
     "DirichletNoise",
+    "Distribution",
     "EachStep",
     "Estimator",
     "Fit",
@@ -36,6 +38,7 @@ __all__ = [
     "Forecast",
     "Gamma",
     "HalfNormal",
+    "Intervention",
     "LogNormal",
     "Model",
     "Multinomial",
@@ -53,6 +56,7 @@ __all__ = [
     "Spline",
     "Transfer",
     "Uniform",
+    "Varying",
     "Weekday",
     "backtest",
     "compare_fits",

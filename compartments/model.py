@@ -11,9 +11,9 @@ from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.diagram.stages import Stage
 from compartments.diagram.strata import Stratify
-from compartments.language.declarations import from_plain, to_plain
 from compartments.language.expressions import ExpressionLike
 from compartments.language.interventions import Intervention, as_interventions
+from compartments.language.plain import from_plain, to_plain
 from compartments.support.files import PathLike, write_text
 from compartments.symbolic.derivations import Derivations
 
@@ -49,10 +49,15 @@ class Model(Derivations):
         self._diagram = declare(compartments, flows, definitions, parameters, name)
 
     @classmethod
-    def _of(cls, diagram: Diagram) -> Self:
+    def of(cls, diagram: Diagram) -> Self:
         model = cls.__new__(cls)
-        model._diagram = diagram
+        vars(model)["_diagram"] = diagram
         return model
+
+    @property
+    def diagram(self) -> Diagram:
+        """The checked graph, for the package's other stages."""
+        return self._diagram
 
     @property
     def name(self) -> str | None:
@@ -121,7 +126,7 @@ class Model(Derivations):
             mixing=mixing, movement=movement, enter=enter, matrices=matrices or {},
             rates=rates or {}, flows=flows,
         )  # fmt: skip
-        return self._of(operation(self._diagram))
+        return self.of(operation(self._diagram))
 
     def stage(self, compartment: str, count: int, *, exits: Sequence[str] | None = None) -> Self:
         """A new model in which the wait in a compartment is Erlang, with the same mean.
@@ -133,7 +138,7 @@ class Model(Derivations):
         >>> seir.stage("E", 3).compartments
         ('S', 'E_1', 'E_2', 'E_3', 'I', 'R')
         """
-        return self._of(Stage(compartment, count, exits=exits)(self._diagram))
+        return self.of(Stage(compartment, count, exits=exits)(self._diagram))
 
     def with_interventions(self, interventions: Sequence[Intervention]) -> Self:
         """A new model that has these in every run and fit, in place of any that it had.
@@ -143,7 +148,7 @@ class Model(Derivations):
         >>> sir.with_interventions([Scale("beta", 0.5, start=30)]).save("lockdown.toml")
         """
         saved = from_plain(to_plain(as_interventions(interventions)))
-        return self._of(replace(self._diagram, interventions=tuple(saved)))
+        return self.of(replace(self._diagram, interventions=tuple(saved)))
 
     def simulate(
         self,
@@ -257,7 +262,7 @@ class Model(Derivations):
         >>> Model.from_networkx(nx.DiGraph([("I", "R", {"rate": "gamma"})])).compartments
         ('I', 'R')
         """
-        return cls._of(graphs.from_graph(graph))
+        return cls.of(graphs.from_graph(graph))
 
     def to_networkx(self) -> Any:
         """A new `MultiDiGraph` with an edge for each flow, as `from_networkx` reads it.
@@ -279,21 +284,23 @@ class Model(Derivations):
         file.write_diagram(self._diagram, path)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._diagram == other._diagram
+        return isinstance(other, Model) and self._diagram == other.diagram
 
     def __hash__(self) -> int:
         return hash((self.compartments, self.flows))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_table, (file.to_table(self._diagram),)
+        # The interventions go as they are, so that a user's own class travels with them.
+        table = file.to_table(replace(self._diagram, interventions=()))
+        return _from_table, (table, self.interventions)
 
     def __repr__(self) -> str:
         title = f" {self.name!r}" if self.name else ""
         return f"<Model{title}: {', '.join(self.compartments)}; {len(self.flows)} flows>"
 
 
-def _from_table(table: Mapping[str, Any]) -> Model:
-    return Model._of(file.from_table(table))
+def _from_table(table: Mapping[str, Any], interventions: tuple[Intervention, ...] = ()) -> Model:
+    return Model.of(replace(file.from_table(table), interventions=interventions))
 
 
 def load_model(path: PathLike) -> Model:
@@ -304,4 +311,4 @@ def load_model(path: PathLike) -> Model:
     >>> load_model("sir.toml") == sir
     True
     """
-    return Model._of(file.read_diagram(path))
+    return Model.of(file.read_diagram(path))

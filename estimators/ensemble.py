@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from compartments.inference.checkpoint import State
-from compartments.inference.estimator import DENSITY, Need
-from compartments.inference.mode import Mode
-from compartments.inference.problem import Problem
-from compartments.inference.sampling import Sampler, thinned
+from compartments.estimation.checkpoint import State
+from compartments.estimation.estimator import DENSITY, Need
+from compartments.estimation.sampling import Sampler, thinned
+from compartments.optimize.newton import Mode
+from compartments.problem import Problem
 from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError
 from compartments.support.limits import check_limit
@@ -43,10 +43,12 @@ def _log_density(problem: Problem, points: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class EnsembleMCMC(Sampler):
-    """Walkers that propose by each other's differences, so correlations cost them nothing.
+    """Ensemble MCMC: walkers propose by each other's differences, so correlations cost nothing.
 
-    There are four for each unknown, and at least 32, unless `walkers` is given. They start from
-    the normal approximation at the mode, and the first quarter of the run is discarded.
+    They start from the normal approximation at the mode, and the first quarter is discarded.
+
+    Args:
+        walkers: How many; by default four for each unknown, and at least 32.
 
     >>> fit = EnsembleMCMC(seed=1).fit(problem)
     >>> fit.draws.sizes["chain"]
@@ -70,7 +72,7 @@ class EnsembleMCMC(Sampler):
                 f"{count} walkers cannot span {dimension} unknowns. Give at least {2 * dimension}."
             )
         return {
-            "walkers": mode.scatter(self.rng(0, 1), count),
+            "walkers": mode.draw(self.rng(0, 1), count),
             "draws": np.empty((count, 0, dimension)),
             "accepted": np.array(0.0),
         }

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from compartments.codegen.jit import Handle, call_each, compiled, copy
-from compartments.inference.checkpoint import State
-from compartments.inference.mode import Mode
-from compartments.inference.posterior import POSSIBLE
-from compartments.inference.problem import Problem
-from compartments.inference.sampling import Sampler, thinned
+from compartments.density.compiled import POSSIBLE
+from compartments.estimation.checkpoint import State
+from compartments.estimation.sampling import Sampler, thinned
+from compartments.optimize.newton import Mode
+from compartments.problem import Problem
 from compartments.support.arrays import Floats, finite_number, whole_number
 
 from .ensemble import FEW_UNKNOWNS
@@ -46,10 +46,14 @@ def _walk(
 
 @dataclass(frozen=True, kw_only=True)
 class Metropolis(Sampler):
-    """A random walk on the unconstrained scale, from around the mode.
+    """Random-walk Metropolis on the unconstrained scale, from around the mode.
 
-    During `burn_in` the proposal learns the posterior's covariance, unless `proposal_sd` fixes it.
-    Give `steps` for a fixed length after burn-in, and `thin` to keep every so many of them.
+    Args:
+        chains: How many; by default 8.
+        burn_in: Steps that are discarded, while the proposal adapts; by default 10,000.
+        thin: Keep every so many steps; by default enough to keep at most 4,000 a chain.
+        proposal_sd: A fixed step size on that scale; by default the covariance is learnt.
+        max_steps: By default a million.
 
     >>> fit = Metropolis(seed=1, burn_in=2000, steps=10_000, thin=10).fit(problem)
     >>> fit.draws["beta"].shape
@@ -76,7 +80,7 @@ class Metropolis(Sampler):
     def begin(self, problem: Problem, mode: Mode) -> State:
         size = problem.posterior.dimension
         return {
-            "positions": mode.scatter(self.rng(0, 1), self.chains),
+            "positions": mode.draw(self.rng(0, 1), self.chains),
             "root": mode.root if self.proposal_sd is None else np.eye(size),
             "scale": np.array(self.proposal_sd or 2.38 / np.sqrt(size)),
             "burnt": np.array(0),

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from compartments.inference.estimator import GRADIENT, Estimator, Need
-from compartments.inference.fit import Fit
-from compartments.inference.mode import Mode, find_modes
-from compartments.inference.posterior import Posterior
-from compartments.inference.problem import Problem
-from compartments.inference.profile import profile_at
+from compartments.density.posterior import Posterior
+from compartments.density.profile import profile_at
+from compartments.estimation.estimator import GRADIENT, Estimator, Need
+from compartments.optimize.newton import Mode
+from compartments.problem import Problem
+from compartments.results.fit import Fit
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError, check_known, listing
 
@@ -19,15 +19,17 @@ _CLOSE = 10.0  # log units within which another optimum is a serious rival
 
 
 def _latent(problem: Problem) -> str | None:
-    names = [block.name for block in problem.posterior.scope.blocks if block.latent]
+    names = [unknown.label for unknown in problem.posterior.prior.unknowns if unknown.latent]
     return f"{listing(names)} cannot be estimated without a distribution" if names else None
 
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumPosterior(Estimator):
-    """The most probable values, on their own scale, as the best of several `starts`.
+    """The most probable values, on their own scale, as the best of several starts.
 
-    For each name in `profile`, the notes also give the profile interval.
+    Args:
+        starts: How many; by default 8.
+        profile: Unknowns whose profile intervals the notes should give; by default none.
 
     >>> fit = MaximumPosterior(seed=1).fit(problem)
     >>> round(float(fit.estimates["beta"]), 2)
@@ -49,8 +51,8 @@ class MaximumPosterior(Estimator):
         posterior = problem.posterior
         check_known("parameter", self.profile, posterior.labels)
         density = posterior.weighted(prior=self._prior_weight, jacobian=0.0)
-        best, *others = find_modes(
-            posterior, self.rng(0), starts=self.starts, density=density, bold=True
+        best, *others = posterior.find_modes(
+            self.rng(0), starts=self.starts, density=density, direct=True
         )
         rivals = [mode for mode in others if best.differs_from(mode)]
         notes = [
@@ -77,7 +79,7 @@ class MaximumPosterior(Estimator):
         likelihood = posterior.weighted(prior=0.0, jacobian=0.0)
         value = float(likelihood.value_and_gradient(best.point[None])[0][0])
         statistics = {"log_likelihood": value}
-        if not posterior.latent.any():
+        if not posterior.prior.latent.any():
             statistics["aic"] = 2 * posterior.dimension - 2 * value
         stuck = (
             "NOT CONVERGED: the search was still climbing when it stopped, perhaps against an "
@@ -98,7 +100,7 @@ class MaximumPosterior(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(MaximumPosterior):
-    """As `MaximumPosterior`, but the priors give only the bounds and the starts.
+    """The likeliest values. As `MaximumPosterior`, but priors give only the bounds and starts.
 
     >>> fit = MaximumLikelihood(seed=1).fit(problem)
     >>> round(fit.statistics["aic"])
@@ -116,7 +118,7 @@ def _doubts(posterior: Posterior, mode: Mode) -> Iterator[str]:
             "at a bound, or other values fit as well, so the sd and interval mean nothing. Fix a "
             "parameter, or use a sampler with a proper prior."
         )
-    if posterior.latent.any():
+    if posterior.prior.latent.any():
         yield (
             "This is the joint mode of the parameters and the latent variables, which misjudges "
             "how much those vary. Use NUTS for the estimates that you report."

@@ -17,6 +17,7 @@ from modules import every_module
 import compartments as cm
 from compartments.cli.analysis import Analysis
 from compartments.cli.main import build_app
+from compartments.results.storage import settings_of
 
 HERE = Path(__file__).parent
 FIXTURES = HERE / "fixtures"
@@ -124,7 +125,7 @@ def test_an_analysis_file_and_a_saved_fit_of_version_1():
         cm.load_fit(FIXTURES / "fit_v1.nc"),
     )
     problem = analysis.problem()
-    settings = analysis.estimator(problem)._settings
+    settings = settings_of(analysis.estimator(problem))
     for given in ("kind", "seed", "chains", "steps"):  # The others are defaults, free to improve.
         assert settings[given] == fit.estimator[given]
     assert analysis.forecast() == {"days": 3}

@@ -14,12 +14,13 @@ from compartments.cli.options import open_model
 from compartments.data.read import read_counts
 from compartments.data.sources import public_file, public_files
 from compartments.diagram.file import from_table
-from compartments.inference.estimator import DENSITY, Estimator
-from compartments.inference.fit import Fit
-from compartments.inference.problem import Problem
-from compartments.inference.storage import problem_from
-from compartments.language.declarations import construct, from_plain
+from compartments.estimation.estimator import Estimator
+from compartments.language.declarations import construct
+from compartments.language.plain import from_plain
 from compartments.model import Model
+from compartments.problem import Problem
+from compartments.results.fit import Fit
+from compartments.results.storage import problem_from
 from compartments.support.errors import CompartmentsError, check_known, located
 from compartments.support.plugins import load_plugin
 from compartments.support.toml import check_version, read_toml, typed
@@ -79,7 +80,7 @@ class Analysis(NamedTuple):
         """`changes` come from the command line. Another `kind` keeps only the file's seed."""
         with located(f"{self.place}: estimator"):
             settings = dict(typed(self.table.get("estimator", {}), dict, "it"))
-            stochastic = problem.noise or DENSITY.obstacle(problem)
+            stochastic = problem.spec.process.is_random
             own = settings.pop("kind", "StateSpace" if stochastic else "NUTS")
             name = changes.pop("kind", None) or own
             if name != own:
@@ -108,7 +109,7 @@ class Analysis(NamedTuple):
         model = self.table.get("model")
         if isinstance(model, dict):
             with located("model"):
-                return Model._of(from_table(model))
+                return Model.of(from_table(model))
         return None if model is None else open_model(typed(model, str, "model"), self.path.parent)
 
     def _data(self) -> pd.DataFrame:

@@ -33,7 +33,7 @@ def fit(
     interrupted run resumes. The exit status is 3 if a fit did not converge.
     """
     from compartments.cli.analysis import Analysis
-    from compartments.cli.jobs import Job, run_alone, run_regions
+    from compartments.cli.jobs import ReportJob, run_alone, run_regions
 
     opened, folder = Analysis.read(analysis), out or analysis.parent / "results"
     changes = {"kind": estimator, "seed": seed}
@@ -46,7 +46,7 @@ def fit(
                 lines = [f"{name}: {record['status']}" for name, record in records.items()]
                 converged = all(record["converged"] for record in records.values())
             else:
-                printed, text = run_alone(Job.of(opened, changes), folder, pool)
+                printed, text = run_alone(ReportJob.of(opened, changes), folder, pool)
                 lines, converged = [text], bool(printed["converged"])
     except KeyboardInterrupt:
         print("\nInterrupted. Run the same command to resume.", file=sys.stderr)

@@ -30,7 +30,7 @@ def forecast(
         typer.Option(metavar="NAME=FACTOR", help="A scenario: multiply a parameter from now on."),
     ] = None,
     process: Annotated[
-        bool | None, typer.Option(help="Add the multinomial chain's noise, where it applies.")
+        bool | None, typer.Option(help="Add demographic stochasticity, where it applies.")
     ] = None,
     draws: Annotated[int, typer.Option(help="How many futures to draw.")] = 1000,
     seed: Annotated[int | None, typer.Option(help="By default the fit's own.")] = None,
@@ -39,9 +39,9 @@ def forecast(
 ) -> None:
     """Forecast from a saved fit. Writes forecast.csv, in the hubs' layout, and forecast.png."""
     from compartments.data.csv import write_csv
-    from compartments.inference.fit import load_fit
     from compartments.language.interventions import Scale
     from compartments.plots.style import save_figure
+    from compartments.results.fit import load_fit
     from compartments.support.file_names import file_names
 
     path = fit / "fit.nc" if fit.is_dir() else fit

@@ -8,80 +8,94 @@ import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import pandas as pd
 
 from compartments.cli.analysis import Analysis
 from compartments.cli.results import RECORD, Results, results_of
 from compartments.data.csv import write_csv
-from compartments.inference.batch import for_task
-from compartments.inference.checkpoint import fingerprint
-from compartments.inference.estimator import Estimator
-from compartments.inference.problem import Problem
-from compartments.inference.sampling import Sampler
+from compartments.estimation.sampling import Sampler
 from compartments.plots.style import DRAWING
+from compartments.problem import Problem
+from compartments.results.fit import Fit
+from compartments.results.storage import fingerprint, settings_of
 from compartments.support.errors import CompartmentsError, located, silenced
 from compartments.support.file_names import file_names
 from compartments.support.files import check_writable, replacing
-from compartments.support.parallel import Failure, Workers, run_all
+from compartments.support.parallel import Failure, Workers
+from compartments.workflows.jobs import Job, for_task, run_jobs
 
 
-class Job(NamedTuple):
-    place: str  # for messages
-    title: str
-    source: str  # the analysis file's own text
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReportJob(Job):
+    """A job whose result is a folder of files, and whose sampler keeps a checkpoint there."""
+
     problem: Problem
-    estimator: Estimator
+    source: Analysis
     forecast: Mapping[str, Any] | None
 
     @classmethod
-    def of(cls, analysis: Analysis, changes: Mapping[str, Any]) -> "Job":
+    def of(cls, analysis: Analysis, changes: Mapping[str, Any]) -> Self:
         problem = analysis.problem()
         estimator = analysis.estimator(problem, **changes)
-        return cls(
-            analysis.place, analysis.title, analysis.text(), problem, estimator, analysis.forecast()
-        )
+        if analysis.region is not None and estimator.seed is not None:
+            estimator = for_task(estimator, analysis.region)
+        return cls(estimator, problem=problem, source=analysis, forecast=analysis.forecast())
 
     @property
     def identity(self) -> str:
-        forecast = json.dumps(self.forecast, default=str)
-        further = {"forecast": forecast, "title": self.title, "release": version("compartments")}
-        return fingerprint(self.problem, self.estimator._settings | further)
+        forecast, title = json.dumps(self.forecast, default=str), self.source.title
+        further = {"forecast": forecast, "title": title, "release": version("compartments")}
+        return fingerprint(self.problem, settings_of(self.estimator) | further)
 
-    def run(self) -> Results:
+    def run(self, keeping: bool = True) -> tuple[Results, None]:
+        source, checkpoint = self.source, getattr(self.estimator, "checkpoint", None)
+        if checkpoint and Path(checkpoint).exists():
+            print(f"Resuming an earlier run of {source.place}.", file=sys.stderr)
         with silenced():  # the results begin with the warnings
-            with located(self.place):
+            with located(source.place):
                 fit = self.estimator.fit(self.problem)
             with DRAWING:
-                return results_of(fit, self.title, self.source, self.forecast, self.identity)
+                text = source.text()
+                return results_of(fit, source.title, text, self.forecast, self.identity), None
 
-    def resumable(self, folder: Path, workers: Workers) -> "Job":
+    def earlier(self, place: Path) -> Results | None:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            record = json.loads((place / RECORD).read_text(encoding="utf-8"))
+            whole = all((place / name).exists() for name in record["files"])
+            if whole and record["identity"] == self.identity:
+                return Results(record, "", {})
+        return None
+
+    def keep(self, result: Results, fit: Fit | None, place: Path) -> None:
+        _write(result, place)
+        result.files.clear()  # hundreds of regions need not be held in memory
+
+    def resumable(self, folder: Path, workers: Workers) -> Self:
         """With a checkpoint in its folder, unless a cluster runs it or it has one of its own."""
         sampler = self.estimator
         if isinstance(workers, Executor) or not isinstance(sampler, Sampler) or sampler.checkpoint:
             return self
         checkpoint = folder / _checkpoint_name(self.identity)
-        if checkpoint.exists():
-            print(f"Resuming an earlier run of {self.place}.", file=sys.stderr)
-        return self._replace(estimator=replace(sampler, checkpoint=checkpoint))
+        return replace(self, estimator=replace(sampler, checkpoint=checkpoint))
 
 
 def _checkpoint_name(identity: str) -> str:
     return f"checkpoint-{identity[:12]}.npz"
 
 
-def run_alone(job: Job, folder: Path, workers: Workers) -> tuple[dict[str, Any], str]:
+def run_alone(job: ReportJob, folder: Path, workers: Workers) -> tuple[dict[str, Any], str]:
     check_writable(folder)
     if isinstance(workers, Executor):
-        (results,) = run_all(Job.run, [job], workers=workers)
+        (results,) = run_jobs({"": job}, workers, None, True).every.values()
         if isinstance(results, Failure):
             raise CompartmentsError(results.reason)
     else:
-        results = job.resumable(folder, workers).run()
+        results, _ = job.resumable(folder, workers).run()
     _write(results, folder)
     return results.record, results.text
 
@@ -90,54 +104,28 @@ def run_regions(
     regions: Sequence[Analysis], changes: Mapping[str, Any], folder: Path, workers: Workers
 ) -> dict[str, dict[str, Any]]:
     """A record for each region. One whose results are already there is not fitted again."""
-    check_writable(folder)
-    names = [str(analysis.region) for analysis in regions]
-    folders = {name: folder / safe for name, safe in file_names(names).items()}
-    records: dict[str, dict[str, Any]] = {}
-    jobs: dict[str, Job] = {}
-    for name, analysis in zip(names, regions, strict=True):
+    jobs: dict[Any, Job | Failure] = {}
+    for analysis, name in zip(regions, file_names(x.region for x in regions).values(), strict=True):
         try:
-            job = Job.of(analysis, {**changes, "progress": False})
+            job = ReportJob.of(analysis, {**changes, "progress": False})
+            jobs[analysis.region] = job.resumable(folder / name, workers)
         except CompartmentsError as error:
-            records[name] = _failed(str(error))
-            continue
-        if job.estimator.seed is not None:
-            job = job._replace(estimator=for_task(job.estimator, name))
-        if earlier := _earlier_record(folders[name], job):
-            records[name] = earlier
-        else:
-            jobs[name] = job.resumable(folders[name], workers)
-
-    def keep(place: int, results: Results | Failure) -> None:
-        name = list(jobs)[place]
-        if isinstance(results, Failure):
-            records[name] = _failed(results.reason)
-        else:
-            _write(results, folders[name])
-            records[name] = results.record
-
-    run_all(Job.run, list(jobs.values()), workers=workers, each=keep)
+            jobs[analysis.region] = Failure(str(error))
+    records = {
+        region: _failed(x.reason) if isinstance(x, Failure) else x.record
+        for region, x in run_jobs(jobs, workers, folder, True).every.items()
+    }
     rows = [
-        {"region": name, "status": records[name]["status"], "quantity": quantity, **numbers}
-        for name in names
-        for quantity, numbers in records[name].get("summary", {"": {}}).items()
+        {"region": region, "status": record["status"], "quantity": quantity, **numbers}
+        for region, record in records.items()
+        for quantity, numbers in record.get("summary", {"": {}}).items()
     ]
     write_csv(pd.DataFrame(rows), folder / "regions.csv")
-    return {name: records[name] for name in names}
+    return records
 
 
 def _failed(reason: str) -> dict[str, Any]:
     return {"converged": False, "status": f"failed: {reason}"}
-
-
-def _earlier_record(folder: Path, job: Job) -> dict[str, Any] | None:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        record: dict[str, Any] = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        if record["identity"] == job.identity and all(
-            (folder / f).exists() for f in record["files"]
-        ):
-            return record
-    return None
 
 
 def _write(results: Results, folder: Path) -> None:

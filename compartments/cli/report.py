@@ -14,8 +14,8 @@ import pandas as pd
 import tomli_w
 
 from compartments.diagram.file import to_table
-from compartments.inference.fit import Fit
 from compartments.model import Model
+from compartments.results.fit import Fit
 from compartments.support.errors import CompartmentsError
 from compartments.symbolic.equations import equations_text
 from compartments.symbolic.printing import as_latex, as_plain_text
@@ -114,14 +114,14 @@ def _typeset(latex: str, plain: str) -> str:
 
 
 def _mathematics(model: Model, fit: Fit) -> Iterator[str]:
-    if model._diagram.strata or len(model.compartments) > _MOST_EQUATIONS:
+    if model.diagram.strata or len(model.compartments) > _MOST_EQUATIONS:
         yield _paragraph(
             "The equations are too many to list here. `compartments show` prints them."
         )
         return
-    kind = "difference" if fit.problem._method == "difference" else "ode"
-    typeset = equations_text(model._diagram, kind=kind, latex=True).splitlines()[1:-1]
-    plain = equations_text(model._diagram, kind=kind).split("\n")
+    kind = "difference" if fit.problem.spec.process.method == "difference" else "ode"
+    typeset = equations_text(model.diagram, kind=kind, latex=True).splitlines()[1:-1]
+    plain = equations_text(model.diagram, kind=kind).split("\n")
     yield "<h3>Equations</h3>"
     for latex, text in zip(typeset, plain, strict=False):
         yield _typeset(latex.removesuffix(r" \\").replace("&=", "=", 1), text)
@@ -161,7 +161,7 @@ def _estimates(fit: Fit, summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _provenance(fit: Fit, source: str) -> Iterator[str]:
-    settings, table = fit.estimator, fit.problem._table
+    settings, table = fit.estimator, fit.problem.spec.table
     versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     yield (
         f"<pre>compartments fit ANALYSIS.toml --estimator {escape(settings['kind'])} "
@@ -176,5 +176,5 @@ def _provenance(fit: Fit, source: str) -> Iterator[str]:
     )
     yield _listing("The analysis file", source)
     if fit.problem.model is not None:
-        yield _listing("The model file", tomli_w.dumps(to_table(fit.problem._diagram)))
+        yield _listing("The model file", tomli_w.dumps(to_table(fit.problem.spec.diagram)))
     yield _listing("The data, as read", table.frame.to_csv(float_format="%.12g"))

@@ -10,9 +10,8 @@ import pandas as pd
 from compartments.cli.options import json_text
 from compartments.cli.report import report
 from compartments.data.csv import csv_text
-from compartments.inference.figures import bands
-from compartments.inference.fit import Fit
-from compartments.inference.storage import fit_bytes
+from compartments.results.figures import bands
+from compartments.results.fit import Fit
 from compartments.support.errors import CompartmentsError
 
 RECORD = "result.json"
@@ -28,7 +27,7 @@ def results_of(
     fit: Fit, title: str, source: str, forecast: Mapping[str, Any] | None, identity: str
 ) -> Results:
     """A part that cannot be made is left out with its reason, and does not cost the fit."""
-    summary, model = fit._table(), fit.problem.model
+    summary, model = fit.summary(), fit.problem.model
     tables: dict[str, Callable[[], pd.DataFrame]] = {
         "summary": lambda: summary,
         "fitted": partial(_fitted, fit),
@@ -50,7 +49,7 @@ def results_of(
         except CompartmentsError as error:
             left_out["forecast"] = str(error)
 
-    files = {"fit.nc": fit_bytes(fit)}
+    files = {"fit.nc": fit.to_bytes()}
     makers = {f"{name}.csv": partial(_csv, make) for name, make in tables.items()}
     makers |= {f"{name}.png": partial(_png, make) for name, make in figures.items()}
     for name, make_file in makers.items():
@@ -79,7 +78,7 @@ def results_of(
 
 
 def _fitted(fit: Fit) -> pd.DataFrame:
-    observed = fit._observed()
+    observed = fit.problem.spec.observed
     parts = {
         column: band.rename(columns="q{:g}".format).assign(observed=observed[column])
         for column, band in bands(fit.predict(), tuple(observed)).items()

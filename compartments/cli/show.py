@@ -17,7 +17,7 @@ def show(
     save: Annotated[Path | None, typer.Option(help="Write it as a model file, to edit.")] = None,
 ) -> None:
     """Print a model's flows and equations; draw it, or export its code."""
-    from compartments.language.declarations import to_plain
+    from compartments.language.plain import to_plain
     from compartments.symbolic.equations import equations_text
 
     opened = open_model(model)

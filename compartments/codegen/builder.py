@@ -1,7 +1,6 @@
 """Writes a program one statement at a time, and collects its arguments on the way."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +123,8 @@ class Builder:
         program = Program(
             tuple(self.inputs), tuple(self._statements), tuple(outputs), tuple(self.strata)
         )
-        return program, replace(self.arguments, constants=dict(self.arguments.constants))
+        # A snapshot, which what is built later cannot change.
+        return program, Arguments(*map(dict, vars(self.arguments).values()))
 
     def _matrix(self, matrix: Any) -> str:
         name = f"m{len(self.arguments.matrices)}"

@@ -11,8 +11,9 @@ from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.diagram.stages import Stage
 from compartments.diagram.strata import Stratify
-from compartments.language.declarations import construct, from_plain, to_plain
+from compartments.language.declarations import construct
 from compartments.language.interventions import as_interventions
+from compartments.language.plain import from_plain, to_plain
 from compartments.support.errors import CompartmentsError, check_known, located
 from compartments.support.files import PathLike, write_text
 from compartments.support.toml import check_version, read_toml, typed

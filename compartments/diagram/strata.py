@@ -46,7 +46,7 @@ class Stratify:
             labels = _labels(base, self.axis, self.labels)
             diagram = replace(base, strata={**base.strata, self.axis: labels})
             plain = self._plain(diagram)
-            diagram = plain._with_flows(plain._with_axis(diagram))
+            diagram = plain.with_flows(plain.with_axis(diagram))
             size = sum(prod(diagram.shape(diagram.axes_of(name))) for name in base.compartments)
             limits.check_limit("compartments in all strata", size, _MOST_ELEMENTS, "Use fewer.")
             check_diagram(diagram)
@@ -88,7 +88,7 @@ class Stratify:
             flows=flows,
         )
 
-    def _with_axis(self, diagram: Diagram) -> Diagram:
+    def with_axis(self, diagram: Diagram) -> Diagram:
         """The axis on each compartment and parameter that has it, and the new matrices."""
         axis, labels = self.axis, diagram.strata[self.axis]
         own = {"mixing": self.mixing, "movement": self.movement}
@@ -120,7 +120,7 @@ class Stratify:
             if all(own == set(diagram.axes_of(name)) for name, own in axes.items()):
                 return diagram
 
-    def _with_flows(self, diagram: Diagram) -> Diagram:
+    def with_flows(self, diagram: Diagram) -> Diagram:
         axis = self.axis
         mixing = self.mixing if isinstance(self.mixing, str) else sympy.Symbol(f"{axis}_mixing")
         share = None if self.enter is None else sympy.Symbol(f"{axis}_share")

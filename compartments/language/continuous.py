@@ -223,6 +223,7 @@ class Beta(Distribution):
     a: ExpressionLike
     b: ExpressionLike
     positive = ("a", "b")
+    zero_is_censored = True
 
     @classmethod
     def from_moments(cls, *, mean: float, variance: float) -> Self:

@@ -14,15 +14,26 @@ Bounds = tuple[Any, Any]  # None stands for no bound
 
 
 class Distribution(Declaration):
-    """Each argument is a number or an expression.
+    """The base of every distribution, for priors and for observations.
 
-    The methods take the arguments in the order of the fields: as sympy expressions, or as arrays
-    in `draw`. So they hold only mathematics, and know nothing of how arguments get their values.
+    A new one is a frozen dataclass with a field for each argument, and the methods `log_density`
+    and `draw`. Users give each argument as a number or an expression. The methods take them in the
+    order of the fields: as sympy expressions, or as arrays in `draw`.
+
+    >>> import dataclasses, sympy
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Laplace(Distribution):
+    ...     scale: object
+    ...     def log_density(self, x, scale):
+    ...         return -abs(x) / scale - sympy.log(2 * scale)
+    ...     def draw(self, rng, scale):
+    ...         return rng.laplace(0, scale)
     """
 
-    counts: ClassVar[bool] = False
+    counts: ClassVar[bool] = False  # whether its values are whole numbers
+    positive: ClassVar[tuple[str, ...]] = ()  # the arguments that must be above 0
     takes_bounds: ClassVar[bool] = False  # whether a value may equal a bound of the support
-    positive: ClassVar[tuple[str, ...]] = ()
+    zero_is_censored: ClassVar[bool] = False  # below the least value above 0, if no limit is given
 
     def __post_init__(self) -> None:
         for name, value in self._given().items():
@@ -46,23 +57,29 @@ class Distribution(Declaration):
         return [name for argument in self.arguments for name in names_in(argument)]
 
     def support(self, *arguments: Any) -> Bounds:
+        """The lower and upper bound of its values, given its `arguments`; None for no bound."""
         return (0, None) if self.counts else (None, None)
 
     def log_density(self, x: Expr, *arguments: Expr) -> Expr:
-        """With all constants. Outside the support it is NaN or hugely negative."""
-        raise NotImplementedError
-
-    def log_tail(self, x: Expr, above: bool, *arguments: Expr) -> Expr:
-        """The logarithm of P(X > x) if `above`, and else of P(X <= x). Censoring needs it."""
-        raise CompartmentsError(f"{type(self).__name__} has no log_tail, so it cannot be censored.")
-
-    def moments(self, *arguments: Any) -> tuple[Any, Any]:
-        """The mean and the variance."""
-        raise NotImplementedError
+        """The log-density of `x` given the `arguments`, with all constants."""
+        raise self._lacks("log_density", "every use")
 
     def draw(self, rng: Any, *arguments: Any) -> Any:
-        """One draw for each element of the arguments, which have one shape."""
-        raise NotImplementedError
+        """A value from the numpy generator `rng` for each element of the `arguments`."""
+        raise self._lacks("draw", "a fit")
+
+    def moments(self, *arguments: Any) -> tuple[Any, Any] | None:
+        """The mean and variance given the `arguments`. Without them, no check of overdispersion."""
+        return None
+
+    def log_tail(self, x: Expr, above: bool, *arguments: Expr) -> Expr:
+        """The logarithm of P(X > `x`) if `above`, and else of P(X <= `x`), given `arguments`."""
+        raise self._lacks("log_tail", "censoring")
+
+    def _lacks(self, method: str, use: str) -> CompartmentsError:
+        return CompartmentsError(
+            f"{type(self).__name__} has no method {method}, which {use} needs. Write one."
+        )
 
     def tails(self, *arguments: Any) -> tuple[Any, Any]:
         """For each end, the a for which the density near it is like distance^(a - 1), or 1."""

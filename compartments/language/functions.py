@@ -21,6 +21,7 @@ TIME = sympy.Symbol("t")
 
 # Stands for log(0). Being finite, it vanishes when multiplied by a count of 0.
 LOG_OF_ZERO = -1e250
+TINY = 1e-150  # added to a divisor, it keeps 0 / 0 out of a value and its gradient
 _MANY = 1_000
 
 

@@ -1,43 +1,75 @@
 """What is done to a model at set times. `start` and `end` are the first and last rows governed."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
+
+import sympy
 
 from compartments.language.calendar import When, as_moment, moment_text
 from compartments.language.declarations import Declaration
 from compartments.language.expressions import check_name
+from compartments.language.functions import TINY
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, located, shorten
 
 
 class Intervention(Declaration):
-    @property
-    def amount(self) -> Any:
-        """Its size, which may be anything that a parameter may be."""
-        raise NotImplementedError
+    """The base of everything that is done to a model at set times.
 
-    @property
-    def window(self) -> tuple[Any, Any]:
-        """Its first and last moments. None leaves that side open."""
-        raise NotImplementedError
+    A new one is a frozen dataclass with the method `lower`. It acts from its field `start` to its
+    field `end`, if it has them. `amounts` names the fields that may be anything that a parameter
+    may be, from 0 up.
 
-    def _check(self, *times: str) -> None:
+    >>> import dataclasses, sympy
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Fatigue(Intervention):
+    ...     start: object
+    ...     days: object
+    ...     amounts = ("days",)
+    ...     def lower(self, plan):
+    ...         plan.scale("beta", 1 - sympy.exp(-plan.elapsed / plan.amount("days")) / 2)
+    """
+
+    amounts: ClassVar[tuple[str, ...]] = ()
+    instant: ClassVar[bool] = False  # whether it acts once, as its first row begins
+
+    def __post_init__(self) -> None:
         with located(type(self).__name__):
-            for name in times:
-                if getattr(self, name) is not None:
+            for name in ("start", "end", "at"):
+                if getattr(self, name, None) is not None:
                     self._set(**{name: as_moment(getattr(self, name), name)})
             start, end = self.window
             if None not in (start, end) and is_number(start) == is_number(end) and end < start:
                 raise CompartmentsError(
                     f"it ends ({moment_text(end)}) before it starts ({moment_text(start)})."
                 )
-            if is_number(self.amount) and not self.amount >= 0:
-                raise CompartmentsError(f"its size must be 0 or more, but is {self.amount}.")
+            for amount in self.parts:
+                if is_number(amount) and not amount >= 0:
+                    raise CompartmentsError(f"its size must be 0 or more, but is {amount}.")
+
+    def lower(self, plan: Any) -> None:
+        """Changes the model, by the methods of `plan`."""
+        raise CompartmentsError(f"{type(self).__name__} has no method lower. Write one.")
+
+    @property
+    def parts(self) -> list[Any]:
+        """The value of each of its `amounts`."""
+        return [getattr(self, name) for name in self.amounts]
+
+    @property
+    def window(self) -> tuple[Any, Any]:
+        """Its first and last moments. None leaves that side open."""
+        return getattr(self, "start", None), getattr(self, "end", None)
 
 
 @dataclass(frozen=True)
 class Scale(Intervention):
-    """Multiplies a parameter, or a contact matrix, `by` a factor from `start` to `end`.
+    """An intervention that multiplies a parameter, or a contact matrix, by a factor.
+
+    Args:
+        parameter: Its name.
+        by: The factor, which may be anything that a parameter may be.
+        start, end: The first and last rows governed, as dates or times; by default all.
 
     >>> lockdown = Scale("beta", 0.4, start="2020-03-25", end="2020-05-31")
     """
@@ -47,23 +79,24 @@ class Scale(Intervention):
     _: KW_ONLY
     start: "When | None" = None
     end: "When | None" = None
+    amounts = ("by",)
 
     def __post_init__(self) -> None:
         check_name(self.parameter, "parameter")
-        self._check("start", "end")
+        super().__post_init__()
 
-    @property
-    def amount(self) -> Any:
-        return self.by
-
-    @property
-    def window(self) -> tuple[Any, Any]:
-        return self.start, self.end
+    def lower(self, plan: Any) -> None:
+        plan.scale(self.parameter, plan.amount("by", fill=1))
 
 
 @dataclass(frozen=True)
 class Cap(Intervention):
-    """Holds a named flow, summed over its strata, to at most `supply` per unit of time.
+    """An intervention that holds a named flow, summed over its strata, to a supply.
+
+    Args:
+        flow: Its name.
+        supply: The most that may move in a unit of time.
+        start, end: As for `Scale`.
 
     >>> doses = Cap("vaccination", 5000)
     """
@@ -73,25 +106,28 @@ class Cap(Intervention):
     _: KW_ONLY
     start: "When | None" = None
     end: "When | None" = None
+    amounts = ("supply",)
 
     def __post_init__(self) -> None:
         check_name(self.flow, "flow")
-        self._check("start", "end")
+        super().__post_init__()
 
-    @property
-    def amount(self) -> Any:
-        return self.supply
-
-    @property
-    def window(self) -> tuple[Any, Any]:
-        return self.start, self.end
+    def lower(self, plan: Any) -> None:
+        supply = plan.amount("supply")
+        demand = plan.demand(self.flow, supply)
+        plan.scale_flow(self.flow, supply / sympy.Max(demand, supply + TINY, evaluate=False))
 
 
 @dataclass(frozen=True)
 class Transfer(Intervention):
-    """Moves a `number` (or as many as there are) or a `share` of the source, as row `at` begins.
+    """An intervention that moves members at one moment.
 
-    Either end may be None, for the world outside. `across` names a matrix, as in a `Flow`.
+    Args:
+        source, target: Compartments; None, the default, is the world outside.
+        at: The date or time of the row at whose beginning they move.
+        number: How many move, or as many as there are.
+        share: Instead of `number`, the share of the source that moves.
+        across: A matrix, as in a `Flow`; by default they stay in their strata.
 
     >>> campaign = Transfer("S", "R", at=30, share=0.4)
     >>> imported = Transfer(None, "I", at="2020-03-01", number=5)
@@ -104,6 +140,8 @@ class Transfer(Intervention):
     number: Any = None
     share: Any = None
     across: str | None = None
+    amounts = ("size",)
+    instant = True
 
     def __post_init__(self) -> None:
         as_moment(self.at, "Transfer's at")
@@ -113,20 +151,24 @@ class Transfer(Intervention):
             raise CompartmentsError("Transfer: the outside has no share to give. Give a number.")
         if is_number(self.share) and self.share > 1:
             raise CompartmentsError(f"Transfer: share must be from 0 to 1, but is {self.share}.")
-        self._check("at")
+        super().__post_init__()
 
     @property
-    def amount(self) -> Any:
+    def size(self) -> Any:
         return self.share if self.number is None else self.number
 
     @property
     def window(self) -> tuple[Any, Any]:
         return self.at, self.at
 
+    def lower(self, plan: Any) -> None:
+        size, is_share = plan.amount("size", fill=0), self.number is None
+        plan.transfer(self.source, self.target, size, is_share=is_share, across=self.across)
+
 
 def as_interventions(given: Any) -> tuple[Intervention, ...]:
     if not isinstance(given, list | tuple) or not all(isinstance(x, Intervention) for x in given):
         raise CompartmentsError(
-            f"interventions must be a list of Scale, Transfer and Cap, but is {shorten(given)}."
+            f"interventions must be a list such as [Scale(...)], but is {shorten(given)}."
         )
     return tuple(given)

@@ -34,12 +34,11 @@ class Smooth(Varying):
     def __post_init__(self) -> None:
         check_known("link", [self.link], _LINKS)
 
-    @property
-    def parts(self) -> list[Any]:
-        return [self.level, self.scale]
-
-    def shifted(self, level: Expr, shift: Expr) -> Expr:
-        return _LINKS[self.link](level, shift)
+    def lower(self, curve: Any) -> Expr:
+        level, scale = curve.part("level"), curve.part("scale", shared=True)
+        shift = curve.normals(self.basis(curve.size))
+        shift = curve.running_total(shift) if self.cumulative else shift
+        return _LINKS[self.link](level, scale * shift)
 
     def basis(self, count: int) -> Any:
         """A matrix with a row for each of `count` positions and a column for each normal."""
@@ -48,9 +47,13 @@ class Smooth(Varying):
 
 @dataclass(frozen=True)
 class RandomWalk(Smooth):
-    """Starts at `level`, and takes a normal step with sd `scale` after `every` rows.
+    """A parameter that takes normal steps, and goes on doing so in a forecast.
 
-    It goes on walking in a forecast. `link` is "log", "logit" or "identity".
+    Args:
+        level: Its first value: a number, an expression or a prior.
+        scale: The standard deviation of a step, on the scale of the link.
+        link: "log" (the default), "logit" or "identity".
+        every: The rows between steps; by default 1.
 
     >>> import compartments as cm
     >>> beta = RandomWalk(cm.LogNormal(-1, 1), cm.HalfNormal(0.2), every=7)
@@ -78,9 +81,13 @@ class RandomWalk(Smooth):
 
 @dataclass(frozen=True)
 class Spline(Smooth):
-    """A penalised cubic spline about `level`, its average on the scale of the link.
+    """A parameter that follows a penalised cubic spline. A forecast holds its last value.
 
-    `scale` is the typical distance from that level. A forecast holds the last value.
+    Args:
+        level: Its average, taken on the scale of the link.
+        scale: Its typical distance from that level, on the same scale.
+        link: "log" (the default), "logit" or "identity".
+        knots: How many, evenly spaced; by default 10.
 
     >>> import compartments as cm
     >>> reported = Spline(cm.Beta(2, 2), cm.HalfNormal(1), knots=12, link="logit")
@@ -120,7 +127,12 @@ def _spline_basis(knots: int, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Weekday(Smooth):
-    """`level` with an effect for each day of the week. The effects have sd `scale`, and cancel.
+    """A parameter with an effect for each day of the week. The effects cancel over the week.
+
+    Args:
+        level: Its value without the effects.
+        scale: The effects' standard deviation, on the scale of the link.
+        link: "log" (the default), "logit" or "identity".
 
     >>> import compartments as cm
     >>> reporting = Weekday(1, cm.HalfNormal(0.3))

@@ -1,7 +1,7 @@
 """Parameters that take one of a list of values at each row: given, or each with a prior."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import pandas as pd
 from compartments.language.calendar import DAY, DAYS_IN, Timeline, When, as_moment, moment_text
 from compartments.language.declarations import Declaration
 from compartments.language.distribution import Distribution
+from compartments.language.functions import Expr
 from compartments.support.arrays import Integers, finite_number, is_number, whole_number
 from compartments.support.errors import CompartmentsError, shorten
 
@@ -26,14 +27,32 @@ class Positions(NamedTuple):
 
 
 class Varying(Declaration):
-    def positions(self, timeline: Timeline, fitted: int) -> Positions:
-        """Rows after the first `fitted` are a forecast."""
-        raise NotImplementedError
+    """The base of every parameter that varies in time.
+
+    A new one is a frozen dataclass with the method `lower`. Its positional fields are its parts,
+    each a number, an expression or a prior. Its keyword-only fields are plain settings.
+
+    >>> import dataclasses
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Trend(Varying):
+    ...     level: object
+    ...     slope: object
+    ...     def lower(self, curve):
+    ...         return curve.part("level") + curve.part("slope") * curve.time
+    """
+
+    def lower(self, curve: Any) -> Expr:
+        """Its value at each position, as a sympy expression of what `curve` offers."""
+        raise CompartmentsError(f"{type(self).__name__} has no method lower. Write one.")
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions | None:
+        """Where it takes its values; None for each row. Rows after `fitted` are a forecast."""
+        return None
 
     @property
     def parts(self) -> list[Any]:
         """The numbers, expressions and priors that it is made of."""
-        raise NotImplementedError
+        return [getattr(self, x.name) for x in fields(self) if not x.kw_only]  # type: ignore[arg-type]
 
 
 class Listed(Varying):
@@ -55,6 +74,16 @@ class Listed(Varying):
     def parts(self) -> list[Any]:
         return [self.values] if isinstance(self.values, Distribution) else list(self.values)
 
+    def lower(self, curve: Any) -> Expr:
+        if isinstance(self.values, Distribution):
+            return curve.unknown(self.values)
+        value = curve.known([x if is_number(x) else 0 for x in self.values])
+        for place, entry in enumerate(self.values):
+            if not is_number(entry):
+                here = curve.known(np.arange(len(self.values)) == place)
+                value += here * curve.part(str(place + 1), entry)
+        return value
+
 
 def _as_list(items: Any, what: str, expected: str) -> tuple[Any, ...]:
     if (
@@ -68,7 +97,11 @@ def _as_list(items: Any, what: str, expected: str) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class Piecewise(Listed):
-    """Constant within each phase. A phase governs the row at which it starts.
+    """A parameter that is constant within each phase.
+
+    Args:
+        starts: The date or time of the first row that each phase governs.
+        values: One prior, which each phase has separately, or a list with a value for each.
 
     >>> lockdown = Piecewise(["2020-03-01", "2020-03-25"], [0.5, 0.2])
     >>> import compartments as cm
@@ -111,7 +144,12 @@ class Piecewise(Listed):
 
 @dataclass(frozen=True)
 class Periodic(Listed):
-    """Repeats every `period`, in equal parts. Among dates, weeks begin on Monday, years in January.
+    """A parameter that repeats, in equal seasons. Weeks begin on Monday, and years in January.
+
+    Args:
+        period: The length of one cycle, in the model's unit of time.
+        values: One prior, which each season has separately, or a list with a value for each.
+        seasons: How many there are; by default the length of `values`.
 
     >>> weekends = Periodic(7, [1, 1, 1, 1, 1, 0.6, 0.6])
     >>> import compartments as cm
@@ -139,10 +177,12 @@ class Periodic(Listed):
 
 
 @dataclass(frozen=True)
-class EachStep(Listed):
-    """Drawn afresh for each row from `values`, whose arguments may be data columns.
+class EachStep(Varying):
+    """A parameter that is drawn afresh for each row.
 
-    Beyond the data it is drawn from `forecast`, or else from the last row's distribution.
+    Args:
+        values: The prior, whose arguments may be columns of the data.
+        forecast: The prior beyond the data; by default the last row's.
 
     >>> import compartments as cm
     >>> detected = EachStep(cm.Beta("a", "b"), forecast=cm.Beta(2.89, 2.21))
@@ -160,5 +200,5 @@ class EachStep(Listed):
     def parts(self) -> list[Any]:
         return [self.values] if self.forecast is None else [self.values, self.forecast]
 
-    def positions(self, timeline: Timeline, fitted: int) -> Positions:
-        return Positions("time", timeline.index[1:], np.arange(timeline.rows))
+    def lower(self, curve: Any) -> Expr:
+        return curve.unknown(self.values, latent=True, ahead=self.forecast)

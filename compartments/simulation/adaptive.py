@@ -9,7 +9,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape, all_reads, shape_of
 from compartments.language.calendar import moment_text
 from compartments.simulation.dormand_prince import Control, Tableau, integrate
-from compartments.simulation.rates import supplied_moment
+from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import change, transferred
 from compartments.support.arrays import Floats
@@ -19,8 +19,8 @@ from compartments.support.errors import CompartmentsError
 class AdaptiveSolver:
     def __init__(self, scope: Scope, tolerance: float, backend: str) -> None:
         self.scope, self.tolerance, self.backend = scope, tolerance, backend
-        self.moment = supplied_moment(scope)
-        build, rates = self.moment.scope.build, change(self.moment)
+        self.env = supplied_environment(scope)
+        build, rates = self.env.scope.build, change(self.env)
         self.outputs = [
             build.let(value, Shape(None, scope.strata_of(name)))
             for name, value in (*rates.compartments.items(), *rates.flows.items())
@@ -33,7 +33,7 @@ class AdaptiveSolver:
         if scope.diagram.transfers:
             after = [
                 build.let(value, Shape(None, scope.strata_of(name)))
-                for name, value in transferred(self.moment).items()
+                for name, value in transferred(self.env).items()
             ]
             self._transfers = Kernel(*build.finish(after), "numpy")
             self._stretches = [slice(phase, phase + 1) for phase in range(count)]
@@ -80,7 +80,7 @@ class AdaptiveSolver:
     @cached_property
     def _weighted_gradient(self) -> Kernel:
         """Its gradient is one row of the Jacobian, when the weights pick that row."""
-        build = self.moment.scope.build
+        build = self.env.scope.build
         terms = [build.input(output.over) * output for output in self.outputs]
         total = build.let(sympy.Add(*(build.sum(term, shape_of(term)) for term in terms)))
         return Kernel(*build.finish([total]), self.backend, gradient=True)

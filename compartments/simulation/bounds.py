@@ -7,18 +7,18 @@ import sympy
 from compartments.language import functions
 from compartments.language.expressions import as_expression
 from compartments.language.functions import TIME, Expr, where
-from compartments.simulation.moment import Moment
+from compartments.simulation.environment import Environment
 from compartments.simulation.values import is_expression
 
 Span = tuple[Expr, Expr]
 
 
 class Bounds:
-    """From the moment's time `until` a later one, while the state stays as it is."""
+    """From the environment's time `until` a later one, while the state stays as it is."""
 
-    def __init__(self, moment: Moment, until: Expr) -> None:
-        self.moment, self.let = moment, moment.scope.build.let
-        self.known: dict[Expr, Span] = {TIME: (moment.name(TIME.name), until)}
+    def __init__(self, env: Environment, until: Expr) -> None:
+        self.env, self.let = env, env.scope.build.let
+        self.known: dict[Expr, Span] = {TIME: (env.name(TIME.name), until)}
 
     def of(self, node: Expr) -> Span:
         if node not in self.known:
@@ -26,14 +26,14 @@ class Bounds:
         return self.known[node]
 
     def _name(self, name: str) -> Span:
-        scope = self.moment.scope
+        scope = self.env.scope
         value = scope.diagram.definitions.get(name, scope.values.get(name))
         if is_expression(value):
             span = self.of(as_expression(value))
         elif name in scope.diagram.compartments:
-            span = (self.moment.name(name),) * 2
+            span = (self.env.name(name),) * 2
         else:
-            span = (self.moment.leaf(name),) * 2
+            span = (self.env.leaf(name),) * 2
         factor = scope.diagram.factors.get(name)
         return span if factor is None else self._product(span, self.of(factor))
 
@@ -42,7 +42,7 @@ class Bounds:
             return node, node
         if node.func in functions.ACROSS:  # no entry of a matrix is negative
             inner = self.of(functions.operand(node))
-            return self.moment.over_strata(node, inner[0]), self.moment.over_strata(node, inner[1])
+            return self.env.over_strata(node, inner[0]), self.env.over_strata(node, inner[1])
         spans = [self.of(argument) for argument in node.args]
         lows, highs = zip(*spans, strict=True)
         if node.is_Mul:

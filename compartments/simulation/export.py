@@ -13,7 +13,7 @@ from compartments.diagram.flatten import flatten_values
 from compartments.language.calendar import Timeline
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_expression
-from compartments.simulation.rates import leaf_parameters, supplied_moment
+from compartments.simulation.rates import leaf_parameters, supplied_environment
 from compartments.simulation.scope import Scope, Supplied
 from compartments.simulation.steps import change
 from compartments.simulation.values import is_expression, names_used
@@ -77,8 +77,8 @@ def module_source(diagram: Diagram) -> str:
     scope = Scope(diagram, expressions, Timeline(0.0, 1.0, rows=1))
     leaves = leaf_parameters(scope)
     scope.values = expressions | {name: Supplied(scope.strata_of(name)) for name in leaves}
-    moment = supplied_moment(scope)
-    build, rates = moment.scope.build, change(moment)
+    env = supplied_environment(scope)
+    build, rates = env.scope.build, change(env)
     outputs = {
         name: build.let(value, Shape(None, scope.strata_of(name)))
         for name, value in (*rates.compartments.items(), *rates.flows.items())

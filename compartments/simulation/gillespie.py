@@ -41,7 +41,7 @@ def run_events(
     edges: Edges, rates: Handle, parameters: Floats, phase_of_row: Integers, first_row: int,
     keys: Key, results: Integers,
 ) -> int:  # fmt: skip
-    """As `run_chain`. A kernel that has bounds takes a window's end last, and gives them last."""
+    """As `run_multinomial`. A kernel with bounds takes a window's end last, and gives them last."""
     inputs, outputs, length = rates.inputs, rates.outputs, edges.row_length
     thinned = len(inputs) > 1 + edges.size + parameters.shape[2]
     bounds = len(outputs) // 2 if thinned else 0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,11 @@ from compartments.diagram.flatten import check_size
 from compartments.diagram.flow import Flow
 from compartments.language import functions
 from compartments.language.calendar import Timeline, moment_text
-from compartments.language.declarations import Declaration
 from compartments.language.expressions import as_expression, as_text
-from compartments.language.functions import Expr
-from compartments.language.interventions import Cap, Intervention, Scale, Transfer
+from compartments.language.functions import TIME, TINY, Expr
+from compartments.language.interventions import Intervention
 from compartments.language.varying import Piecewise
-from compartments.simulation.values import TINY, is_expression, names_reached, names_used
+from compartments.simulation.values import is_expression, names_reached, names_used
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, check_known, located
 
@@ -32,23 +32,20 @@ class Idle(Intervention):
         self.intervention = intervention
 
     @property
-    def amount(self) -> Any:
-        return self.intervention.amount
-
-
-del Declaration.kinds["Idle"]  # no file may name it
+    def parts(self) -> list[Any]:
+        return self.intervention.parts
 
 
 def names_needed(interventions: Iterable[Intervention]) -> list[str]:
     with located("interventions"):
-        return [name for intervention in interventions for name in names_used(intervention.amount)]
+        return [name for x in interventions for part in x.parts for name in names_used(part)]
 
 
 def rows_governed(intervention: Intervention, timeline: Timeline) -> tuple[int, float]:
     """The first and the last, which may lie outside the timeline."""
     start, end = intervention.window
     first = 1 if start is None else timeline.first_row_governed(start)
-    if isinstance(intervention, Transfer):
+    if intervention.instant:
         if first < 1:
             raise CompartmentsError(
                 f"it is at {moment_text(start)}, but the first row that it could govern is "
@@ -75,42 +72,44 @@ def intervene(
     diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, further: Iterable[Intervention]
 ) -> tuple[Diagram, Mapping[str, Any]]:
     """The diagram's own interventions and the `further` ones, in order."""
-    interventions = [*diagram.interventions, *further]
-    if not interventions:
-        return diagram, values
-    plan = _Plan(replace(diagram, interventions=()), dict(values), timeline)
-    for number, given in enumerate(interventions, start=1):
-        intervention = given.intervention if isinstance(given, Idle) else given
-        kind = type(intervention).__name__
-        with located(f"intervention {number} ({kind})"):
-            plan.add(intervention, f"{kind.lower()}{number}", float(given is intervention))
-    return plan.diagram, plan.values
+    for number, given in enumerate([*diagram.interventions, *further], start=1):
+        plan = Plan(diagram, values, timeline, given, number)
+        with located(f"intervention {number} ({type(plan.intervention).__name__})"):
+            plan.intervention.lower(plan)
+        diagram, values = plan.diagram, plan.values
+    return diagram, values
 
 
 def _is_plain(value: Any) -> bool:
     return is_number(value) or isinstance(value, list | tuple | np.ndarray)
 
 
-class _Plan:
-    def __init__(self, diagram: Diagram, values: dict[str, Any], timeline: Timeline) -> None:
-        self.diagram, self.values, self.timeline = diagram, values, timeline
+class Plan:
+    """What an intervention's `lower` changes a model by. Each change holds only while it acts.
 
-    def add(self, intervention: Intervention, name: str, active: float) -> None:
-        on = self.hidden(f"{name}.on", self.switch(intervention, active))
-        if isinstance(intervention, Scale):
-            self.scale(intervention, on, self.amount(f"{name}.by", intervention.by, fill=1))
-        elif isinstance(intervention, Cap):
-            supply = self.amount(f"{name}.supply", intervention.supply, fill=None)
-            self.cap(intervention, name, on, supply)
-        else:
-            assert isinstance(intervention, Transfer)
-            size = self.amount(f"{name}.size", intervention.amount, fill=0)
-            self.transfer(intervention, name, on, size)
+    Factors and sizes are sympy expressions of amounts, `elapsed` and the model's own names.
+    """
 
-    def axes(self, expression: Expr) -> set[str]:
+    def __init__(
+        self, diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, given: Intervention,
+        number: int,
+    ) -> None:  # fmt: skip
+        self.diagram, self.values = replace(diagram, interventions=()), dict(values)
+        self.intervention = given.intervention if isinstance(given, Idle) else given
+        self._timeline, self._active = timeline, float(given is self.intervention)
+        self._name = f"{type(self.intervention).__name__.lower()}{number}"
+
+    @property
+    def elapsed(self) -> Expr:
+        """The time since it began to act, in the model's unit, and 0 before that."""
+        first, _ = rows_governed(self.intervention, self._timeline)
+        began = self._hidden(f"{self._name}.began", (first - 1) * self._timeline.step)
+        return sympy.Max(TIME - began, 0, evaluate=False)
+
+    def _axes(self, expression: Expr) -> set[str]:
         return Axes(self.diagram, self.values).of(expression)
 
-    def hidden(self, name: str, value: Any) -> Expr:
+    def _hidden(self, name: str, value: Any) -> Expr:
         """Gives the diagram a parameter, with the axes that its value has."""
         axes = Axes(self.diagram, self.values)
         if own := axes.ordered(axes.of_value(value)):
@@ -118,38 +117,46 @@ class _Plan:
         self.values[name] = value
         return sympy.Symbol(name)
 
-    def amount(self, name: str, value: Any, fill: Any) -> Expr:
+    def amount(self, name: str, *, fill: float | None = None) -> Expr:
+        """The field `name`, one of its `amounts`. A label left out gets `fill`, or is refused."""
+        check_known("amount", [name], self.intervention.amounts)
+        value, name = getattr(self.intervention, name), f"{self._name}.{name}"
         if is_expression(value):
             for used in set(names_used(value)) & self.values.keys() - self.diagram.declared:
-                self.hidden(used, self.values[used])
+                self._hidden(used, self.values[used])
             return as_expression(value)
         for _, leaf in entries(self.diagram, value, fill):
             if _is_plain(leaf) and np.min(leaf) < 0:
                 raise CompartmentsError(f"its size must be 0 or more, but is {np.min(leaf)}.")
-        return self.hidden(name, nested(self.diagram, value, fill))
+        return self._hidden(name, nested(self.diagram, value, fill))
 
-    def switch(self, intervention: Intervention, active: float) -> Piecewise:
-        timeline = self.timeline
-        first, last = rows_governed(intervention, timeline)
+    @cached_property
+    def _on(self) -> Expr:
+        """A parameter that is 1 while it acts, and otherwise 0."""
+        timeline = self._timeline
+        first, last = rows_governed(self.intervention, timeline)
         rows = np.unique([1, *(x for x in (first, last + 1) if 1 < x <= timeline.rows)]).astype(int)
         starts = timeline.index[rows]
         if np.abs(timeline.positions(starts) - rows).max() > 1e-7:  # dates are held to the second
             starts = rows * timeline.step + (0 if timeline.dated else timeline.start)
-        return Piecewise(list(starts), [active * (first <= row <= last) for row in rows])
+        levels = [self._active * (first <= row <= last) for row in rows]
+        return self._hidden(f"{self._name}.on", Piecewise(list(starts), levels))
 
-    def scale(self, scale: Scale, on: Expr, by: Expr) -> None:
-        diagram, name = self.diagram, scale.parameter
+    def scale(self, parameter: str, factor: Expr) -> None:
+        """Multiplies a `parameter`, or a matrix, by `factor`."""
+        on, by = self._on, sympy.sympify(factor, strict=True)
+        diagram, name = self.diagram, parameter
         known = [key for key in self.values if "." not in key]
         check_known("parameter", [name], [*known, *diagram.matrices])
         if name in names_reached([by], diagram, self.values):
             raise CompartmentsError(f"by depends on {name!r} itself. Give it another way.")
         factor = 1 - on + on * by
         if name not in diagram.matrices:
-            check_differs(name, self.axes(by), tuple(self.axes(sympy.Symbol(name))))
+            check_differs(name, self._axes(by), tuple(self._axes(sympy.Symbol(name))))
             factors = {**diagram.factors, name: diagram.factors.get(name, 1) * factor}
             self.diagram = replace(diagram, factors=factors)
             return
-        check_differs(name, self.axes(by), (diagram.matrices[name].axis,))
+        check_differs(name, self._axes(by), (diagram.matrices[name].axis,))
 
         def scaled(expression: Expr) -> str:
             def mix(matrix: Expr, value: Expr) -> Expr:
@@ -164,22 +171,38 @@ class _Plan:
         definitions = {key: scaled(value) for key, value in diagram.defined.items()}
         self.diagram = replace(diagram, flows=tuple(flows), definitions=definitions)
 
-    def cap(self, cap: Cap, name: str, on: Expr, supply: Expr) -> None:
-        check_known("flow", [cap.flow], self.diagram.named_flows)
-        flow = self.diagram.named_flows[cap.flow]
-        demand = self.pooled(flow, flow.expression * self.routes(flow, name), supply)
-        factor = 1 - on + on * supply / sympy.Max(demand, supply + TINY, evaluate=False)
-        capped = flow.resized(flow.written * factor)
-        flows = tuple(capped if other is flow else other for other in self.diagram.flows)
+    def scale_flow(self, flow: str, factor: Expr) -> None:
+        """Multiplies the named `flow` by `factor`."""
+        old = self._named(flow)
+        new = old.resized(old.written * (1 - self._on + self._on * factor))
+        flows = tuple(new if other is old else other for other in self.diagram.flows)
         self.diagram = replace(self.diagram, flows=flows)
 
-    def transfer(self, transfer: Transfer, name: str, on: Expr, size: Expr) -> None:
-        source, target, diagram = transfer.source, transfer.target, self.diagram
+    def demand(self, flow: str, supply: Expr) -> Expr:
+        """The named `flow` per unit of time, added over the strata that share one `supply`."""
+        named = self._named(flow)
+        return self._pooled(named, named.expression * self._routes(named), supply)
+
+    def _named(self, flow: str) -> Flow:
+        check_known("flow", [flow], self.diagram.named_flows)
+        return self.diagram.named_flows[flow]
+
+    def transfer(
+        self, source: str | None, target: str | None, size: Expr, *, is_share: bool = False,
+        across: str | None = None,
+    ) -> None:  # fmt: skip
+        """Moves members as each row begins, as a `Transfer` with these arguments does once.
+
+        Args:
+            source, target, across: As for `Transfer`.
+            size: How many move, or what share of the source if `is_share`.
+        """
+        on, size, diagram = self._on, sympy.sympify(size, strict=True), self.diagram
         ends = [end for end in (source, target) if end is not None]
         check_known("compartment", ends, diagram.compartments)
-        flow = Flow(source, target, total=0, across=transfer.across)
+        flow = Flow(source, target, total=0, across=across)
         check_route(diagram, flow)
-        for _, share in entries(diagram, transfer.share, 0):
+        for _, share in entries(diagram, self.values.get(str(size)) if is_share else 0, 0):
             if _is_plain(share) and np.max(share) > 1:
                 raise CompartmentsError(f"share must be from 0 to 1, but is {np.max(share)}.")
         if len({diagram.axes_of(end) for end in ends}) > 1:
@@ -188,27 +211,27 @@ class _Plan:
             routes = diagram.routes(flow)
             if not np.isin(routes, [0, 1]).all() or routes.sum(axis=1).max() > 1:
                 raise CompartmentsError("each row of its matrix may hold one 1, and nothing else.")
-        check_differs(ends[0], self.axes(size), diagram.axes_of(ends[0]))
-        undivided = set(diagram.axes_of(ends[0])) - self.axes(size)
+        check_differs(ends[0], self._axes(size), diagram.axes_of(ends[0]))
+        undivided = set(diagram.axes_of(ends[0])) - self._axes(size)
         if source is None:
             check_size(size, undivided)
-        elif transfer.share is None and undivided:
-            members = sympy.Symbol(source) * self.routes(flow, name)
-            size *= members / (self.pooled(flow, members, size) + TINY)
-        flow = flow.resized(on * size, "rate" if transfer.number is None else "total")
+        elif not is_share and undivided:
+            members = sympy.Symbol(source) * self._routes(flow)
+            size *= members / (self._pooled(flow, members, size) + TINY)
+        flow = flow.resized(on * size, "rate" if is_share else "total")
         self.diagram = replace(self.diagram, transfers=(*diagram.transfers, flow))
 
-    def routes(self, flow: Flow, name: str) -> Expr:
+    def _routes(self, flow: Flow) -> Expr:
         """What a flow across strata is multiplied by, over all its destinations."""
         if flow.across is None:
             return 1
         labels = self.diagram.strata[self.diagram.matrices[flow.across].axis]
         totals = self.diagram.routes(flow).sum(axis=1)
-        return self.hidden(f"{name}.routes", dict(zip(labels, totals, strict=True)))
+        return self._hidden(f"{self._name}.routes", dict(zip(labels, totals, strict=True)))
 
-    def pooled(self, flow: Flow, value: Expr, amount: Expr) -> Expr:
+    def _pooled(self, flow: Flow, value: Expr, amount: Expr) -> Expr:
         """The total over the strata that share one `amount`."""
         axes = self.diagram.axes_of_flow(flow)
-        check_differs(flow.name or flow.label, self.axes(amount), axes)
-        shared = [sympy.Symbol(axis) for axis in axes if axis not in self.axes(amount)]
+        check_differs(flow.name or flow.label, self._axes(amount), axes)
+        shared = [sympy.Symbol(axis) for axis in axes if axis not in self._axes(amount)]
         return functions.sum_over(value, *shared) if shared else value

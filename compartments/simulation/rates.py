@@ -8,7 +8,7 @@ import numpy as np
 from compartments.codegen.program import Shape, Variable, shape_of
 from compartments.language.calendar import Timeline
 from compartments.language.expressions import as_expression, names_in
-from compartments.simulation.moment import Moment
+from compartments.simulation.environment import Environment
 from compartments.simulation.scope import Scope, Supplied
 from compartments.simulation.values import is_expression
 from compartments.support.arrays import Floats
@@ -28,7 +28,7 @@ def leaf_parameters(scope: Scope) -> list[str]:
     return sorted(leaves)
 
 
-def supplied_moment(scope: Scope) -> Moment:
+def supplied_environment(scope: Scope) -> Environment:
     """A new program whose inputs are the time, each compartment, and each leaf parameter."""
     leaves = {
         name: Supplied(shape_of(scope.parameter(name)).strata) for name in leaf_parameters(scope)
@@ -43,7 +43,7 @@ def supplied_moment(scope: Scope) -> Moment:
     }
     for name in leaves:
         fresh.parameter(name)
-    return Moment(fresh, state, time)
+    return Environment(fresh, state, time)
 
 
 def leaves_by_phase(scope: Scope) -> list[Variable]:
@@ -54,7 +54,7 @@ def leaves_by_phase(scope: Scope) -> list[Variable]:
 
 
 class Setting(NamedTuple):
-    """What the kernel of a `supplied_moment` is to be given, for each member of a batch."""
+    """What the kernel of a `supplied_environment` is to be given, for each member of a batch."""
 
     initial: Floats  # member, state
     table: Floats  # member, phase, parameter

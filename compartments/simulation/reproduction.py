@@ -8,7 +8,7 @@ import pandas as pd
 
 from compartments.codegen.program import Shape, Variable
 from compartments.language.functions import TIME
-from compartments.simulation.moment import Moment
+from compartments.simulation.environment import Environment
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats
 from compartments.symbolic.reproduction import effective_reproduction_number
@@ -17,8 +17,8 @@ from compartments.symbolic.reproduction import effective_reproduction_number
 def parameters_by_row(scope: Scope) -> dict[str, Variable]:
     """The diagram's parameters at the end of each row. One that follows the state is refused."""
     times = np.arange(1, scope.timeline.rows + 1) * scope.timeline.step
-    moment = Moment(scope, time=scope.build.constant(times, Shape(scope.row)))
-    return {name: scope.build.let(moment.name(name)) for name in scope.diagram.parameters}
+    env = Environment(scope, time=scope.build.constant(times, Shape(scope.row)))
+    return {name: scope.build.let(env.name(name)) for name in scope.diagram.parameters}
 
 
 def by_stratum(scope: Scope, variable: Variable, values: Floats) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 
 from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape
-from compartments.simulation.rates import supplied_moment
+from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import advance, transferred
 from compartments.support.arrays import Floats
@@ -14,12 +14,12 @@ class RowSteps:
     def __init__(self, scope: Scope, method: str, substeps: int) -> None:
         self.scope, self.substeps = scope, substeps
         self.length = scope.timeline.step / substeps
-        moment = supplied_moment(scope)
-        build = moment.scope.build
-        state = transferred(moment, build.input())  # the input is 1 as a row begins
-        moved = advance(moment.scope, state, moment.name("t"), build.constant(self.length), method)
+        env = supplied_environment(scope)
+        build = env.scope.build
+        state = transferred(env, build.input())  # the input is 1 as a row begins
+        moved = advance(env.scope, state, env.name("t"), build.constant(self.length), method)
         outputs = [
-            build.let(value, Shape(None, moment.scope.strata_of(name)))
+            build.let(value, Shape(None, env.scope.strata_of(name)))
             for name, value in (moved.compartments | moved.flows).items()
         ]
         self.kernel = Kernel(*build.finish(outputs), "numpy")

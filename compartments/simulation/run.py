@@ -21,7 +21,7 @@ from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
 from compartments.simulation.signs import negative_rate
 from compartments.simulation.steps import from_row_0, run_steps
-from compartments.simulation.stochastic import Process
+from compartments.simulation.stochastic import Simulator
 from compartments.simulation.trajectory import Trajectory
 from compartments.simulation.values import as_mapping, checked_values
 from compartments.support import limits
@@ -144,7 +144,7 @@ def solve(
     if solving.method in STOCHASTIC:
         states, table = _setting(scope, start, points)
         exact = solving.method == "gillespie"
-        process = Process(scope, solving.backend, hazards=solving.hazards, exact=exact)
+        process = Simulator(scope, solving.backend, hazards=solving.hazards, exact=exact)
         states = np.broadcast_to(states, (members, states.shape[1]))
         return process.run(states, table, np.random.default_rng(solving.seed))
     if solving.method == "ode":

@@ -10,7 +10,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.language.interventions import as_interventions
 from compartments.simulation.interventions import Idle
 from compartments.simulation.trajectory import Trajectory
-from compartments.support.arrays import Floats, finite_number
+from compartments.support.arrays import Floats, interval_ends
 from compartments.support.errors import CompartmentsError, check_known, located
 
 
@@ -27,8 +27,7 @@ def compare(
         raise CompartmentsError(
             'scenarios must map names to lists of interventions, as in {"lockdown": [Scale(...)]}.'
         )
-    if not 0 < finite_number(level, "level") < 1:
-        raise CompartmentsError(f"level must lie between 0 and 1, as 0.95 does, but is {level}.")
+    quantiles = interval_ends(level)
     names = [outcomes] if isinstance(outcomes, str) else list(outcomes or diagram.named_flows)
     check_known("outcome", names, [*diagram.named_flows, *diagram.compartments])
     if not names:
@@ -46,7 +45,7 @@ def compare(
         # same parameters, and give each flow and transfer the same random numbers.
         plan = [x if key is chosen else Idle(x) for key, own in scenarios.items() for x in own]
         trajectory = simulate(parameters, interventions=[*shared, *plan], **options)
-        series = {name: trajectory._totals(name) for name in names}
+        series = {name: trajectory.totals(name) for name in names}
         return {n: x.sum(1) if n in diagram.named_flows else x[:, -1] for n, x in series.items()}
 
     baseline, rows = totals(object()), {}
@@ -55,7 +54,7 @@ def compare(
             found = totals(scenario)
         for name in names:
             averted = baseline[name] - found[name]
-            ends = np.quantile(averted, [(1 - level) / 2, (1 + level) / 2])
+            ends = np.quantile(averted, quantiles)
             rows[scenario, name] = [
                 baseline[name].mean(),
                 found[name].mean(),

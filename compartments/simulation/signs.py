@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from compartments.codegen.program import Variable
-from compartments.simulation.moment import Moment
+from compartments.simulation.environment import Environment
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats
 
@@ -16,9 +16,9 @@ def negative_rate(scope: Scope, initial: Mapping[str, Variable], points: Floats)
 
     Every phase is looked at. Births and exits may be net rates, so they are not.
     """
-    moment = Moment(scope, initial, sympy.Integer(0))
+    env = Environment(scope, initial, sympy.Integer(0))
     flows = [flow for flow in scope.diagram.flows if flow.source and flow.target]
-    sizes = scope.evaluate([scope.build.let(moment.lower(f.written)) for f in flows], points)
+    sizes = scope.evaluate([scope.build.let(env.lower(f.written)) for f in flows], points)
     for flow, size in zip(flows, sizes, strict=True):
         if np.any(size < -1e-12):
             return (

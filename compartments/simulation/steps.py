@@ -10,10 +10,10 @@ from scipy import sparse
 
 from compartments.codegen.program import Axis, Shape, Variable
 from compartments.diagram.flow import Flow
-from compartments.language.functions import Expr, where
-from compartments.simulation.moment import Moment
+from compartments.language.functions import TINY, Expr, where
+from compartments.simulation.environment import Environment
+from compartments.simulation.grid import Grid
 from compartments.simulation.scope import Scope
-from compartments.simulation.values import TINY
 from compartments.support.arrays import Floats, Integers
 
 Values = dict[str, Expr]
@@ -24,14 +24,14 @@ class Change(NamedTuple):
     flows: Values  # the named ones
 
 
-def change(moment: Moment, duration: Expr = 1, *, hazards: bool = False) -> Change:
-    """What the rates of this moment would move in `duration`; with `hazards`, as they compete."""
-    scope, diagram, build = moment.scope, moment.scope.diagram, moment.scope.build
-    written = {flow: duration * moment.lower(flow.written) for flow in diagram.flows}
+def change(env: Environment, duration: Expr = 1, *, hazards: bool = False) -> Change:
+    """What the rates in `env` would move in `duration`; with `hazards`, as they compete."""
+    scope, diagram, build = env.scope, env.scope.diagram, env.scope.build
+    written = {flow: duration * env.lower(flow.written) for flow in diagram.flows}
     if hazards:
-        written = _competing(moment, written)
+        written = _competing(env, written)
     moved = {
-        flow: value if flow.rate is None else value * moment.name(str(flow.source))
+        flow: value if flow.rate is None else value * env.name(str(flow.source))
         for flow, value in written.items()
     }
     net = {}
@@ -42,7 +42,7 @@ def change(moment: Moment, duration: Expr = 1, *, hazards: bool = False) -> Chan
         net[name] = build.let(
             sympy.Add(*(_arriving(scope, f, moved[f]) for f in diagram.flows_into(name)))
             - sympy.Add(*(_leaving(scope, f, moved[f]) for f in leaving if f.rate is None))
-            + moment.name(name) * build.let(-rate)
+            + env.name(name) * build.let(-rate)
         )
     counts = {
         name: build.let(
@@ -53,12 +53,12 @@ def change(moment: Moment, duration: Expr = 1, *, hazards: bool = False) -> Chan
     return Change(net, counts)
 
 
-def _competing(moment: Moment, written: dict[Flow, Expr]) -> dict[Flow, Expr]:
+def _competing(env: Environment, written: dict[Flow, Expr]) -> dict[Flow, Expr]:
     """Scales the flows out of each compartment so that they take 1 - exp(-their sum) of it."""
-    scope, scaled = moment.scope, dict(written)
+    scope, scaled = env.scope, dict(written)
     for name in scope.diagram.compartments:
         leaving = scope.diagram.flows_out_of(name)
-        size = moment.name(name) + TINY
+        size = env.name(name) + TINY
         shares = [_leaving(scope, f, written[f]) / (size if f.rate is None else 1) for f in leaving]
         total = scope.build.let(sympy.Add(*shares))
         large = scope.build.let(where(total - 1e-4, total, 1))
@@ -68,7 +68,7 @@ def _competing(moment: Moment, written: dict[Flow, Expr]) -> dict[Flow, Expr]:
     return scaled
 
 
-def _on_all_routes(scope: Scope, flow: Flow, value: Expr) -> Expr:
+def _on_all_routes(scope: Grid, flow: Flow, value: Expr) -> Expr:
     if flow.across is None:
         return value
     axis = scope.strata[scope.diagram.matrices[flow.across].axis]
@@ -77,28 +77,28 @@ def _on_all_routes(scope: Scope, flow: Flow, value: Expr) -> Expr:
     )
 
 
-def _leaving(scope: Scope, flow: Flow, value: Expr) -> Expr:
+def _leaving(scope: Grid, flow: Flow, value: Expr) -> Expr:
     return _gathered(scope, flow, _on_all_routes(scope, flow, value), str(flow.source))
 
 
-def _arriving(scope: Scope, flow: Flow, value: Expr) -> Expr:
+def _arriving(scope: Grid, flow: Flow, value: Expr) -> Expr:
     if flow.across is not None:
         axis = scope.strata[scope.diagram.matrices[flow.across].axis]
         value = scope.build.mix(scope.diagram.routes(flow).T, value, axis)
     return _gathered(scope, flow, value, str(flow.target))
 
 
-def _gathered(scope: Scope, flow: Flow, value: Expr, end: str) -> Expr:
+def _gathered(scope: Grid, flow: Flow, value: Expr, end: str) -> Expr:
     """Sums a flow along the axes that only its other end has."""
     return scope.summed(value, set(scope.strata_of_flow(flow)) - set(scope.strata_of(end)))
 
 
-def transferred(moment: Moment, gate: Expr = 1) -> Values:
+def transferred(env: Environment, gate: Expr = 1) -> Values:
     """The state after the transfers that are due, in order. A `gate` of 0 holds them back."""
-    scope = moment.scope
-    state = {name: moment.name(name) for name in scope.diagram.compartments}
+    scope = env.scope
+    state = {name: env.name(name) for name in scope.diagram.compartments}
     for flow in scope.diagram.transfers:
-        moved = scope.build.let(gate * moment.lower(flow.written))
+        moved = scope.build.let(gate * env.lower(flow.written))
         if flow.source is not None:
             there = state[flow.source]
             # A share above 1 is left to show as a compartment below 0.
@@ -110,17 +110,17 @@ def transferred(moment: Moment, gate: Expr = 1) -> Values:
 
 
 def advance(
-    scope: Scope, state: Mapping[str, Expr], time: Expr, duration: Expr, method: str
+    scope: Grid, state: Mapping[str, Expr], time: Expr, duration: Expr, method: str
 ) -> Change:
     """The state one step later, and what the named flows moved in that step."""
-    stages = [change(Moment(scope, state, time), duration, hazards=method == "hazards")]
+    stages = [change(Environment(scope, state, time), duration, hazards=method == "hazards")]
     weights: list[Expr] = [1]
     if method not in ("difference", "hazards"):
         weights = [sympy.Rational(weight, 6) for weight in (1, 2, 2, 1)]
         for share in (sympy.S.Half, sympy.S.Half, 1):
             slope = stages[-1].compartments
             trial = {name: scope.build.let(x + share * slope[name]) for name, x in state.items()}
-            stages.append(change(Moment(scope, trial, time + share * duration), duration))
+            stages.append(change(Environment(scope, trial, time + share * duration), duration))
 
     def blend(parts: list[Values]) -> Values:
         return {
@@ -205,7 +205,9 @@ def run_steps(scope: Scope, initial: Mapping[str, Variable], method: str) -> His
     before: Values = {}
 
     def step(state: list[Variable]) -> list[Expr]:
-        before.update(transferred(Moment(scope, dict(zip(names, state, strict=True)), time), gate))
+        before.update(
+            transferred(Environment(scope, dict(zip(names, state, strict=True)), time), gate)
+        )
         moved = advance(scope, before, time, duration, method)
         flows.update({name: build.let(value) for name, value in moved.flows.items()})
         return list(moved.compartments.values())

@@ -10,10 +10,10 @@ from compartments.codegen.kernel import Kernel, optimise
 from compartments.codegen.program import Shape, all_reads
 from compartments.language.calendar import moment_text
 from compartments.simulation.bounds import Bounds
-from compartments.simulation.chain import run_chain
 from compartments.simulation.edges import FINE, FLOW, LARGEST, OUTPUT, SOURCE, edges_of
+from compartments.simulation.euler_multinomial import run_multinomial
 from compartments.simulation.gillespie import EVENTS, TOO_MANY_EVENTS, run_events
-from compartments.simulation.rates import supplied_moment
+from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError
@@ -23,12 +23,12 @@ from compartments.support.progress import progress_bar
 _MEMBERS_IN_A_TASK, _EVENTS_IN_A_TASK = 128, 1_000_000
 
 
-class Process:
-    """A scope's diagram as the multinomial chain, or as the `exact` jump process.
+class Simulator:
+    """A scope's diagram as an Euler-multinomial process, or as the `exact` jump process.
 
     A state is every compartment in order, each flattened over its strata; counts are the named
     flows in the same way. A compiled driver of its own passes `edges` and `kernel.handle()` to
-    `chain.step_together`, with `parameters = Setting.table[:, phase_of_row[row - 1]]`.
+    `step_together`, with `parameters = Setting.table[:, phase_of_row[row - 1]]`.
     """
 
     def __init__(
@@ -38,14 +38,14 @@ class Process:
         self.edges = edges_of(scope, hazards=hazards)
         self.phase_of_row = scope.build.arguments.parents[scope.row]
         self.flows = [*scope.diagram.flows, *scope.diagram.transfers]
-        moment = supplied_moment(scope)
-        build = moment.scope.build
+        env = supplied_environment(scope)
+        build = env.scope.build
         outputs = [
-            build.let(moment.lower(flow.written), Shape(None, scope.strata_of_flow(flow)))
+            build.let(env.lower(flow.written), Shape(None, scope.strata_of_flow(flow)))
             for flow in self.flows
         ]
-        if exact and moment.name("t") in all_reads(optimise(build.finish(outputs)[0]).statements):
-            bounds = Bounds(moment, build.input())
+        if exact and env.name("t") in all_reads(optimise(build.finish(outputs)[0]).statements):
+            bounds = Bounds(env, build.input())
             outputs += [
                 build.let(bounds.of(flow.written)[1], output.over)
                 for flow, output in zip(self.flows, outputs, strict=True)
@@ -70,7 +70,7 @@ class Process:
         share = _MEMBERS_IN_A_TASK
         if self.exact:  # the number of events is unknown, so guess one for each individual
             share = int(np.clip(_EVENTS_IN_A_TASK / (1 + states[0].sum()), 1, 10 * share))
-        driver = run_events if self.exact else run_chain
+        driver = run_events if self.exact else run_multinomial
         tasks = [slice(*ends) for ends in pairwise([*range(0, len(states), share), len(states)])]
 
         def work(members: slice, handle: Handle) -> int:

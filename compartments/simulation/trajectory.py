@@ -77,16 +77,17 @@ class Trajectory:
             index = pd.MultiIndex.from_product([pd.RangeIndex(count, name="replicate"), index])
         return pd.DataFrame(np.concatenate(parts, axis=1), index, columns, copy=False)
 
-    def _totals(self, name: str) -> Floats:
+    def totals(self, name: str) -> Floats:
+        """One series by replicate and row, summed over its strata."""
         check_known("series", [name], [*self._series, *self._sums])
         if name in self._sums:
-            return np.asarray(sum(map(self._totals, self._sums[name])))
+            return np.asarray(sum(map(self.totals, self._sums[name])))
         values = self._series[name]
         return np.asarray(values.sum(axis=tuple(range(2, values.ndim))))
 
     def quantiles(self, name: str, *, levels: tuple[float, ...] = QUANTILES) -> pd.DataFrame:
         """Quantiles of one series across the replicates, summed over any strata."""
-        return pd.DataFrame(np.quantile(self._totals(name), levels, axis=0).T, self._times, levels)
+        return pd.DataFrame(np.quantile(self.totals(name), levels, axis=0).T, self._times, levels)
 
     def plot(self, *names: str) -> Any:
         """A figure of the named series, or of all: lines for one run, and bands for a batch."""
@@ -95,7 +96,7 @@ class Trajectory:
         names = names or tuple(self._series)
         if self._batched:
             return draw_bands({name: self.quantiles(name) for name in names})
-        return draw_series(pd.DataFrame({n: self._totals(n)[0] for n in names}, self._times))
+        return draw_series(pd.DataFrame({n: self.totals(n)[0] for n in names}, self._times))
 
     def __repr__(self) -> str:
         return f"<Trajectory: {', '.join(self._series)}; {len(self._times)} rows>"

@@ -21,8 +21,6 @@ from compartments.support.errors import (
     suggestion,
 )
 
-TINY = 1e-150  # added to a divisor, it keeps 0 / 0 out of a value and its gradient
-
 
 def is_expression(value: Any) -> bool:
     return isinstance(value, str | sympy.Expr)

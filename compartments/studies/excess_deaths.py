@@ -13,19 +13,18 @@ import pandas as pd
 
 from compartments.data.frames import checked_frame
 from compartments.data.periods import label, reporting_period
-from compartments.inference.batch import seeded_estimator
-from compartments.inference.observations import Observe
-from compartments.inference.problem import Problem
-from compartments.inference.summary import interval_ends
 from compartments.language.calendar import When, as_moment, moment_text
 from compartments.language.continuous import Flat
 from compartments.language.counts import Poisson
+from compartments.language.observations import Observe
 from compartments.language.smooth import Spline
+from compartments.problem import Problem
 from compartments.studies.results import Results, by_region
-from compartments.support.arrays import whole_number
+from compartments.support.arrays import interval_ends, whole_number
 from compartments.support.errors import CompartmentsError, warn
 from compartments.support.parallel import Workers, run_all
 from compartments.support.plugins import load_plugin
+from compartments.workflows.jobs import seeded_estimator
 
 _YEAR = pd.Timedelta(days=365.25)
 _MOST_PANELS = 20
@@ -42,7 +41,7 @@ class ExcessDeaths:
     table: pd.DataFrame
     total: pd.Series
     fit: Any
-    _doubts: tuple[str, ...]
+    doubts: tuple[str, ...]
 
 
 def excess_deaths(
@@ -115,7 +114,7 @@ def excess_deaths(
     limits = np.quantile(observed[after].sum() - draws[:, after].sum(axis=1), ends)
     total = pd.Series([table["excess"][after].sum(), *limits], ["excess", "lower", "upper"])
     found = ExcessDeaths(table, total, fit, tuple(_left_out(counts["deaths"], start, period)))
-    for doubt in found._doubts:
+    for doubt in found.doubts:
         warn(doubt)
     return found
 
@@ -154,7 +153,7 @@ def _one_region(onset: When, seed: int | None, data: pd.DataFrame) -> Results:
     found = excess_deaths(data, onset=onset, seed=seed)
     tables = {"total": found.total.to_frame().T, "excess_deaths": found.table}
     return Results(
-        tables, converged=found.fit.converged, warnings=[*found.fit.warnings, *found._doubts]
+        tables, converged=found.fit.converged, warnings=[*found.fit.warnings, *found.doubts]
     )
 
 

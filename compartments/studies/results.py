@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from compartments.data.csv import write_csv
-from compartments.inference.fit import Fit
+from compartments.results.fit import Fit
 from compartments.support.errors import CompartmentsError
 from compartments.support.file_names import file_names
 from compartments.support.files import PathLike

@@ -12,12 +12,12 @@ import pandas as pd
 
 from compartments.data.frames import checked_frame
 from compartments.data.periods import label
-from compartments.inference.observations import Observe
-from compartments.inference.problem import Problem
 from compartments.language.calendar import When, as_moment, moment_text
 from compartments.language.continuous import Flat
 from compartments.language.counts import NegativeBinomial, Poisson
+from compartments.language.observations import Observe
 from compartments.language.varying import Periodic
+from compartments.problem import Problem
 from compartments.studies.results import Results
 from compartments.support.arrays import finite_number, is_number, whole_number
 from compartments.support.errors import CompartmentsError, check_known, silenced, warn
@@ -107,7 +107,7 @@ class EndemicTSIR:
     series: pd.DataFrame
     fit: Any
 
-    def _results(self) -> Results:
+    def results(self) -> Results:
         overall = {
             "alpha": self.alpha,
             "susceptible_share": self.susceptible_share,

@@ -30,3 +30,9 @@ def whole_number(value: Any, what: str, *, least: int = 1) -> int:
             f"{what} must be a whole number, {least} or more, but is {shorten(value)}."
         )
     return int(value)
+
+
+def interval_ends(level: float) -> tuple[float, float]:
+    if not 0 < finite_number(level, "level") < 1:
+        raise CompartmentsError(f"level must lie between 0 and 1, as in 0.95, but is {level}.")
+    return (1 - level) / 2, (1 + level) / 2

@@ -64,7 +64,7 @@ def _as_they_finish(
     task: Callable[[T], R], items: Sequence[T], workers: int | Executor
 ) -> Iterator[tuple[int, R | Failure]]:
     if isinstance(workers, int) and workers <= 1:
-        yield from enumerate(_guarded(task, item) for item in items)
+        yield from enumerate(guarded(task, item) for item in items)
         return
     lost = {}
     with _executor(workers) as executor:
@@ -113,7 +113,7 @@ def _executor(workers: int | Executor) -> Iterator[Executor]:
 
 def _submit(executor: Executor, task: Callable[[T], R], item: T) -> Future[R | Failure]:
     try:
-        return executor.submit(_guarded, task, item)
+        return executor.submit(guarded, task, item)
     except Exception as error:  # the pool is broken, or the item cannot be pickled
         failed: Future[R | Failure] = Future()
         failed.set_exception(error)
@@ -135,7 +135,8 @@ def _outcome(future: Future[R | Failure]) -> R | Failure:
         )
 
 
-def _guarded(task: Callable[[T], R], item: T) -> R | Failure:
+def guarded(task: Callable[[T], R], item: T) -> R | Failure:
+    """The task's result, or why it has none. Its warnings are silenced."""
     try:
         with silenced():
             return task(item)

@@ -1,11 +1,11 @@
-"""Finds models and estimators through entry points: ours and a third party's alike."""
+"""Finds models, estimators and declarations through entry points."""
 
 from importlib.metadata import entry_points
 from typing import Any, Literal
 
 from compartments.support.errors import check_known
 
-Kind = Literal["model", "estimator"]
+Kind = Literal["model", "estimator", "declaration"]
 
 
 def installed(kind: Kind) -> list[str]:

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartments.inference.problem import Problem
 from compartments.language.calendar import moment_text
 from compartments.language.counts import Poisson
+from compartments.problem import Problem
+from compartments.simulation.grid import Origin
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError, listing
 
@@ -29,8 +30,8 @@ class Design(NamedTuple):
         return Design(*(array[keep] for array in self))
 
     def describe(self, problem: Problem, row: int) -> str:
-        when = moment_text(problem._table.timeline.later(self.rows[row]))
-        columns = problem._series[self.series[row]].columns
+        when = moment_text(problem.spec.table.timeline.later(self.rows[row]))
+        columns = problem.spec.series[self.series[row]].columns
         return f"{listing(columns)} is {self.counts[row]:g} at {when}"
 
 
@@ -43,15 +44,17 @@ def evaluate_design(problem: Problem, layout: Layout) -> Design:
     scope, parts = posterior.scope, []
     reference = layout.nearest_inside(np.zeros(posterior.dimension))
     point = layout.points(reference)[None]
-    for number, (m, terms) in enumerate(zip(posterior.measurements, split(problem), strict=True)):
+    for number, (m, terms) in enumerate(
+        zip(posterior.likelihood.measurements, split(problem), strict=True)
+    ):
         outputs = [scope.build.let(x, m.along) for x in (*m.arguments, *terms.values())]
         mean, *rest = (array[0] for array in scope.evaluate(outputs, point))
         sizes = np.full(len(mean), np.inf) if isinstance(m.series.family, Poisson) else rest.pop(0)
         matrix = np.zeros((len(mean), posterior.dimension))
         with np.errstate(all="ignore"):
             for (name, _), multiplier in zip(terms, rest, strict=True):
-                varies = name in scope.positions
-                at = scope.positions[name].of_row[m.series.last - 1] if varies else [0]
+                positions = scope.positions.get(Origin.of(name))
+                at = positions.of_row[m.series.last - 1] if positions else [0]
                 matrix += multiplier[:, None] * layout.curves[name][at]
             # 0 to an unknown power is taken as 0. The fit checks that against its estimate.
             empty = (mean == 0) | np.any([np.isneginf(x) for x in rest], axis=0)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from compartments.inference.problem import Problem
-from compartments.inference.transforms import unconstrain
 from compartments.language.counts import NegativeBinomial, Poisson
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_text
 from compartments.language.smooth import Smooth
-from compartments.language.varying import EachStep
-from compartments.simulation.run import STOCHASTIC
+from compartments.language.varying import EachStep, Listed
+from compartments.lowering.transforms import unconstrain
+from compartments.problem import Problem
+from compartments.simulation.grid import Origin
 from compartments.support.arrays import Floats, Integers, is_number
 from compartments.support.errors import CompartmentsError, listing
 
@@ -39,12 +39,12 @@ class Layout:
     def __init__(self, problem: Problem) -> None:
         posterior = problem.posterior
         scope, self.labels = posterior.scope, posterior.labels
-        if problem.noise is not None or problem._method in STOCHASTIC:
+        if problem.spec.process.is_random:
             raise CompartmentsError("the compartments are random. Take them from the data instead")
         everywhere = np.arange(posterior.dimension)
-        self.places = {name: everywhere[part] for name, part in posterior.slices.items()}
+        self.places = {name: everywhere[part] for name, part in posterior.prior.slices.items()}
         self.logged = np.zeros(posterior.dimension, dtype=bool)
-        self.supports = {b.name: _support(b.name, b.prior) for b in scope.blocks if b.prior}
+        self.supports = {x.label: _support(x.label, x.prior) for x in scope.unknowns if x.prior}
         self.lower, self.upper = np.outer([-np.inf, np.inf], np.ones(posterior.dimension))
         for name, (lower, upper) in self.supports.items():
             self.lower[self.places[name]] = -np.inf if lower is None else lower
@@ -59,12 +59,13 @@ class Layout:
                 raise CompartmentsError(f"{name!r} is both a factor and part of an exponent")
             if name not in self.curves:
                 self.curves[name] = self._curve(problem, name, logged=logged)
-        self.size_places = [self._size(problem, m.series.family) for m in posterior.measurements]
+        self.size_places = [self._size(problem, series.family) for series in problem.spec.series]
 
         in_mean = np.zeros(posterior.dimension, dtype=bool)
-        for name in self.curves:
-            for block in self._blocks_of(name):
-                in_mean[self.places[block]] = block != f"{name}.scale"
+        for origin, *_ in scope.unknowns:
+            in_mean[self.places[origin.label]] = (
+                origin.owner in self.curves and origin.role != "scale"
+            )
         spreads = [*self.size_places, *(penalty.scale_place for penalty in self.penalties)]
         self.spreads = np.array(sorted({x for x in spreads if x is not None}), dtype=int)
         self.logged[self.spreads] = True
@@ -80,41 +81,45 @@ class Layout:
                 f"{self.labels[negative[0]]!r} is a factor whose prior allows no value above 0"
             )
 
-    def _blocks_of(self, name: str) -> list[str]:
-        return [block for block in self.places if name in (block, block.rpartition(".")[0])]
-
     def _curve(self, problem: Problem, name: str, *, logged: bool) -> Floats:
         scope = problem.posterior.scope
         value = scope.values[name]
-        count = len(scope.positions[name].labels) if name in scope.positions else 1
+        positions = scope.positions.get(Origin.of(name))
+        count = len(positions.labels) if positions else 1
         curve = np.zeros((count, len(self.labels)))
         if isinstance(value, EachStep):
             raise CompartmentsError(f"{name!r} is drawn afresh for each row. Use a Spline")
+        if positions and not isinstance(value, Listed | Smooth):
+            raise CompartmentsError(
+                f"{name!r} is a {type(value).__name__}, of a form unknown to it"
+            )
         for part in getattr(value, "parts", []):
             if not (is_number(part) or isinstance(part, Distribution)):
                 raise CompartmentsError(
                     f"{name!r} has the part {part!r}, which is neither a number nor a prior. "
                     "Multiply two parameters instead"
                 )
-        for block in self._blocks_of(name):
-            places, role = self.places[block], block.removeprefix(name)
-            if role == ".normals":
-                curve[:, places] = self._smooth(name, value, count, logged=logged)
-            elif role != ".scale":
+        roles = {x.role: self.places[x.label] for x, *_ in scope.unknowns if x.owner == name}
+        for role, places in roles.items():
+            if role == "normals":
+                curve[:, places] = self._smooth(name, value, count, roles, logged=logged)
+            elif role != "scale":
                 self.logged[places] = logged
-                if role == ".level":
+                if role == "level":
                     curve[:, places] = 1
-                else:
-                    curve[int(role[1:]) - 1 if role else np.arange(count), places] = 1
+                else:  # one entry of a list, which is named by its number, or else all of them
+                    curve[int(role) - 1 if role else np.arange(count), places] = 1
         return curve
 
-    def _smooth(self, name: str, value: Smooth, count: int, *, logged: bool) -> Floats:
+    def _smooth(
+        self, name: str, value: Smooth, count: int, roles: dict[str, Any], *, logged: bool
+    ) -> Floats:
         if value.link != (link := "log" if logged else "identity"):
             raise CompartmentsError(
                 f'{name!r} has link="{value.link}" and stands '
                 f'{"as a factor" if logged else "in an exponent"}. Give it link="{link}"'
             )
-        places, own = self.places[f"{name}.normals"], self.places.get(f"{name}.scale")
+        places, own = roles["normals"], roles.get("scale")
         if own is not None:
             self.penalties.append(Penalty(name, places, None, int(own[0])))
         elif value.scale > 0:
@@ -130,7 +135,7 @@ class Layout:
         if isinstance(family, Poisson):
             return None
         size = family.arguments[1]
-        if not unknowns_in(problem.posterior.scope, size):
+        if not unknowns_in(problem.posterior, size):
             return None
         own = size.is_Symbol and isinstance(
             problem.posterior.scope.values.get(size.name), Distribution
@@ -176,14 +181,16 @@ class Layout:
 def split(problem: Problem) -> list[Terms]:
     """The terms of each observation."""
     posterior = problem.posterior
-    for series in problem._series:
+    for series in problem.spec.series:
         if not isinstance(series.family, Poisson | NegativeBinomial):
             kind = "transitions" if series.transitions else type(series.family).__name__
             raise CompartmentsError(
                 f"{listing(series.columns)} is observed as {kind}, and not as Poisson or "
                 "NegativeBinomial"
             )
-    return [Splitter(posterior.scope, m).terms() for m in posterior.measurements]
+        if series.censored.any():
+            raise CompartmentsError(f"some values of {listing(series.columns)} are censored")
+    return [Splitter(posterior, m).terms() for m in posterior.likelihood.measurements]
 
 
 def _support(name: str, prior: Distribution) -> tuple[float | None, float | None]:

@@ -2,26 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
-from compartments.inference.estimator import Estimator
-from compartments.inference.fit import Fit
-from compartments.inference.quantities import Quantities
-from compartments.inference.summary import interval_ends
+from compartments.estimation.estimator import Estimator
+from compartments.results.delta import Approximation, delta_method
+from compartments.results.fit import Fit
+from compartments.results.quantities import Quantities
+from compartments.simulation.grid import Origin
 from compartments.simulation.values import as_mapping
-from compartments.support.arrays import Floats, finite_number
+from compartments.support.arrays import Floats, finite_number, interval_ends
 from compartments.support.errors import CompartmentsError, check_known
 
 from .layout import Layout
+from .regression import Regression, regress
 from .solver import Solution
-
-_DRAWS = 4000
-_MOST_REDRAWS = 100
 
 
 class WaldTest(NamedTuple):
@@ -41,22 +40,33 @@ class _OnFirstUse:
 
     def __get__(self, fit: "RegressionFit | None", owner: type) -> Any:
         if fit is not None and vars(fit)[self.name] is None:
-            vars(fit).update(fit._datasets())
+            vars(fit).update(fit.approximation()._asdict())
         return None if fit is None else vars(fit)[self.name]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RegressionFit(Fit):
-    """What `PoissonGLM` gives. Once saved and loaded it is a plain `Fit`."""
+    """The fit that `PoissonGLM` gives. A loaded one solves its regression again, at first use."""
 
-    _layout: Layout
-    _solution: Solution
+    solved: Regression | None = None
     draws: Any = _OnFirstUse()
     estimates: Any = _OnFirstUse()
-    _standard_errors: Any = _OnFirstUse()
+    standard_errors: Any = _OnFirstUse()
+
+    @cached_property
+    def _regression(self) -> Regression:
+        return self.solved or regress(self.problem, bool(self.estimator.get("quasi")))
+
+    @property
+    def _layout(self) -> Layout:
+        return self._regression.layout
+
+    @property
+    def _solution(self) -> Solution:
+        return self._regression.solution
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each coefficient without a penalty, with its interval and the test that it is 0."""
+        """Each unpenalised coefficient, its interval at `level` (0.95), and the test against 0."""
         places, solution = self._layout.free, self._solution
         estimate, error = solution.coefficients[places], np.diag(solution.covariance)[places] ** 0.5
         reach, z = special.ndtri(interval_ends(level)[1]) * error, estimate / error
@@ -66,21 +76,21 @@ class RegressionFit(Fit):
         return pd.DataFrame(columns, labels)
 
     def band(self, name: str, *, level: float = 0.95) -> pd.DataFrame:
-        """A parameter's estimate and pointwise interval at each of its times, phases or seasons."""
+        """The estimate of `name` by time, phase or season, and its interval at `level` (0.95)."""
         layout, solution, scope = self._layout, self._solution, self.problem.posterior.scope
         curve = self._curve(name)
         point = layout.points(solution.coefficients)[None]
-        estimate = scope.evaluate([scope.by_position[name]], point)[0][0]
+        estimate = scope.evaluate([scope.by_position[Origin.of(name)]], point)[0][0]
         errors = np.sqrt(np.einsum("ij,ij->i", curve @ solution.covariance, curve).clip(0))
         shifts = np.outer(errors, special.ndtri([0.5, *interval_ends(level)]))
         with np.errstate(over="ignore"):
             factor = layout.factors[name]
             values = estimate[:, None] * np.exp(shifts) if factor else estimate[:, None] + shifts
-        dimension, labels, _ = scope.positions[name]
+        dimension, labels, _ = scope.positions[Origin.of(name)]
         return pd.DataFrame(values, labels.rename(dimension), ["estimate", "lower", "upper"])
 
     def wald(self, hypothesis: str | Mapping[str, float]) -> WaldTest:
-        """Test that unknowns have these values together, or that the one named is constant.
+        """The Wald test of a `hypothesis`: values of unknowns, or a name that is constant.
 
         For a smooth term the p-value is approximate, and errs on the large side.
         """
@@ -119,37 +129,18 @@ class RegressionFit(Fit):
         return np.eye(len(layout.labels))[places], np.log(target, out=target, where=logged)
 
     def _curve(self, name: str) -> Floats:
-        varying = self.problem.posterior.scope.positions
+        varying = [origin.owner for origin in self.problem.posterior.scope.positions]
         check_known(
             "time-varying unknown", [name], [x for x in self._layout.curves if x in varying]
         )
         return self._layout.curves[name]
 
-    def _datasets(self) -> dict[str, xr.Dataset]:
-        """Draws are normal in the coefficients, and cut off at the priors' bounds."""
-        layout, centre = self._layout, self._solution.coefficients
-        errors = np.sqrt(np.diag(self._solution.covariance))
-        units = np.where(errors > 0, errors, 1.0)
-        variances, axes = np.linalg.eigh(self._solution.covariance / np.outer(units, units))
-        root = errors[:, None] * axes * np.sqrt(variances.clip(0))
-        rng = Estimator(seed=self.estimator["seed"]).rng(0)
-        half = rng.standard_normal((_DRAWS // 2, len(centre))) @ root.T
-        draws = centre + np.concatenate([half, -half])
-        for _ in range(_MOST_REDRAWS):
-            if not (outside := ~layout.inside(draws).all(axis=1)).any():
-                break
-            draws[outside] = centre + rng.standard_normal((outside.sum(), len(centre))) @ root.T
-
-        quantities = Quantities(self.problem.posterior.scope)
-
-        def at(coefficients: Floats) -> xr.Dataset:
-            return quantities.at(layout.points(layout.nearest_inside(coefficients)))
-
-        width = 1e-5  # in standard errors; these follow by the delta method
-        around = at(centre + width * np.stack([root.T, -root.T]))
-        slopes = (around.isel(chain=0) - around.isel(chain=1)) / (2 * width)
-        return {
-            "draws": at(draws[None]),
-            "estimates": at(centre[None, None]).isel(chain=0, draw=0, drop=True),
-            "_standard_errors": (slopes**2).sum("draw") ** 0.5,
-        }
+    def approximation(self) -> Approximation:
+        """The draws, estimates and standard errors, from the normal law of the coefficients."""
+        regression, centre = self._regression, self._solution.coefficients
+        quantities = Quantities(self.problem.spec, self.problem.posterior.scope)
+        draws = regression.draw(Estimator(seed=self.estimator["seed"]).rng(0))
+        return delta_method(
+            lambda coefficients: quantities.at(regression.points(coefficients)), draws, centre,
+            regression.root, np.maximum(np.abs(centre), 1.0),
+        )  # fmt: skip

@@ -1,4 +1,4 @@
-"""Penalised Newton steps, alternating with updates of the smoothness and the scatter.
+"""Penalised Newton steps, alternating with updates of the smoothness and the dispersion.
 
 Each smooth term's scale maximises the restricted likelihood (REML) of the quadratic approximation
 at the present coefficients. statsmodels has no such search, and pyGAM refits along a grid.
@@ -16,7 +16,7 @@ from .design import Design
 from .layout import Layout
 
 _MOST_STEPS = 300
-_WARM_UP = 3  # steps before the scatter is judged, lest a poor first fit be taken for noise
+_WARM_UP = 3  # steps before the dispersion is judged, lest a poor first fit pass for noise
 _LOG_SIGNALS = np.linspace(np.log(1e-4), np.log(1e12), 38)  # of variance * largest curvature
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from compartments.inference.mode import Held, Mode, climb
-from compartments.inference.posterior import Density, Posterior
+from compartments.density.posterior import Posterior
+from compartments.optimize.density import Density, Held
+from compartments.optimize.newton import Mode, maximise
 from compartments.support.arrays import Floats, Integers
 
 _INFORMED = 3.0  # normals' worth of information, above which a walk is centred
@@ -29,13 +30,13 @@ class _Centred(Density):
 
     def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         own = uncentred(points, self.scale_of)
-        values, slopes = self.posterior.value_and_gradient(own)
+        values, gradients = self.posterior.value_and_gradient(own)
         for place in np.flatnonzero(self.scale_of >= 0):
             log_scale = points[:, self.scale_of[place]]
             values -= log_scale
-            slopes[:, self.scale_of[place]] -= slopes[:, place] * own[:, place] + 1
-            slopes[:, place] *= np.exp(-log_scale)
-        return values, slopes
+            gradients[:, self.scale_of[place]] -= gradients[:, place] * own[:, place] + 1
+            gradients[:, place] *= np.exp(-log_scale)
+        return values, gradients
 
 
 def choose_centring(posterior: Posterior, mode: Mode) -> tuple[Integers, Mode]:
@@ -51,7 +52,7 @@ def choose_centring(posterior: Posterior, mode: Mode) -> tuple[Integers, Mode]:
     others = np.delete(np.arange(posterior.dimension), scales)
     informed, variances = {}, np.zeros(posterior.dimension)
     for _ in range(_ROUNDS):
-        found = climb(Held(posterior, scales, point[scales]), point[others], tolerance=1e-3)
+        found = maximise(Held(posterior, scales, point[scales]), point[others], tolerance=1e-3)
         point[others], variances[others] = found.point, np.sum(found.root**2, axis=1)
         shifts = []
         for scale, normals in walks.items():
@@ -76,9 +77,10 @@ def choose_centring(posterior: Posterior, mode: Mode) -> tuple[Integers, Mode]:
 
 def _walks(posterior: Posterior) -> dict[int, Any]:
     """The coordinate of each estimated scale, and the slice of its normals."""
-    scales = {
-        name.removesuffix("scale") + "normals": place.start
-        for name, place in posterior.slices.items()
-        if name.endswith(".scale") and posterior.bounded[place.start]
-    }
-    return {scale: posterior.slices[name] for name, scale in scales.items()}
+    prior, found = posterior.prior, {}
+    places = {(x.owner, x.cell, x.role): prior.slices[x.label] for x, *_ in prior.unknowns}
+    for (owner, cell, role), normals in places.items():
+        scale = places.get((owner, cell, "scale"))
+        if role == "normals" and scale and posterior.bounded[scale.start]:
+            found[scale.start] = normals
+    return found

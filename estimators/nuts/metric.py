@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from compartments.codegen.jit import compiled
-from compartments.inference.banded import banded_order, positive_factor
+from compartments.optimize.banded import banded_order, positive_factor
 from compartments.support.arrays import Floats, Integers
 
 _MOST_DENSE = 200
@@ -41,25 +41,30 @@ class Metric(NamedTuple):
         factor[(columns >= first[:, None]) & (columns < columns[:, None])] = self.entries
         return factor
 
-    def adapted(self, points: Floats, pulls: Floats) -> tuple["Metric", float]:
+    def adapted(self, points: Floats, gradients: Floats) -> tuple["Metric", float]:
         """A metric that suits these draws, and the largest factor by which a scale changed.
 
         The new covariance is the geometric mean of the draws' own and the inverse of their
-        gradients' (`pulls`, already whitened). For a normal posterior that is exact as soon as
-        there are more draws than unknowns.
+        `gradients`', which are already whitened. That minimises the Fisher divergence from a
+        standard normal, as nutpie does, and for a normal posterior it is exact as soon as there
+        are more draws than unknowns.
         """
         factor = self.factor
-        places, pulls = (
+        places, gradients = (
             (points - points.mean(axis=0))[:, self.order] @ factor,
-            pulls - pulls.mean(0),
+            gradients - gradients.mean(0),
         )
         if len(self.order) > _MOST_DENSE:
-            spread, steepness = (np.sum(x**2, axis=0) + _DRAWS_WORTH for x in (places, pulls))
+            spread, steepness = (np.sum(x**2, axis=0) + _DRAWS_WORTH for x in (places, gradients))
             scales = (spread / steepness) ** 0.25
             return self.of_factor(self.order, factor / scales), float(
                 np.exp(np.abs(np.log(scales)).max())
             )
-        spread, steepness = (x.T @ x + _DRAWS_WORTH * np.eye(len(factor)) for x in (places, pulls))
+        spread, steepness = (
+            x.T @ x + _DRAWS_WORTH * np.eye(len(factor)) for x in (places, gradients)
+        )
+        # With steepness = R R^T, the precision P that solves P spread P = steepness is
+        # R (R^T spread R)^(-1/2) R^T.
         root = np.linalg.cholesky(steepness)
         squares, directions = np.linalg.eigh(root.T @ spread @ root)
         half = root @ directions / np.maximum(squares, 1e-12) ** 0.25
@@ -70,7 +75,7 @@ class Metric(NamedTuple):
 
 @compiled
 def whiten(metric: Metric, gradient: Floats, out: Floats) -> None:
-    """Solve L out = gradient."""
+    """Solve L out = gradient, by forward substitution along each row's stored entries."""
     start = 0
     for row in range(len(out)):
         length = metric.ends[row] - start

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from compartments.inference.checkpoint import State
-from compartments.inference.estimator import GRADIENT
-from compartments.inference.mode import Mode
-from compartments.inference.problem import Problem
-from compartments.inference.sampling import Sampler, on_all_cores, thinned
+from compartments.estimation.checkpoint import State
+from compartments.estimation.estimator import GRADIENT
+from compartments.estimation.sampling import Sampler, on_all_cores, thinned
+from compartments.optimize.newton import Mode
+from compartments.problem import Problem
 from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
 
@@ -31,8 +31,14 @@ _METRIC, _STEP, _SAMPLING = range(3)
 class NUTS(Sampler):
     """Hamiltonian Monte Carlo, started and preconditioned from the mode, on all cores.
 
-    Warm-up lasts until the metric settles. If steps diverge, the run starts again with a higher
-    `target_accept`. Give `steps` for a fixed number of draws from each chain.
+    Warm-up lasts until the metric settles. If steps diverge, it starts again with shorter ones.
+
+    Args:
+        chains: How many; by default 4.
+        target_accept: The acceptance rate that the step size is tuned to; by default 0.8.
+        max_depth: The most doublings of a trajectory; by default 10.
+        max_steps: By default 20,000.
+        cores: How many to use; by default all.
 
     >>> fit = NUTS(seed=1).fit(problem)
     >>> fit.draws["beta"].shape
@@ -59,7 +65,7 @@ class NUTS(Sampler):
         scale_of, mode = choose_centring(problem.posterior, mode)
         state = {
             "scale_of": scale_of,
-            "positions": mode.scatter(self.rng(0, 1), self.chains),
+            "positions": mode.draw(self.rng(0, 1), self.chains),
             "draws": np.empty((self.chains, 0, size + 5)),
             "leapfrogs": np.array(30.0),
             "warmup": np.array(0),
@@ -75,7 +81,7 @@ class NUTS(Sampler):
         state["stage"], state["length"] = np.array(stage), np.array(length)
         state["tuning"] = np.tile([step, step, target, np.log(step), 0, 0], (self.chains, 1))
         state["window"] = state["draws"][:, :0]
-        state["pulls"] = np.empty((self.chains, 0, state["positions"].shape[1]))
+        state["gradients"] = np.empty((self.chains, 0, state["positions"].shape[1]))
 
     def advance(self, problem: Problem, state: State, most: int) -> int:
         from .trajectory import run_chain
@@ -89,13 +95,13 @@ class NUTS(Sampler):
         steps = int(np.clip(_WORK_IN_A_ROUND / cost, 1, min(wanted, 1000)))
         size, tuning = problem.posterior.dimension, state["tuning"].copy()
         draws = np.empty((self.chains, steps, state["draws"].shape[2]))
-        pulls = np.empty((self.chains, steps, size))
+        gradients = np.empty((self.chains, steps, size))
 
         def run(chain: int) -> None:
             run_chain(
                 kernels[chain], state["scale_of"], metric, self.round_rng(state, chain),
                 state["positions"][chain], tuning[chain], warming, self.max_depth, draws[chain],
-                pulls[chain],
+                gradients[chain],
             )  # fmt: skip
 
         on_all_cores(run, self.chains, self.cores)
@@ -114,18 +120,18 @@ class NUTS(Sampler):
             return steps
         state["warmup"] = state["warmup"] + steps
         state["window"] = np.concatenate([state["window"], draws], axis=1)
-        state["pulls"] = np.concatenate([state["pulls"], pulls], axis=1)
+        state["gradients"] = np.concatenate([state["gradients"], gradients], axis=1)
         if steps == wanted:
             self._close_window(problem, state, metric)
         return 0
 
     def _close_window(self, problem: Problem, state: State, metric: Metric) -> None:
         size, length = len(metric.order), int(state["length"])
-        window, pulls = state["window"][:, length // 8 :], state["pulls"][:, length // 8 :]
+        window, gradients = state["window"][:, length // 8 :], state["gradients"][:, length // 8 :]
         step, target = float(np.exp(np.log(state["tuning"][:, 1]).mean())), state["tuning"][0, 2]
         if state["stage"] == _METRIC:
             metric, change = metric.adapted(
-                window[..., :size].reshape(-1, size), pulls.reshape(-1, size)
+                window[..., :size].reshape(-1, size), gradients.reshape(-1, size)
             )
             state.update(metric._asdict())
             if change < _SETTLED or length == _WINDOWS[-1]:

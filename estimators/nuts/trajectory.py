@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from compartments.codegen.jit import Handle, call, compiled, copy
-from compartments.inference.posterior import POSSIBLE
+from compartments.density.compiled import POSSIBLE
 from compartments.support.arrays import Floats, Integers
 
 from .metric import Metric, drift, whiten
 
 STATISTICS = ("lp", "acceptance_rate", "n_steps", "diverging", "energy")
-POSITION, MOMENTUM, PULL = 0, 1, 2  # the rows of a point; PULL is the whitened gradient
+POSITION, MOMENTUM, GRADIENT = 0, 1, 2  # the rows of a point, whose gradient is whitened
 TOTAL, FIRST, LAST = 0, 1, 2  # the rows of a stretch of trajectory: its momenta
 _DIVERGENCE = 1000.0
 
 
 @compiled
 def _evaluate(kernel: Handle, scale_of: Integers, metric: Metric, point: Floats) -> float:
-    """Sets the pull, and returns the log-density. See `centring` for `scale_of`."""
+    """Sets the gradient, and returns the log-density. See `centring` for `scale_of`."""
     position, inputs, gradient = point[POSITION], kernel.inputs, kernel.outputs[1:]
     for i, scale in enumerate(scale_of):
         inputs[i] = position[i] if scale < 0 else position[i] * math.exp(-position[scale])
@@ -29,16 +29,16 @@ def _evaluate(kernel: Handle, scale_of: Integers, metric: Metric, point: Floats)
             value -= position[scale]
             gradient[scale] -= gradient[i] * inputs[i] + 1
             gradient[i] *= math.exp(-position[scale])
-    whiten(metric, gradient, point[PULL])
+    whiten(metric, gradient, point[GRADIENT])
     return float(value)
 
 
 @compiled
 def _kick(point: Floats, step: float) -> float:
     """Half a step of the momentum. Returns the kinetic energy."""
-    momentum, pull, energy = point[MOMENTUM], point[PULL], 0.0
+    momentum, gradient, energy = point[MOMENTUM], point[GRADIENT], 0.0
     for i in range(len(momentum)):
-        momentum[i] += 0.5 * step * pull[i]
+        momentum[i] += 0.5 * step * gradient[i]
         energy += 0.5 * momentum[i] * momentum[i]
     return energy
 
@@ -86,9 +86,9 @@ def run_chain(
     adapt: bool,
     most_depth: int,
     draws: Floats,
-    pulls: Floats,
+    gradients: Floats,
 ) -> None:
-    """Fill each row of `draws` with a position and its STATISTICS, and of `pulls` likewise."""
+    """Fill each row of `draws` with a position and its STATISTICS, and of `gradients` likewise."""
     size = len(start)
     ends, chosen, candidate = np.zeros((2, 3, size)), np.zeros((3, size)), np.zeros((3, size))
     stack, scratch = np.zeros((most_depth + 2, 3, size)), np.zeros(size)
@@ -124,7 +124,7 @@ def run_chain(
                 if rng.random() * new_weight <= share:
                     new_value = reached
                     copy(point[POSITION], candidate[POSITION])
-                    copy(point[PULL], candidate[PULL])
+                    copy(point[GRADIENT], candidate[GRADIENT])
                 for row in range(3):
                     copy(point[MOMENTUM], stack[height, row])
                 # Each trailing zero in the leaf's number completes one subtree.
@@ -140,12 +140,12 @@ def run_chain(
             if rng.random() * weight < new_weight:
                 value = new_value
                 copy(candidate[POSITION], chosen[POSITION])
-                copy(candidate[PULL], chosen[PULL])
+                copy(candidate[GRADIENT], chosen[GRADIENT])
             weight += new_weight
             if _join(stack[0], stack[1]):
                 break
         copy(chosen[POSITION], draws[draw, :size])
-        copy(chosen[PULL], pulls[draw])
+        copy(chosen[GRADIENT], gradients[draw])
         record = draws[draw, size:]
         record[0], record[1], record[2] = value, accepted / steps, steps
         record[3], record[4] = diverged, energy

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, fields, replace
 
-from compartments.inference.estimator import Need
-from compartments.inference.fit import Fit
-from compartments.inference.problem import Problem
-from compartments.inference.sampling import Sampler
+from compartments.estimation.estimator import Need
+from compartments.estimation.sampling import Sampler
+from compartments.problem import Problem
+from compartments.results.fit import Fit
+from compartments.results.storage import settings_of
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError
 
@@ -14,10 +15,10 @@ from .particle_mcmc import ParticleMCMC
 
 
 def _no_noise(problem: Problem) -> str | None:
-    if problem.noise is not None or problem._method == "multinomial":
-        return None
-    if problem._method == "gillespie":
+    if problem.spec.process.method == "gillespie":
         return 'its filter takes fixed steps: use method="multinomial" with hazards=True'
+    if problem.spec.process.is_random:
+        return None
     return 'this problem has neither noise=DirichletNoise(...) nor method="multinomial"'
 
 
@@ -29,7 +30,13 @@ class _JointNUTS(NUTS):
 class StateSpace(Sampler):
     """NUTS on the joint posterior under Dirichlet noise; particle MCMC for whole numbers.
 
-    The states join the parameters in `fit.draws`. The number of `particles` is tuned unless given.
+    The states join the parameters in `fit.draws`.
+
+    Args:
+        chains: How many; by default 4.
+        particles: How many the filter has; by default they are tuned.
+        max_steps: By default 20,000.
+        cores: How many to use; by default all.
 
     >>> fit = StateSpace(seed=1, ess=400).fit(problem.replace(method="multinomial", hazards=True))
     >>> fit.draws["I"].dims
@@ -50,10 +57,10 @@ class StateSpace(Sampler):
 
     def estimate(self, problem: Problem) -> Fit:
         settings = {option.name: getattr(self, option.name) for option in fields(self)}
-        if problem.noise is None:
+        if not problem.spec.process.has_density:
             fit = ParticleMCMC(**settings).estimate(problem)
         elif settings.pop("particles") is None:
             fit = _JointNUTS(**settings).estimate(problem)
         else:
             raise CompartmentsError("Dirichlet noise is sampled without particles. Remove them.")
-        return replace(fit, estimator=self._settings)
+        return replace(fit, estimator=settings_of(self))

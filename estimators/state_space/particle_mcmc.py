@@ -1,23 +1,21 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010)."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from compartments.inference.checkpoint import State
-from compartments.inference.fit import Fit
-from compartments.inference.mode import Mode, climb
-from compartments.inference.problem import Problem
-from compartments.inference.sampling import Sampler, on_all_cores, thinned
+from compartments.estimation.checkpoint import State
+from compartments.estimation.sampling import Sampler, on_all_cores, thinned
+from compartments.filtering.particle_filter import ParticleFilter, labelled, why_lost
 from compartments.language.calendar import moment_text
+from compartments.optimize.newton import Mode, maximise
+from compartments.problem import Problem
+from compartments.results.fit import Fit
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError
 
 from ..metropolis import adapt_proposal
-
-if TYPE_CHECKING:
-    from compartments.inference.particles import ParticleFilter
 
 _BURN_IN, _ROUND = 1200, 100
 _RETUNE_AT = (300, 800)
@@ -38,24 +36,22 @@ class ParticleMCMC(Sampler):
     first_check = 2000
 
     def modes(self, problem: Problem) -> list[Mode]:
-        """Those of the chain's mean path, which only guide the start."""
+        """Those of the mean path, which only guide the start."""
         try:
             return super().modes(problem)[:1]
-        except CompartmentsError:  # chance may produce data that the mean path cannot
+        except CompartmentsError:  # process noise may produce data that the mean path cannot
             posterior = problem.posterior
             starts = posterior.draw_prior(self.rng(0), 256, steady=True)
-            best = starts[np.argmax(posterior.way_in.value_and_gradient(starts)[0])]
-            return [climb(posterior.way_in, best)]
+            best = starts[np.argmax(posterior.surrogate.value_and_gradient(starts)[0])]
+            return [maximise(posterior.surrogate, best)]
 
     def begin(self, problem: Problem, mode: Mode) -> State:
-        from compartments.inference.particles import why_lost
-
-        kernels, size = problem._particle_filter, problem.posterior.dimension
+        kernels, size = problem.particle_filter, problem.posterior.dimension
         state = {"root": mode.root, "scale": np.array(2 / np.sqrt(size)), "burnt": np.array(0)}
         self._tune(kernels, state, mode.point, self.rng(0, 1))
         runner, rng = kernels.runner(int(state["particles"])), self.rng(0, 2)
         rows: list[Floats] = []
-        for point in [*mode.scatter(rng, 4 * self.chains), *[mode.point] * 4 * self.chains]:
+        for point in [*mode.draw(rng, 4 * self.chains), *[mode.point] * 4 * self.chains]:
             if len(rows) < self.chains and (run := runner(point, rng)).log_likelihood > -np.inf:
                 path = runner.lineages(runner.pick(-1, 1, rng))
                 rows.append(np.r_[point, run.log_prior + run.log_likelihood, path.ravel()])
@@ -64,7 +60,7 @@ class ParticleMCMC(Sampler):
         empty = np.empty((self.chains, 0, len(rows[0])))
         return state | {"rows": np.array(rows), "draws": empty, "totals": np.zeros(2)}
 
-    def _tune(self, kernels: "ParticleFilter", state: State, point: Floats, rng: Any) -> None:
+    def _tune(self, kernels: ParticleFilter, state: State, point: Floats, rng: Any) -> None:
         """The estimate's variance falls as one over the number of particles."""
         count = self.particles or int(state.get("particles", _FEWEST_PARTICLES))
         while True:
@@ -83,7 +79,7 @@ class ParticleMCMC(Sampler):
         state["hardest"] = np.bincount(hardest).argmax()
 
     def advance(self, problem: Problem, state: State, most: int) -> int:
-        kernels, size = problem._particle_filter, problem.posterior.dimension
+        kernels, size = problem.particle_filter, problem.posterior.dimension
         burning = bool(state["burnt"] < _BURN_IN)
         if state["burnt"] in _RETUNE_AT:
             centre = state["rows"][:, :size].mean(axis=0)
@@ -125,7 +121,7 @@ class ParticleMCMC(Sampler):
         accepted, capped = state["totals"] / (self.chains * state["steps"])
         found: dict[str, Any] = {"faults": [], "warnings": []}
         if state["spread"] > _NOISY:
-            when = moment_text(problem._table.timeline.later(state["hardest"]))
+            when = moment_text(problem.spec.table.timeline.later(state["hardest"]))
             collapse = (
                 f"The particle filter collapses, most often at {when}: with "
                 f"{int(state['particles']):,} particles its log-likelihood varies by "
@@ -148,9 +144,7 @@ class ParticleMCMC(Sampler):
         return found
 
     def completed(self, fit: Fit, state: State) -> Fit:
-        from compartments.inference.particles import labelled
-
-        scope = fit.problem._particle_filter.scope
+        scope = fit.problem.particle_filter.scope
         paths = state["draws"][:, :, len(state["root"]) + 1 :]
         states = labelled(
             scope, paths.reshape(*paths.shape[:2], scope.fitted, -1), ("chain", "draw")

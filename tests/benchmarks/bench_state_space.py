@@ -8,8 +8,7 @@ import pandas as pd
 from timing import best_seconds, timed
 
 from compartments.estimators import StateSpace
-from compartments.inference.diagnostics import Mixing
-from compartments.inference.mode import find_modes
+from compartments.results.diagnostics import Convergence
 from compartments.studies.siqfrd import calibrate, siqfrd_problem, states
 
 PARAMETERS = ("R1", "R2", "gamma", "kappa", "lambda_I", "lambda_R", "lambda_D")
@@ -39,13 +38,13 @@ def main():
     print(f"StateSpace: {seconds:.1f} s, smallest ESS {ess:.0f}, {ess / seconds:.0f} a second")
 
     posterior, theirs = fit.problem.posterior, jax_baselines.siqfrd(fit.problem)
-    mode = find_modes(posterior, np.random.default_rng(0), starts=1)[0]
-    points = mode.scatter(np.random.default_rng(0), 3)
+    mode = posterior.find_modes(np.random.default_rng(0), starts=1)[0]
+    points = mode.draw(np.random.default_rng(0), 3)
     expected = posterior.value_and_gradient(points)[0]
     np.testing.assert_allclose([theirs(point) for point in points], expected, atol=1e-3, rtol=0)
     their_seconds, draws = timed(lambda: jax_baselines.numpyro_nuts(theirs, mode.point, 700, 700))
     places = [posterior.slices[name].start for name in PARAMETERS]
-    rate = Mixing.of(draws[:, :, places]).ess.min() / their_seconds
+    rate = Convergence.of(draws[:, :, places]).ess.min() / their_seconds
     print(f"NumPyro: {their_seconds:.0f} s, {rate:.1f} a second; ratio {ess / seconds / rate:.0f}")
 
 

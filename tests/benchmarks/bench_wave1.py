@@ -12,8 +12,7 @@ from problems import india, india_data
 from timing import best_seconds, timed
 
 from compartments.estimators import NUTS, EnsembleMCMC, MaximumLikelihood
-from compartments.inference.diagnostics import Mixing
-from compartments.inference.mode import find_modes
+from compartments.results.diagnostics import Convergence
 
 warnings.simplefilter("ignore")
 DATA = india_data(os.environ["COMPARTMENTS_DATA"])
@@ -78,8 +77,8 @@ def main():
 
     problem, rng = india(DATA), np.random.default_rng(0)
     posterior, theirs = problem.posterior, jax_baselines.wave_1(DATA)
-    mode = find_modes(posterior, rng)[0]
-    points = mode.scatter(rng, 96)
+    mode = posterior.find_modes(rng)[0]
+    points = mode.draw(rng, 96)
     batch, single = jax.jit(jax.vmap(theirs)), jax.jit(jax.value_and_grad(theirs))
     sharded = jax.pmap(jax.vmap(theirs))
     on_device, halves = jax.numpy.asarray(points), points.reshape(2, 48, -1)
@@ -127,12 +126,11 @@ def main():
                         theirs, mode.point, 1000, 4000, **options
                     )
                 )
-        rate = Mixing.of(draws).ess.min() / seconds
+        rate = Convergence.of(draws).ess.min() / seconds
         print(f"{name}: {seconds:.1f} s, {rate:.0f} a second; ratio {ess / warm / rate:.1f}")
     seconds, draws = timed(lambda: nutpie_on_our_kernel(posterior, mode))
-    print(
-        f"nutpie on our kernel, sampling only: {Mixing.of(draws).ess.min() / seconds:.0f} a second"
-    )
+    rate = Convergence.of(draws).ess.min() / seconds
+    print(f"nutpie on our kernel, sampling only: {rate:.0f} a second")
     NUTS(seed=1, steps=2000).fit(problem)
     seconds, fit = timed(lambda: NUTS(seed=1, steps=2000).fit(problem))
     print(f"NUTS, fitting again: {fit.summary('beta', 'r')['ess'].min() / seconds:.0f} a second")

@@ -11,7 +11,7 @@ from problems import IN_BED, WAVE_1, school
 
 import compartments as cm
 from compartments.cli.analysis import Analysis
-from compartments.cli.jobs import Job
+from compartments.cli.jobs import ReportJob
 from compartments.estimators import NUTS, EnsembleMCMC
 from compartments.support.parallel import run_all
 
@@ -172,10 +172,10 @@ def test_an_interrupted_run_resumes_and_leaves_no_checkpoint(command, monkeypatc
 
 
 def test_jobs_can_share_a_process_as_they_do_on_a_dask_worker(command):
-    job = Job.of(Analysis.read(Path(write(ONE_FILE))), {})
+    job = ReportJob.of(Analysis.read(Path(write(ONE_FILE))), {})
     with ThreadPoolExecutor(3) as pool:
-        results = run_all(Job.run, [job] * 3, workers=pool)
-    assert len({x.files["report.html"] for x in results}) == 1
+        results = run_all(ReportJob.run, [job] * 3, workers=pool)
+    assert len({x.files["report.html"] for x, _ in results}) == 1
 
 
 def test_a_disk_that_fills_leaves_the_earlier_results_whole(command, monkeypatch):

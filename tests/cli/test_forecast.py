@@ -7,7 +7,7 @@ from problems import school
 from typer.testing import CliRunner
 
 from compartments.cli.forecast import forecast
-from compartments.inference.recovery import at_values
+from compartments.workflows.recovery import at_values
 
 
 def test_a_saved_fit_gives_the_same_forecast_as_the_fit_itself(tmp_path):

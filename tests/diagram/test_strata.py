@@ -19,7 +19,7 @@ from stratified import (
 
 import compartments as cm
 from compartments.diagram.flatten import flatten, flatten_values
-from compartments.language.declarations import from_plain, to_plain
+from compartments.language.plain import from_plain, to_plain
 from compartments.models import sir
 from compartments.models.cholera import cholera
 from compartments.models.ross_macdonald import ross_macdonald
@@ -49,7 +49,7 @@ def test_the_trajectory_is_that_of_the_model_written_out(options):
 
 def test_the_flattened_diagram_is_the_same_model():
     diagram = MODEL._diagram
-    flat = cm.Model._of(flatten(diagram))
+    flat = cm.Model.of(flatten(diagram))
     theirs = run(flat, flatten_values(diagram, VALUES), flatten_values(diagram, INITIAL)).to_frame()
     pd.testing.assert_frame_equal(run().to_frame(), theirs, check_like=True)
     assert len(MODEL.to_networkx()) == 18
@@ -107,7 +107,7 @@ def test_strata_that_do_not_differ_add_up_to_the_original(model, chosen, enter):
     )
     original = run(model, values, whole)
     for name in original.to_frame():
-        assert divided._totals(name) == pytest.approx(original._totals(name))
+        assert divided.totals(name) == pytest.approx(original.totals(name))
 
 
 def test_strains_compete_for_one_pool():

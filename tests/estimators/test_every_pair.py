@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import compartments as cm
+from compartments.estimation.estimator import refusal
 from compartments.support.plugins import installed, load_plugin
 
 START = pd.Timestamp("2021-01-01")
@@ -48,7 +49,7 @@ def problems_for(model, seed=0):
 def test_pair(model, estimator):
     kind = load_plugin("estimator", estimator)
     accepted = (
-        case for case in problems_for(load_plugin("model", model)) if not kind._refusal(case[0])
+        case for case in problems_for(load_plugin("model", model)) if not refusal(kind, case[0])
     )
     problem, name, truth = next(accepted)
     with warnings.catch_warnings():

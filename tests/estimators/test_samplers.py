@@ -13,8 +13,8 @@ from problems import WAVE_1, india, india_data, school
 from scipy import stats
 
 import compartments as cm
+from compartments.estimation import sampling
 from compartments.estimators import NUTS, EnsembleMCMC, Metropolis
-from compartments.inference import sampling
 from compartments.models import sir
 
 SAMPLERS = [EnsembleMCMC, Metropolis, NUTS]

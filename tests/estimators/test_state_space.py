@@ -64,7 +64,7 @@ def test_the_filter_agrees_with_the_forward_algorithm():
     assert result.log_likelihood == pytest.approx(np.log(likelihood), abs=0.02)
     np.testing.assert_allclose(result.filtered["I"].mean("draw"), filtered, atol=0.025)
     np.testing.assert_allclose(result.smoothed["I"].mean("draw"), smoothed, atol=0.025)
-    runner, rng = problem._particle_filter.runner(5), np.random.default_rng(1)
+    runner, rng = problem.particle_filter.runner(5), np.random.default_rng(1)
     few = np.exp([runner(special.logit([0.8]), rng).log_likelihood for _ in range(20_000)])
     assert abs(few.mean() - likelihood) < 4 * stats.sem(few) < 0.1 * likelihood
 

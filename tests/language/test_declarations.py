@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 
@@ -10,8 +11,8 @@ def test_a_file_can_name_every_kind_whatever_has_been_imported():
     wanted = {
         kind.__name__
         for kind in classes
-        if issubclass(kind, Declaration) and ".language." in kind.__module__
+        if issubclass(kind, Declaration) and dataclasses.is_dataclass(kind)
     }
-    script = "from compartments.language.declarations import _kinds; print(*_kinds())"
+    script = "from compartments.language.kinds import BUILT_IN; print(*BUILT_IN)"
     found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert set(found.stdout.split()) == wanted

@@ -6,8 +6,8 @@ import sympy
 from scipy import stats
 
 import compartments as cm
-from compartments.language.declarations import from_plain, to_plain
 from compartments.language.evaluate import evaluate
+from compartments.language.plain import from_plain, to_plain
 
 CASES = [
     (cm.Uniform(-1, 3), stats.uniform(-1, 4)),

@@ -10,7 +10,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.language.calendar import Timeline
 from compartments.models import sir
 from compartments.simulation.bounds import Bounds
-from compartments.simulation.rates import supplied_moment
+from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 
 DECAY = cm.Model(["A", "B"], [cm.Flow("A", "B", rate="k", name="moved")])
@@ -74,7 +74,7 @@ def test_waiting_times_follow_a_changing_rate(rate, function):
     ],
 )  # fmt: skip
 def test_bounds_hold_a_rate_and_close_in_on_it(rate):
-    moment = supplied_moment(Scope(DECAY._diagram, {"k": rate}, Timeline(0.0, 1.0, rows=1)))
+    moment = supplied_environment(Scope(DECAY._diagram, {"k": rate}, Timeline(0.0, 1.0, rows=1)))
     build, written = moment.scope.build, DECAY.flows[0].written
     span = Bounds(moment, build.input()).of(written)
     kernel = Kernel(*build.finish([*map(build.let, (*span, moment.lower(written)))]), "numpy")

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import compartments as cm
-from compartments.inference.lowering import Lowering
-from compartments.inference.storage import describe, problem_from
 from compartments.language.interventions import Cap, Scale, Transfer
+from compartments.workflows.recovery import at_values
 from compartments.models import sir
+from compartments.results.storage import describe, problem_from
 
 RATES, START = {"beta": 0.5, "gamma": 0.25}, {"S": 990, "I": 10}
 DETERMINISTIC = ["ode", "rk4", "difference"]
@@ -189,22 +189,22 @@ def test_a_problem_estimates_an_interventions_size():
 
 
 def test_a_fit_reports_r0_under_each_intervention():
-    from compartments.inference.quantities import Quantities
+    from compartments.results.quantities import Quantities
 
-    scope = problem_with([Scale("beta", 0.5, start=3, end=5)]).posterior.scope
-    draws = Quantities(scope).at(np.zeros((1, 1, 1)))
+    problem = problem_with([Scale("beta", 0.5, start=3, end=5)])
+    draws = Quantities(problem.spec, problem.posterior.scope).at(np.zeros((1, 1, 1)))
     assert draws["beta"].item() == 1 and draws["R0"].values.ravel() == pytest.approx([4, 2, 4])
 
 
 def test_a_forecast_adds_interventions_after_the_data():
     problem, later = problem_with([]), [Scale("beta", 0.2, start=9)]
-    scope = Lowering(problem, natural=True, rows=12, interventions=later)
+    scope = problem.spec.lower(natural=True, rows=12, scenario=later)
     (levels,) = scope.evaluate([scope.history.level("I", np.arange(1, 13), scope.row)], [[0.5]])
     assert levels[0] == pytest.approx(run(later, "rk4", end=12, substeps=2)["I"][1:].values)
     with pytest.raises(cm.CompartmentsError, match="after the data, at t = 9"):
-        Lowering(problem, rows=12, interventions=[Scale("beta", 0.2, start=8)])
+        problem.spec.lower(rows=12, scenario=[Scale("beta", 0.2, start=8)])
     with pytest.raises(cm.CompartmentsError, match="no data bear"):
-        Lowering(problem, rows=12, interventions=[Scale("beta", cm.Beta(1, 1), start=9)])
+        at_values(problem, {"beta": 0.5}).forecast(days=2, interventions=[Scale("beta", cm.Beta(1, 1), start=9)])
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,11 @@ from problems import WAVE_1
 
 import compartments as cm
 from compartments.estimators import MaximumPosterior
-from compartments.inference.recovery import at_values
 from compartments.studies.fansy import simulations, waves
 from compartments.studies.fansy.fatality import fatality_by_country
 from compartments.studies.fansy.problems import VARIANTS
 from compartments.studies.fansy.regions import read_wave
+from compartments.workflows.recovery import at_values
 
 POINT = {name: WAVE_1["check_point"][name] for name in ("beta", "r")}
 
@@ -36,9 +36,9 @@ def test_the_second_wave_forecasts_july_as_the_paper_does(data_folder):
     with pytest.warns(cm.CompartmentsWarning, match="too narrow"):
         fit = MaximumPosterior(seed=1, starts=2).fit(wave.problem())
     forecast = fit.forecast(days=31, process=False, draws=100)
-    np.testing.assert_allclose(
-        forecast.score(wave.reported)["msre"], [6e-5, 3.5e-4, 1.29], rtol=0.05
-    )
+    # The paper prints 5.9e-5, 3e-4 and 1.2: each must agree to about one in its last digit.
+    errors = forecast.score(wave.reported)["msre"] - [5.9e-5, 3e-4, 1.2]
+    assert np.all(np.abs(errors) < [0.15e-5, 1e-4, 0.1])
 
 
 def test_a_regions_wave_is_cut_to_its_data(data_folder):

@@ -67,7 +67,7 @@ def reporting_fraction(
         {name: tables[name] for name in regions or tables},
         deaths_reported=deaths_reported, least_deaths=least_deaths, quasi=quasi, workers=workers,
         **_given(baselines=baseline or None, delay=delay and _delay(delay)),
-    )._results()  # fmt: skip
+    ).results()  # fmt: skip
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _delay(text: str) -> Any:
-    from compartments.language.declarations import from_plain
+    from compartments.language.plain import from_plain
 
     try:
         return [float(weight) for weight in text.split(",")]

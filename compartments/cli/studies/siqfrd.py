@@ -63,7 +63,7 @@ def tsir(
     columns = {"cases": cases, "births": births, "population": population}
     with reading_a_file():
         data = read_counts(file, date=date, columns=columns)
-    return endemic_tsir(data, seasons=seasons, susceptible_share=susceptible_share)._results()
+    return endemic_tsir(data, seasons=seasons, susceptible_share=susceptible_share).results()
 
 
 @study

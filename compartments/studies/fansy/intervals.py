@@ -3,7 +3,7 @@
 import pandas as pd
 import xarray as xr
 
-from compartments.inference.fit import Fit
+from compartments.results.fit import Fit
 
 
 def intervals(draws: xr.DataArray) -> pd.DataFrame:

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from compartments.inference.observations import Observe, ObserveTransitions
-from compartments.inference.problem import Problem
 from compartments.language.calendar import When, moment_text
 from compartments.language.continuous import Flat, HalfNormal, LogNormal, Normal, Uniform
 from compartments.language.counts import NegativeBinomial, Poisson
+from compartments.language.observations import Observe, ObserveTransitions
 from compartments.language.smooth import Weekday
 from compartments.language.varying import Piecewise
 from compartments.model import Model
+from compartments.problem import Problem
 from compartments.support.errors import CompartmentsError, check_known
 from compartments.support.plugins import load_plugin
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from compartments.data.read import read_counts
 from compartments.data.sources import public_file
-from compartments.inference.problem import Problem
+from compartments.problem import Problem
 from compartments.studies.fansy.problems import fansy_problem
 from compartments.support.errors import CompartmentsError, check_known
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from compartments.inference.problem import Problem
-from compartments.inference.recovery import Recovery, recover
 from compartments.language.varying import Piecewise
 from compartments.plots.overlays import Panel, draw_overlays
+from compartments.problem import Problem
 from compartments.studies.fansy.intervals import intervals
 from compartments.studies.fansy.problems import FLOWS
 from compartments.studies.fansy.regions import INDIA_POPULATION, Wave
 from compartments.studies.results import Results
 from compartments.support.parallel import Workers
 from compartments.support.plugins import load_plugin
+from compartments.workflows.recovery import Recovery, recover
 
 _DAYS = pd.date_range("2020-04-01", periods=101)
 PHASES = [_DAYS[day - 1] for day in (1, 11, 32, 51, 65)]

@@ -7,15 +7,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from compartments.inference.batch import Fits, fit_all, sweep
-from compartments.inference.comparison import compare_fits
-from compartments.inference.figures import marked
-from compartments.inference.fit import Fit
-from compartments.inference.problem import Problem
-from compartments.inference.scores import squared_relative_error
 from compartments.language.continuous import LogNormal
 from compartments.language.varying import Piecewise
 from compartments.plots.overlays import Panel, draw_composition, draw_overlays
+from compartments.problem import Problem
+from compartments.results.figures import marked
+from compartments.results.fit import Fit
+from compartments.results.scores import squared_relative_error
 from compartments.studies.fansy.intervals import intervals, r0_steps
 from compartments.studies.fansy.problems import CONSTANTS, LIKELIHOODS
 from compartments.studies.fansy.regions import WAVES, Wave, read_wave, state_populations
@@ -24,6 +22,8 @@ from compartments.support.errors import check_known
 from compartments.support.files import PathLike
 from compartments.support.parallel import Workers
 from compartments.support.plugins import load_plugin
+from compartments.workflows.batch import Fits, fit_all, sweep
+from compartments.workflows.comparison import compare_fits
 
 PAPER, OVERDISPERSED = "multinomial, f = 0.15", "negative binomial"
 WITH_SURVEYS = "negative binomial with serosurveys"

@@ -85,9 +85,9 @@ class Reporting:
 
     def save(self, folder: PathLike) -> None:
         """Write table.csv, series.csv and the figures."""
-        self._results().save(folder)
+        self.results().save(folder)
 
-    def _results(self) -> Results:
+    def results(self) -> Results:
         failed = self.table["note"].drop(self.series.index.unique(0))
         return Results(
             {"table": self.table},

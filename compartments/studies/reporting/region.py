@@ -11,15 +11,14 @@ from scipy import special
 from compartments.data.frames import checked_frame
 from compartments.data.periods import label
 from compartments.data.read import read_counts
-from compartments.inference.observations import Observe
-from compartments.inference.problem import Problem
-from compartments.inference.summary import interval_ends
-from compartments.inference.table import Table
 from compartments.language.continuous import Flat, Gamma, LogNormal
 from compartments.language.counts import Poisson
 from compartments.language.delays import delay_weights, longer_than
+from compartments.language.observations import Observe
 from compartments.language.smooth import Spline
-from compartments.support.arrays import Floats, finite_number, whole_number
+from compartments.observed.table import Table
+from compartments.problem import Problem
+from compartments.support.arrays import Floats, finite_number, interval_ends, whole_number
 from compartments.support.errors import CompartmentsError
 
 TO_DEATH = LogNormal.from_moments(mean=13, variance=12.7**2)

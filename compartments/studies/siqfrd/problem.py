@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.inference.fit import Fit
-from compartments.inference.forecast import Forecast
-from compartments.inference.observations import Observe
-from compartments.inference.problem import Problem
 from compartments.language.calendar import When
 from compartments.language.continuous import Beta, Gamma, LogNormal
 from compartments.language.noise import DirichletNoise
+from compartments.language.observations import Observe
 from compartments.language.varying import EachStep
+from compartments.problem import Problem
+from compartments.results.fit import Fit
+from compartments.results.forecast import Forecast
 from compartments.studies.tsir import tsir
 from compartments.support.arrays import finite_number
 from compartments.support.errors import CompartmentsError, check_known
@@ -100,16 +100,19 @@ def siqfrd_problem(table: pd.DataFrame, *, population: float, means: Sequence[fl
         (parameters[rate],) = sympy.solve(r0 - sympy.Symbol(name), sympy.Symbol(rate))
     # A total that starts at zero takes its scale from its first value above zero.
     first = {name: data[column][data[column] > 0].iloc[0] for name, column in OBSERVED.items()}
+    observations = []
+    for name, column in OBSERVED.items():
+        # A share that is reported as 0 lies below the least that is not.
+        limit = float(np.nextafter(data[column][data[column] > 0].min(), 0))
+        share = Beta(f"lambda_{name} * {name}", f"lambda_{name} * (1 - {name})")
+        observations.append(Observe(column, share, censored_below=limit))
     return Problem(
         load_plugin("model", "siqfrd"),
         data,
         parameters=parameters,
         initial={"S": "1 - I - R - D"} | {name: Beta(1, 1 / x) for name, x in first.items()},
         noise=DirichletNoise("kappa"),
-        observations=[
-            Observe(column, Beta(f"lambda_{name} * {name}", f"lambda_{name} * (1 - {name})"))
-            for name, column in OBSERVED.items()
-        ],
+        observations=observations,
         derived={
             "quarantined": f"{population} * Q",
             "undetected": f"{population} * F",
@@ -144,19 +147,19 @@ def with_running_totals(forecast: Forecast) -> Forecast:
     The noise moves people into and out of every compartment, the dead included, so a total that is
     read off the states can fall. The flows have the same mean, and cannot.
     """
-    paths = forecast._trajectories.copy()
+    paths = forecast.paths.copy()
     later = paths["time"] > forecast.origin
     for total, flow in (("deaths", "newly_dead"), ("infections", "newly_infected")):
         added = paths[flow].where(later, 0).cumsum("time")
         paths[total] = paths[total].where(
             ~later, paths[total].sel(time=forecast.origin, drop=True) + added
         )
-    return replace(forecast, _trajectories=paths, _by_report=paths)
+    return replace(forecast, paths=paths, paths_by_report=paths)
 
 
 def final_size(forecast: Forecast) -> pd.DataFrame:
     """Totals at the forecast's end, with `still_infected` to show whether the epidemic is over."""
-    paths = with_running_totals(forecast)._trajectories
+    paths = with_running_totals(forecast).paths
     end = paths.isel(time=-1)
     share = paths["newly_detected"].sum("time") / paths["newly_infected"].sum("time")
     totals = {

@@ -8,13 +8,12 @@ import pandas as pd
 
 from compartments.data.read import read_counts
 from compartments.data.sources import public_file
-from compartments.inference.batch import for_task, seeded_estimator
-from compartments.inference.estimator import Estimator
-from compartments.inference.figures import band, marked
-from compartments.inference.fit import Fit
-from compartments.inference.forecast import Forecast
+from compartments.estimation.estimator import Estimator
 from compartments.plots.series import draw_bands, draw_series
 from compartments.plots.style import DRAWING
+from compartments.results.figures import band, marked
+from compartments.results.fit import Fit
+from compartments.results.forecast import Forecast
 from compartments.studies.results import Results, by_region
 from compartments.studies.siqfrd import calibration
 from compartments.studies.siqfrd.problem import (
@@ -29,6 +28,7 @@ from compartments.studies.siqfrd.problem import (
 from compartments.support.errors import check_known
 from compartments.support.parallel import Workers, run_all
 from compartments.support.plugins import load_plugin
+from compartments.workflows.jobs import for_task, seeded_estimator
 
 START, LAST_WEEK = "2020-03-02", "2020-07-11"
 HORIZON_DAYS = 730
@@ -108,7 +108,7 @@ def _study(estimator: Estimator, priors: str, detected: float, state: str) -> Re
     deaths = deaths.set_axis(["median", "lower", "upper"], axis=1)
     tables = {
         "priors": pd.Series(steps).rename_axis("quantity").to_frame("value"),
-        "summary": fit._table(),
+        "summary": fit.summary(),
         "final_size": pd.concat(sizes, names=["scenario"]),
     }
     details = {
@@ -152,9 +152,7 @@ def _figures(
 ) -> dict[str, Any]:
     last, excess = table.index[-1], later_excess(state)
     fans = {
-        f"{name}, {scenario}": band(forecast._trajectories[name]).loc[
-            : last + pd.Timedelta(days=365)
-        ]
+        f"{name}, {scenario}": band(forecast.paths[name]).loc[: last + pd.Timedelta(days=365)]
         for scenario, forecast in forecasts.items()
         for name in _FORECAST
     }

@@ -1,0 +1,1 @@
+"""A problem's prior and likelihood, and the posterior that estimators see."""

@@ -1,0 +1,99 @@
+"""The log-likelihood, and the reason when it is not finite."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.codegen.kernel import Kernel
+from compartments.density.compiled import finite_or_impossible
+from compartments.language.calendar import moment_text
+from compartments.language.functions import Expr
+from compartments.lowering.measurement import Measurement
+from compartments.lowering.points import as_points
+from compartments.lowering.scope import FitScope
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import Floats
+from compartments.support.errors import (
+    listing,
+    warn,
+)
+
+
+class Likelihood:
+    """The density of the data, as a term of a scope's program."""
+
+    def __init__(self, spec: ProblemSpec, scope: FitScope) -> None:
+        self.scope, self.backend = scope, spec.backend
+        self.measurements = [Measurement(scope, scope.history, term) for term in spec.terms]
+        terms = [scope.total(m.log_density) for m in self.measurements]
+        self.log_density = sympy.Add(*terms) + scope.feasibility
+
+    @property
+    def surrogate(self) -> Expr:
+        terms = [self.scope.total(m.surrogate) for m in self.measurements]
+        return sympy.Add(*terms) + self.scope.feasibility
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        build = self.scope.build
+        return Kernel(*build.finish([build.let(self.log_density)]), self.backend, wide=True)
+
+    def at(self, values: Mapping[str, Any]) -> Any:
+        """For a natural scope: its value, or an array of them for a batch."""
+        points, batched = as_points(self.scope, values)
+        totals = finite_or_impossible(self._kernel(points)[:, 0])
+        if batched:
+            return totals
+        if totals[0] == -np.inf:
+            warn(f"the likelihood is 0: {self.why_impossible(points[0])}")
+        return float(totals[0])
+
+    def why_impossible(self, point: Floats) -> str:
+        """Names the first thing that the model cannot produce at this point."""
+        scope = self.scope
+        starts = scope.evaluate(list(scope.initial.values()), point[None])
+        for name, start in zip(scope.initial, starts, strict=True):
+            if not np.all(start >= 0):
+                return (
+                    f"the initial value of {name!r} comes to {start.min():g}. It must be 0 or more."
+                )
+        failures = []
+        for measurement in self.measurements:
+            series, along = measurement.series, measurement.along
+            means = [mean for mean, _ in measurement.moments]
+            arguments = [scope.build.let(argument, along) for argument in measurement.arguments]
+            outputs = [measurement.log_density, *means, *arguments]
+            density, *rest = (array[0] for array in scope.evaluate(outputs, point[None]))
+            for entry in np.flatnonzero(finite_or_impossible(density) == -np.inf)[:1]:
+                numbers = [f"{array[entry]:.6g}" for array in rest]
+                observed = ", ".join(f"{value:.10g}" for value in series.values[entry])
+                text = (
+                    f"{listing(series.columns)} is {observed} at "
+                    f"{moment_text(scope.timeline.later(series.last[entry]))}, where the model "
+                    f"expects {', '.join(numbers[: len(means)]) or 'a value'}, from "
+                    f"{type(series.family).__name__}"
+                    f"({', '.join(numbers[len(means) :])})."
+                )
+                if series.transitions and sum(x[entry] for x in rest[len(means) + 1 :]) > 1:
+                    text += (
+                        " More leave the source within this row than it began with, so the "
+                        "counts are not binomial: observe them as Poisson or NegativeBinomial."
+                    )
+                failures.append((series.last[entry], text))
+        if not failures:
+            if any(unknown.prior is None for unknown in scope.unknowns):
+                return (
+                    "a step leaves a compartment empty or negative, which Dirichlet noise cannot. "
+                    "Give it a positive initial value, or raise substeps."
+                )
+            return "the priors rule these values out. Check their arguments."
+        occupied = [name for name, start in zip(scope.initial, starts, strict=True) if start.any()]
+        alone = f" At the start only {listing(occupied)} is occupied." if len(occupied) == 1 else ""
+        return (
+            f"{min(failures)[1]}{alone} Check that row of the data, the initial state and the "
+            "fixed parameters; a negative or undefined expectation can also mean that the step is "
+            "too long."
+        )

@@ -1,0 +1,94 @@
+"""A problem as an estimator sees it: a density on the whole of a real vector space."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from compartments.density.compiled import CompiledDensity
+from compartments.density.likelihood import Likelihood
+from compartments.density.prior import Prior
+from compartments.optimize.density import Density
+from compartments.optimize.newton import Mode
+from compartments.optimize.search import search
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError
+
+_CANDIDATES = 256
+
+
+class Posterior(CompiledDensity):
+    """The prior times the likelihood, with the Jacobian of the map to the real line.
+
+    >>> posterior = problem.posterior
+    >>> posterior.labels
+    ['beta', 'gamma', 'k']
+    >>> values, gradients = posterior.value_and_gradient(np.zeros((5, posterior.dimension)))
+    """
+
+    def __init__(self, spec: ProblemSpec) -> None:
+        self.spec, self.scope = spec, (scope := spec.lower())
+        self.prior, self.likelihood = Prior(scope), Likelihood(spec, scope)
+        self.dimension = len(self.prior.owners)
+        # The weights are arguments, so that one kernel serves every weighting.
+        terms = self.likelihood.log_density, self.prior.log_density, self.prior.log_jacobian
+        self._weights = [scope.build.constant(1.0) for _ in terms]
+        total = sum(weight * term for weight, term in zip(self._weights, terms, strict=True))
+        program = scope.build.finish([scope.build.let(total)])
+        super().__init__(*program, spec.backend, self.prior.units)
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each coordinate."""
+        return self.prior.labels
+
+    def weighted(
+        self, *, likelihood: float = 1.0, prior: float = 1.0, jacobian: float = 1.0
+    ) -> CompiledDensity:
+        """The same kernel with each of the three logarithms multiplied by its weight."""
+        program, arguments, backend = self._source
+        weights = zip(self._weights, map(np.array, (likelihood, prior, jacobian)), strict=True)
+        changed = replace(arguments, constants=arguments.constants | dict(weights))
+        return CompiledDensity(program, changed, backend, self.units)
+
+    @cached_property
+    def surrogate(self) -> Density:
+        """An objective that is finite nearly everywhere, and peaks near the posterior."""
+        build = self.scope.build
+        total = self.likelihood.surrogate + self.prior.log_density + self.prior.log_jacobian
+        return CompiledDensity(*build.finish([build.let(total)]), self.spec.backend, self.units)
+
+    def find_mode(self, rng: np.random.Generator) -> Mode:
+        """The best mode from starts that `rng` draws: its `point`, and its covariance's `root`."""
+        return self.find_modes(rng)[0]
+
+    def find_modes(
+        self, rng: np.random.Generator, *, starts: int = 4, density: Density | None = None,
+        direct: bool = False,
+    ) -> list[Mode]:  # fmt: skip
+        """Where each start ends up on `density`, by default the posterior. See `search`."""
+        candidates = self.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
+        modes = search(density or self, self.surrogate, candidates, starts, direct=direct)
+        if not np.isfinite(modes[0].value):
+            raise CompartmentsError(
+                "no values were found at which the model can produce the data. "
+                f"At the closest, {self.likelihood.why_impossible(modes[0].point)}"
+            )
+        return modes
+
+    def natural(self, points: Floats) -> dict[str, Floats]:
+        """Each unknown on its own scale, with a row for each of the `points`."""
+        arrays = self.scope.evaluate([unknown.value for unknown in self.prior.unknowns], points)
+        return dict(zip(self.prior.slices, arrays, strict=True))
+
+    def draw_prior(self, rng: np.random.Generator, count: int, *, steady: bool = False) -> Floats:
+        """`count` points from the prior, by `rng`. A normal stands in for a flat prior.
+
+        `steady` points hold each parameter constant in time, which suits a search's start. Latent
+        states are not drawn: in steady points they follow the path without noise.
+        """
+        points = self.prior.draw(rng, count, steady=steady)
+        if steady:
+            self.spec.process.guess_states(self.scope, points)
+        return points

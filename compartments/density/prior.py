@@ -1,0 +1,86 @@
+"""A problem's unknowns as the coordinates of a real vector space, and their prior."""
+
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from compartments.language.continuous import Flat, Normal
+from compartments.language.distribution import Distribution
+from compartments.lowering.scope import FitScope, Unknown
+from compartments.lowering.transforms import unconstrain, unstretch
+from compartments.simulation.trajectory import element_names
+from compartments.support.arrays import Floats
+
+
+class Prior:
+    """Each unknown is mapped from its prior's support to the real line."""
+
+    def __init__(self, scope: FitScope) -> None:
+        self.scope, self.unknowns = scope, scope.unknowns
+        self.log_density = sympy.Add(*scope.log_prior)  # with that of any latent states
+        self.log_jacobian = sympy.Add(*scope.log_jacobian)
+        self.slices: dict[str, slice] = {}  # by label, each unknown's coordinates
+        self.owners: list[Unknown] = []  # for each coordinate, its unknown
+        for unknown in self.unknowns:
+            first = len(self.owners)
+            self.owners += [unknown] * scope.size(unknown)
+            self.slices[unknown.label] = slice(first, len(self.owners))
+        units = {unknown.label: _unit(unknown) for unknown in self.unknowns}
+        self.units = np.array([units[unknown.label] for unknown in self.owners])
+        self.latent = np.array([unknown.latent for unknown in self.owners], dtype=bool)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        labels = []
+        for unknown in self.unknowns:
+            axes = tuple(self.scope.labels[axis] for axis in unknown.value.over.axes)
+            labels += element_names(unknown.label, axes)
+        return labels
+
+    def draw(self, rng: np.random.Generator, count: int, *, steady: bool = False) -> Floats:
+        """In order, since a prior's arguments may be earlier unknowns. Latent states stay at 0."""
+        points = np.zeros((count, len(self.owners)))
+        for unknown in self.unknowns:
+            shape = (count, *self.scope.build.arguments.dimensions(unknown.value.over))
+            if unknown.prior is None:
+                continue
+            if isinstance(unknown.prior, Flat):
+                free: Floats = rng.normal(0.0, 2.0, shape)
+            else:
+                arguments = [np.broadcast_to(x, shape) for x in self._arguments(unknown, points)]
+                free = _draw_unconstrained(unknown.prior, arguments, shape, rng)
+            if steady and unknown.value.over.lead:
+                free = np.zeros(shape) if unknown.latent else np.broadcast_to(free[:, :1], shape)
+            points[:, self.slices[unknown.label]] = free.reshape(count, -1)
+        return points
+
+    def _arguments(self, unknown: Unknown, points: Floats) -> list[Floats]:
+        if unknown.prior and not unknown.prior.names:
+            return [np.array(float(argument)) for argument in unknown.prior.arguments]
+        spread = [self.scope.build.let(x, unknown.value.over) for x in unknown.arguments]
+        return self.scope.evaluate(spread, points)
+
+
+def _draw_unconstrained(
+    prior: Distribution, arguments: list[Floats], shape: tuple[int, ...], rng: np.random.Generator
+) -> Floats:
+    possible = np.all([np.isfinite(x) for x in arguments], axis=0)
+    with np.errstate(all="ignore"):
+        values = prior.draw(rng, *(np.where(possible, x, 1.0) for x in arguments))
+    bounds = prior.support(*arguments)
+    free = unconstrain(values, *bounds)
+    if prior.has_long_tails:
+        free = unstretch(free, *prior.tails(*arguments))
+    if any(bound is not None for bound in bounds):
+        # A draw that rounded onto its bound lies somewhere in that tail.
+        free = np.where(np.abs(free) < 800, free, np.sign(free) * (1 + rng.exponential(size=shape)))
+    return np.asarray(free)
+
+
+def _unit(unknown: Unknown) -> float:
+    prior = unknown.prior
+    if prior is None or any(bound is not None for bound in prior.support(*unknown.arguments)):
+        return np.nan
+    spread = prior.arguments[1] if isinstance(prior, Normal) else sympy.S.One
+    return min(1.0, float(spread)) if spread.is_number else 1.0

@@ -1,0 +1,1 @@
+"""The bases of estimators and samplers."""

@@ -1,0 +1,64 @@
+"""A sampler's state on disk, tied to the problem and the settings that made it."""
+
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compartments.problem import Problem
+from compartments.results.storage import fingerprint
+from compartments.support.errors import CompartmentsError, warn
+from compartments.support.files import PathLike, replacing
+
+State = dict[str, Any]  # of numpy arrays, which a round replaces and never changes in place
+
+
+class Checkpoint:
+    """The file in which a sampler keeps its state, to resume from. With no path there is none."""
+
+    def __init__(self, path: PathLike | None, problem: Problem, settings: dict[str, Any]) -> None:
+        self.path = path
+        self.seed = settings["seed"]
+        release = {"release": version("compartments")}  # another may keep another state
+        self.identity = "" if path is None else fingerprint(problem, settings | release)
+
+    @staticmethod
+    def seed_in(path: PathLike) -> int | None:
+        saved = _read(path)
+        return None if saved is None else int(saved["seed"])
+
+    def load(self) -> State | None:
+        saved = None if self.path is None else _read(self.path)
+        if saved is None:
+            return None
+        if str(saved.pop("identity")) != self.identity:
+            raise CompartmentsError(
+                f"the checkpoint {self.path} is of another problem, release or settings. Delete "
+                "it to start afresh, or name another file."
+            )
+        del saved["seed"]
+        return saved
+
+    def save(self, state: State) -> None:
+        if self.path is None:
+            return
+        try:
+            with replacing(self.path) as scratch, scratch.open("wb") as file:
+                np.savez(file, identity=self.identity, seed=str(self.seed), **state)
+        except CompartmentsError as error:
+            self.path = None
+            warn(f"the run goes on without checkpoints: {error}")
+
+
+def _read(path: PathLike) -> State | None:
+    if not Path(path).exists():
+        return None
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return {name: archive[name] for name in {*archive.files, "identity", "seed"}}
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        raise CompartmentsError(
+            f"{path} is not a checkpoint, or it is damaged. Delete it, or name another file."
+        ) from None

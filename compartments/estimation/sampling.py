@@ -1,0 +1,165 @@
+"""What all samplers share: they start at the mode, run in rounds, stop themselves, and resume.
+
+A round's random numbers depend only on the seed and the round's number, and all else that a sampler
+knows is in its state. So a run that resumes from a checkpoint ends with the same draws.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from compartments.estimation.checkpoint import Checkpoint, State
+from compartments.estimation.estimator import Estimator
+from compartments.optimize.newton import Mode
+from compartments.problem import Problem
+from compartments.results.diagnostics import LEAST_ESS, Convergence
+from compartments.results.fit import Fit
+from compartments.results.storage import settings_of
+from compartments.support.arrays import Floats, whole_number
+from compartments.support.files import PathLike
+from compartments.support.parallel import core_count
+from compartments.support.progress import progress_bar
+
+T = TypeVar("T")
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_FEWEST_STEPS = 10
+_RIVAL = 5.0  # a second mode within this many log units of the best may hold real mass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampler(Estimator):
+    """The base of the MCMC samplers, which run until their diagnostics pass.
+
+    Args:
+        ess: The effective draws wanted of each parameter; by default 1,000.
+        steps: A fixed length for each chain instead, which the diagnostics only judge.
+        max_steps: The most that a chain takes; by default 100,000.
+        checkpoint: A file in which to keep the state, and from which to resume; by default none.
+    """
+
+    ess: int = 1000
+    steps: int | None = None
+    max_steps: int = 100_000
+    checkpoint: PathLike | None = None
+    first_check: ClassVar[int] = 1000  # steps
+    starts: ClassVar[int] = 4  # of the search for the mode
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.ess, "ess")
+        whole_number(self.max_steps, "max_steps")
+        if self.steps is not None:
+            whole_number(self.steps, "steps", least=_FEWEST_STEPS)
+
+    def begin(self, problem: Problem, mode: Mode) -> State:
+        """Arrays that hold all that `advance` needs."""
+        raise NotImplementedError
+
+    def advance(self, problem: Problem, state: State, most: int) -> int:
+        """Take one round of at most `most` steps, updating `state`. Returns how many it took."""
+        raise NotImplementedError
+
+    def kept(self, state: State) -> Floats:
+        """The draws so far, by chain, draw and coordinate."""
+        return np.asarray(state["draws"])
+
+    def findings(self, problem: Problem, state: State) -> dict[str, Any]:
+        """Further arguments for `Fit.from_points`."""
+        return {}
+
+    def completed(self, fit: Fit, state: State) -> Fit:
+        """The fit, with anything else that the sampler drew."""
+        return fit
+
+    def modes(self, problem: Problem) -> list[Mode]:
+        return problem.posterior.find_modes(self.rng(0), starts=self.starts)
+
+    def round_rng(self, state: State, chain: int = 0) -> np.random.Generator:
+        return self.rng(1 + int(state["round"]), chain)
+
+    def estimate(self, problem: Problem) -> Fit:
+        store = Checkpoint(self.checkpoint, problem, settings_of(self))
+        state = store.load() or self._first_state(problem)
+        limit, wanted = self.steps or self.max_steps, max(self.ess, LEAST_ESS)
+        with progress_bar(type(self).__name__, None, show=self.progress) as bar:
+            while True:
+                state = self._run_to_goal(problem, state, store, bar)
+                convergence = Convergence.of(self.kept(state))
+                # With a margin, so that what is derived from the unknowns passes as well.
+                shortfall = convergence.shortfall(
+                    problem.posterior.prior.latent, wanted, margin=1.25
+                )
+                if shortfall <= 1 or state["steps"] >= limit:
+                    break
+                goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0))
+                state["goal"] = np.array(min(goal, limit))
+        found = self.findings(problem, state)
+        found["notes"] = [
+            self._how_it_ended(
+                state, shortfall, convergence.shortfall(problem.posterior.prior.latent)
+            ),
+            *found.get("notes", []),
+        ]
+        if state["rival"] < _RIVAL:
+            found["warnings"] = [
+                f"The search found a second mode only {state['rival']:.1f} log units below the "
+                "best, which the chains may not have visited. Compare with MaximumPosterior from "
+                "more starts, and rule one out with a prior.",
+                *found.get("warnings", []),
+            ]
+        fit = Fit.from_points(problem, self, self.kept(state), _convergence=convergence, **found)
+        return self.completed(fit, state)
+
+    def _run_to_goal(self, problem: Problem, state: State, store: Checkpoint, bar: Any) -> State:
+        bar.total, saved = int(state["goal"]), time.monotonic()
+        try:
+            while state["steps"] < state["goal"]:
+                # An interrupt must leave the last whole round, so a round works on a copy.
+                copy = dict(state)
+                taken = self.advance(problem, copy, int(state["goal"] - state["steps"]))
+                state = copy | {"steps": state["steps"] + taken, "round": state["round"] + 1}
+                bar.update(int(state["steps"]) - bar.n)
+                if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
+                    store.save(state)
+                    saved = time.monotonic()
+        finally:
+            store.save(state)
+        return state
+
+    def _first_state(self, problem: Problem) -> State:
+        best, *others = self.modes(problem)
+        rivals = [best.value - mode.value for mode in others if best.differs_from(mode)]
+        goal = self.steps or min(self.first_check, self.max_steps)
+        counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}
+        return self.begin(problem, best) | {key: np.array(x) for key, x in counters.items()}
+
+    def _how_it_ended(self, state: State, shortfall: float, of_the_least: float) -> str:
+        steps = f"{int(state['steps']):,} steps"
+        if self.steps:
+            return f"Ran for {steps}, as asked."
+        if shortfall <= 1:
+            return f"Stopped after {steps}, when the diagnostics passed."
+        reason = "before the diagnostics passed" if of_the_least > 1 else "short of its own aim"
+        return f"Stopped at the limit of {steps} (max_steps), {reason}."
+
+
+def thinned(state: State, fresh: Floats, most: float) -> None:
+    """Add every `stride`-th of a round's draws, and double the stride to keep at most `most`."""
+    stride, seen = int(state.get("stride", 1)), int(state.get("seen", 0))
+    draws = np.concatenate([state["draws"], fresh[:, -seen % stride :: stride]], axis=1)
+    while draws.shape[1] > most:
+        draws, stride = draws[:, ::2], 2 * stride
+    state.update(draws=draws, stride=np.array(stride), seen=np.array(seen + fresh.shape[1]))
+
+
+def on_all_cores(task: Callable[[int], T], count: int, cores: int | None) -> Sequence[T]:
+    """task(0), ..., task(count - 1), in threads: compiled drivers release the GIL."""
+    workers = min(count, cores or core_count())
+    if workers == 1:
+        return [task(index) for index in range(count)]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(task, range(count)))

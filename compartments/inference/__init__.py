@@ -1,1 +1,0 @@
-"""Observations, problems, the estimator interface and fits."""

@@ -1,0 +1,164 @@
+"""Lowers a problem's unknowns and priors, and the columns of its data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from compartments.codegen.program import Shape, Variable, shape_of
+from compartments.diagram.diagram import Diagram
+from compartments.language.distribution import Distribution
+from compartments.language.functions import Expr, require
+from compartments.language.interventions import Intervention
+from compartments.language.varying import EachStep
+from compartments.lowering.transforms import constrain, stretch
+from compartments.observed.table import Table, filled
+from compartments.simulation.environment import Environment
+from compartments.simulation.grid import Origin
+from compartments.simulation.scope import Scope
+from compartments.simulation.steps import Change, History, advance
+from compartments.simulation.values import is_expression, names_reached, own_names, symbols
+from compartments.support.errors import CompartmentsError
+
+
+class Unknown(NamedTuple):
+    """One thing to estimate, which may be an array."""
+
+    origin: Origin
+    prior: Distribution | None  # None for a latent state, whose density is the process noise
+    arguments: list[Variable]
+    value: Variable
+    latent: bool  # whether it is one of many that a summary leaves out
+    ahead: Distribution | None = None  # its prior beyond the data, if that is another
+
+    @property
+    def label(self) -> str:
+        return self.origin.label
+
+
+class FitScope(Scope):
+    """The program's inputs are the unknowns, in order: unconstrained, or as they are if `natural`.
+
+    A process model then sets the `initial` state and the `history`, and may add latent states.
+    """
+
+    history: History
+
+    def __init__(
+        self, diagram: Diagram, values: Mapping[str, Any], table: Table, *, rows: int,
+        substeps: int, stepper: str, delays: Mapping[str, Any],
+        interventions: Sequence[Intervention], natural: bool,
+    ) -> None:  # fmt: skip
+        self.table, self.stepper, self.delays, self.natural = table, stepper, delays, natural
+        super().__init__(
+            diagram, values, replace(table.timeline, rows=rows), substeps=substeps,
+            fitted=table.timeline.rows, interventions=interventions,
+        )  # fmt: skip
+        self.unknowns: list[Unknown] = []
+        self.log_prior: list[Expr] = []
+        self.log_jacobian: list[Expr] = []
+        self.initial: dict[str, Variable] = {}
+        for name, value in self.values.items():
+            if not is_expression(value):
+                self.parameter(name)
+        self._check_covariates()
+
+    @property
+    def one_euler_step(self) -> bool:
+        """Whether a row's flows are just the rates at its beginning times its length."""
+        return self.stepper == "difference" and self.substeps == 1
+
+    @property
+    def first_state(self) -> dict[str, Expr]:
+        """Each compartment at row 0, also where the states come from the data."""
+        return self.initial or {n: self.first_row(x) for n, x in self.history.before.items()}
+
+    def size(self, unknown: Unknown) -> int:
+        return math.prod(self.build.arguments.dimensions(unknown.value.over))
+
+    def total(self, value: Expr, over: Shape | None = None) -> Variable:
+        value = sympy.sympify(value, strict=True)
+        return self.build.sum(value, shape_of(value).join(over or Shape()))
+
+    def arguments_of(self, prior: Distribution) -> list[Variable]:
+        return [Environment(self).argument(argument) for argument in prior.arguments]
+
+    def unknown(
+        self, origin: Origin, prior: Distribution, over: Shape, *, latent: bool = False,
+        ahead: Distribution | None = None,
+    ) -> Expr:  # fmt: skip
+        if prior.counts:
+            raise CompartmentsError(
+                f"{prior} takes only whole numbers, so it is no prior. Use Gamma or LogNormal."
+            )
+        arguments = self.arguments_of(prior)
+        if any(not set(argument.over.strata) <= set(over.strata) for argument in arguments):
+            raise CompartmentsError(
+                f"the arguments of {prior} differ by stratum, but {origin.label!r} does not. "
+                "Let it differ, or give a prior for each label."
+            )
+        if any(argument.over.lead for argument in arguments) and over.lead != self.row:
+            raise CompartmentsError(
+                f"the arguments of {prior} vary in time. Use EachStep for that."
+            )
+        value = self.build.input(over)
+        exact_logs = {}
+        if not self.natural:
+            lower, upper = prior.support(*arguments)
+            if prior.has_long_tails:
+                stretched, log_jacobian = stretch(value, *prior.tails(*arguments))
+                self.log_jacobian.append(self.total(log_jacobian, over))
+                value = self.build.let(stretched)
+            constrained = constrain(value, lower, upper)
+            value = self.build.let(constrained.value, over)
+            self.log_jacobian.append(self.total(constrained.log_jacobian, over))
+            # Near a bound the distance rounds to 0, while its logarithm is still known exactly.
+            if lower is not None:
+                exact_logs[sympy.log(value - lower)] = constrained.log_above_lower
+            if upper is not None:
+                exact_logs[sympy.log(upper - value)] = constrained.log_below_upper
+        density = sympy.sympify(prior.log_density(value, *arguments), strict=True)
+        self.log_prior.append(self.total(density.xreplace(exact_logs), over))
+        self.unknowns.append(Unknown(origin, prior, arguments, value, latent, ahead))
+        return value
+
+    def undeclared(self, name: str) -> Expr:
+        """A column of the data. Those that the dynamics use were checked to have no gaps."""
+        if name in self.diagram.compartments or name not in self.table.frame.columns:
+            return super().undeclared(name)
+        values = filled(self.table.by_row(name, 1, self.timeline.rows))
+        return self.build.constant(values, Shape(self.row))
+
+    def at_start(self, name: str) -> Expr:
+        if name in self.values or name not in self.table.frame.columns:
+            return super().at_start(name)
+        value = self.table.by_row(name, 0, 0) if 0 in self.table.last else np.array([np.nan])
+        self.table.check_complete(name, value, 0, "the initial state uses it")
+        return self.build.constant(value[0])
+
+    def _check_covariates(self) -> None:
+        drawn = [value for value in self.values.values() if isinstance(value, EachStep)]
+        used = names_reached([*symbols(self.diagram.needs), *drawn], self.diagram, self.values)
+        for column in self.table.columns_among(used, own_names(self.diagram, self.values)):
+            values = self.table.by_row(column, 1, self.fitted)
+            self.table.check_complete(column, values, 1, "the model needs it at every step")
+
+    @property
+    def feasibility(self) -> Expr:
+        """0, or NaN if the unknowns give a compartment a negative start."""
+        return sympy.Add(*(self.total(require(x)) for x in self.initial.values() if x.varies))
+
+    def step_from(self, before: Mapping[str, Expr]) -> Change:
+        """Where each row's first state leads by the row's end, for all rows at once."""
+        state, length = dict(before), self.build.constant(self.timeline.step / self.substeps)
+        flows: dict[str, Expr] = dict.fromkeys(self.diagram.named_flows, 0)
+        for substep in range(self.substeps):
+            times = (np.arange(self.timeline.rows) + substep / self.substeps) * self.timeline.step
+            time = self.build.constant(times, Shape(self.row))
+            moved = advance(self, state, time, length, self.stepper)
+            state = {name: self.build.let(value) for name, value in moved.compartments.items()}
+            flows = {name: flows[name] + moved.flows[name] for name in flows}
+        return Change(state, flows)

@@ -1,0 +1,1 @@
+"""The data placed in time: the table's rows, and each observation's entries."""

@@ -1,0 +1,253 @@
+"""An observation matched to its rows of the data."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compartments.diagram.diagram import Diagram
+from compartments.language.calendar import DAYS_IN, moment_text
+from compartments.language.counts import Multinomial
+from compartments.language.distribution import Distribution
+from compartments.language.expressions import as_expression
+from compartments.language.functions import Expr, delayed
+from compartments.language.observations import Observe, ObserveTransitions
+from compartments.observed.table import Table
+from compartments.simulation.values import is_expression, names_reached, own_names
+from compartments.support.arrays import Floats, Integers, is_number
+from compartments.support.errors import CompartmentsError, check_known, listing, located, warn
+
+
+@dataclass(frozen=True)
+class Series:
+    """Columns that share one distribution. Entry i covers rows first[i] to last[i]."""
+
+    columns: tuple[str, ...]
+    family: Distribution
+    first: Integers
+    last: Integers
+    values: Floats  # entry, column; NaN where missing
+    transitions: tuple[str, ...] = ()  # flows with one source, which supply the arguments
+    stratum: tuple[str, ...] = ()
+    own_period: bool = False  # whether its windows are not the table's
+    limits: Floats | None = None  # by entry, those of censoring below and above; NaN for none
+    tail: int = 0  # -1 if each value is only known to be at most that, and 1 if above it
+    note: str | None = None  # on censoring that the user did not ask for
+
+    def where(self, keep: Any) -> "Series":
+        limits = None if self.limits is None else self.limits[keep]
+        first, last, values = self.first[keep], self.last[keep], self.values[keep]
+        return replace(self, first=first, last=last, values=values, limits=limits)
+
+    @property
+    def censored(self) -> Integers:
+        """By entry: -1 if it lies below its limit, 1 if above, and otherwise 0."""
+        if self.limits is None:
+            return np.zeros(len(self.last), dtype=int)
+        below, above = ((self.values - self.limits) * [-1, 1]).T
+        # A continuous value lands on a limit only by being reported as it; a count can equal it.
+        beyond = np.greater if self.family.counts else np.greater_equal
+        return np.asarray(1 * beyond(above, 0) - beyond(below, 0))
+
+    def terms(self) -> Iterator["Series"]:
+        """Its terms of the likelihood: the exact entries, and those censored on each side."""
+        for tail in (0, -1, 1):
+            if len((part := self.where(self.censored == tail)).last):
+                if tail and part.limits is not None:
+                    limit = part.limits[:, [max(tail, 0)]]
+                    whole = np.floor(limit) if tail > 0 else np.ceil(limit) - 1
+                    part = replace(part, values=whole if self.family.counts else limit)
+                yield replace(part, limits=None, tail=tail)
+
+    def packed(self, entries: Sequence[Any]) -> Any:
+        """One entry for each column, in the form that the family takes."""
+        return list(entries) if isinstance(self.family, Multinomial) else entries[0]
+
+    def unpacked(self, result: Any) -> list[Any]:
+        return list(result) if isinstance(self.family, Multinomial) else [result]
+
+
+def match_series(
+    observations: Iterable[Observe | ObserveTransitions],
+    diagram: Diagram,
+    values: Mapping[str, Any],
+    table: Table,
+    states: Mapping[str, Any],
+) -> list[Series]:
+    matched = []
+    for observation in observations:
+        with located(f"observation of {listing(observation.columns)}"):
+            for series in _split(observation, diagram, table):
+                reached = names_reached([series.family, *series.transitions], diagram, values)
+                own = own_names(diagram, values)
+                counted = not reached.isdisjoint(diagram.named_flows)
+                lagged = names_reached(_delayed(series.family, reached, values), diagram, values)
+                spans = counted or bool(table.columns_among(lagged, own))
+                series = _within_fit(series, table, spans=spans)
+                series = _predictable(series, reached, own, counted, table, diagram, states)
+                if spans and getattr(observation, "period", None) is None:
+                    _check_not_sparser(series)
+                series = _with_zeros_censored(series)
+                for term in series.terms():
+                    _check_support(term, table)
+                matched.append(series)
+    return matched
+
+
+def _split(
+    observation: Observe | ObserveTransitions, diagram: Diagram, table: Table
+) -> list[Series]:
+    def series(columns: tuple[str, ...], family: Distribution, **changes: Any) -> Series:
+        values = np.column_stack([table.values(column) for column in columns])
+        whole = Series(columns, family, table.first, table.last, values)
+        return replace(whole, stratum=tuple(observation.stratum or ()), **changes)
+
+    if isinstance(observation, Observe):
+        own = series(
+            observation.columns, observation.distribution, limits=_limits(observation, table)
+        )
+        if observation.period is None:
+            return [own]
+        timeline = table.timeline
+        span = observation.period / timeline.step
+        if abs(span - round(span)) > 1e-6 or span < 0.5:
+            unit = f" {timeline.unit}s" if timeline.dated and timeline.unit in DAYS_IN else ""
+            raise CompartmentsError(f"period must be a multiple of {timeline.step:g}{unit}.")
+        first = table.last - round(span) + 1
+        return [replace(own, first=first, own_period=True)]
+
+    check_known("flow", observation.flows.values(), diagram.named_flows)
+    if np.any(table.last > table.first):
+        raise CompartmentsError(
+            "each row covers several steps, in which one person can take several flows, so the "
+            "counts are not binomial. Observe each flow as Poisson or NegativeBinomial."
+        )
+    by_source: dict[str | None, dict[str, str]] = {}
+    for column, name in observation.flows.items():
+        by_source.setdefault(diagram.named_flows[name].source, {})[column] = name
+    if None in by_source:
+        raise CompartmentsError(
+            f"{listing(by_source[None].values())} has no source. Observe it as Poisson."
+        )
+    return [
+        series(tuple(flows), Multinomial(1, [0] * len(flows)), transitions=tuple(flows.values()))
+        for flows in by_source.values()
+    ]
+
+
+def _limits(observation: Observe, table: Table) -> Floats | None:
+    given = observation.censored_below, observation.censored_above
+    if given == (None, None):
+        return None
+    limits = np.full((len(table.last), 2), np.nan)
+    for side, limit in enumerate(given):
+        if limit is not None:
+            limits[:, side] = table.values(limit) if isinstance(limit, str) else limit
+    if np.any(limits[:, 0] >= limits[:, 1]):
+        raise CompartmentsError("censored_below must be less than censored_above. Swap them.")
+    return limits
+
+
+def _with_zeros_censored(series: Series) -> Series:
+    values = series.values[:, 0]
+    limits = np.full((len(values), 2), np.nan) if series.limits is None else series.limits.copy()
+    zeros = (values == 0) & np.isnan(limits[:, 0])
+    if not (series.family.zero_is_censored and zeros.any() and np.any(values > 0)):
+        return series
+    limits[zeros, 0] = least = values[values > 0].min()
+    note = (
+        f"A {type(series.family).__name__} cannot be 0, so a zero there is taken as below "
+        f"{least:.4g}, its least value above 0. Give censored_below to choose the limit."
+    )
+    return replace(series, limits=limits, note=note)
+
+
+def _delayed(family: Distribution, reached: set[str], values: Mapping[str, Any]) -> list[Expr]:
+    """What stands inside each delayed() that the distribution uses, directly or by a parameter."""
+    written = [as_expression(values[name]) for name in reached if is_expression(values.get(name))]
+    return [call.args[0] for x in (*family.arguments, *written) for call in x.atoms(delayed)]
+
+
+def _within_fit(series: Series, table: Table, *, spans: bool) -> Series:
+    """`spans` says that an entry is an incidence over its rows, not a prevalence at the last."""
+    present = ~np.isnan(series.values).all(axis=1)
+    series = series.where(present & (series.last >= 1) & (series.last <= table.timeline.rows))
+    if spans and np.any(series.first < 1):
+        warn(
+            f"the row of {listing(series.columns)} at "
+            f"{moment_text(table.timeline.later(series.last[0]))} began before the start, so it "
+            "is left out. Start at the end of a reporting period."
+        )
+        series = series.where(series.first >= 1)
+    return series
+
+
+def _predictable(
+    series: Series,
+    reached: set[str],
+    own: set[str],
+    counted: bool,
+    table: Table,
+    diagram: Diagram,
+    states: Mapping[str, Any],
+) -> Series:
+    """The entries for which every column that predicts them has a value."""
+    rows = table.timeline.rows
+    missing = np.zeros(rows + 1, dtype=bool)
+    for column in table.columns_among(reached, own):
+        missing |= np.isnan(table.by_row(column, 0, rows))
+    keep = ~missing[series.last]
+    if states and (counted or not reached.isdisjoint(states)):
+        used = names_reached(states.values(), diagram, {}).intersection(table.frame.columns)
+        gaps = sum((np.isnan(table.by_row(column, 0, rows)) for column in used), missing * 0)
+        before = np.r_[0, np.cumsum(gaps)]
+        if counted:
+            keep &= before[series.last] == before[series.first - 1]
+        if not reached.isdisjoint(states):
+            keep &= gaps[series.last] == 0
+    if not keep.any():
+        raise CompartmentsError(
+            f"it has no usable value from {moment_text(table.timeline.later(1))} to "
+            f"{moment_text(table.timeline.later(rows))}. Check start, end and the column."
+        )
+    return series.where(keep)
+
+
+def _check_not_sparser(series: Series) -> None:
+    """Weekly counts in a daily table look like daily counts with six days in seven missing."""
+    span = int((series.last - series.first).max()) + 1
+    gaps = np.diff(series.last)
+    if len(gaps) >= 3 and gaps.min() >= 2 * span:
+        raise CompartmentsError(
+            f"it has a value at most every {gaps.min()} steps, so it is unclear what a count "
+            "covers. Say so in Observe, as in period=7 for a week's count or period=1 for a day's."
+        )
+
+
+def _check_support(series: Series, table: Table) -> None:
+    family = series.family
+    lower, upper = family.support(*(float(a) if a.is_number else a for a in family.arguments))
+    closed = family.counts or family.takes_bounds
+    for column, values in zip(series.columns, series.values.T, strict=True):
+        outside = np.isinf(values)
+        if is_number(lower):
+            outside |= values < lower if closed else values <= lower
+        if is_number(upper):
+            outside |= values > upper if closed else values >= upper
+        if outside.any():
+            entry = int(np.argmax(outside))
+            fix = "Drop or redistribute negative counts when reading" if family.counts else (
+                "Mark it as missing, give censored_below or censored_above, or choose another "
+                "distribution"
+            )  # fmt: skip
+            raise CompartmentsError(
+                f"{'the limit of ' if series.tail else ''}{column!r} is {values[entry]:g} at "
+                f"{moment_text(table.timeline.later(series.last[entry]))}, which a "
+                f"{type(family).__name__} cannot produce. {fix}."
+            )
+        if family.counts and np.any((values > 0) & (values < 1)) and not np.any(values > 1):
+            warn(
+                f"{column!r} lies between 0 and 1, as a proportion does, but a "
+                f"{type(family).__name__} takes it for a count. Give the counts, or use Beta."
+            )

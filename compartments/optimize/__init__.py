@@ -1,0 +1,1 @@
+"""Maximises any density: damped Newton steps, and a search from many starts."""

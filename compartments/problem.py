@@ -1,0 +1,217 @@
+"""A model, its data and its priors: everything that an estimator needs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from compartments.codegen.kernel import choose_backend
+from compartments.density.likelihood import Likelihood
+from compartments.density.posterior import Posterior
+from compartments.diagram.diagram import Diagram
+from compartments.filtering.particle_filter import Filtering, ParticleFilter, filter_at
+from compartments.language.calendar import When
+from compartments.language.expressions import ExpressionLike, as_text
+from compartments.language.interventions import Intervention, as_interventions
+from compartments.language.labels import by_label, has_labels
+from compartments.language.noise import DirichletNoise
+from compartments.language.observations import Observe, ObserveTransitions
+from compartments.model import Model
+from compartments.process.base import ProcessModel
+from compartments.process.dirichlet import DirichletProcess
+from compartments.process.equations import Equations
+from compartments.process.markov import MarkovProcess
+from compartments.process.observed_states import ObservedStates
+from compartments.simulation.run import METHODS, STOCHASTIC, check_hazards
+from compartments.simulation.values import (
+    as_mapping,
+)
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import whole_number
+from compartments.support.errors import CompartmentsError, check_known, located, shorten
+
+_ODE_SUBSTEPS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A model, its data and its priors. It is checked in full as it is made.
+
+    Args:
+        model: The diagram, or None if the observations use only columns and parameters.
+        data: A table by date or number, such as `read_counts` gives.
+        observations: How its columns arise from the model.
+        parameters: For each, a number, a prior, an expression or a value that varies in time.
+        initial: For each compartment, a number, a prior or an expression. The rest start empty.
+        start, end: The rows after `start` are fitted, up to `end`; by default all of them.
+        method: "ode" (the default), "rk4", "difference" or "multinomial". With `states` the default
+            is "difference", and with `noise` it is "rk4".
+        step: The time between rows of the model, in its `unit`; by default 1.
+        unit: That of the rates, among dates: "day" (the default), "hour", "week", "month", "year".
+        substeps: Solver steps in a row; by default 8 for "ode", and otherwise 1.
+        hazards: Whether the exits of a discrete step compete; by default not.
+        interventions: Those that act beside the model's own.
+        noise: Process noise, which makes the compartments latent; by default none.
+        states: A column or expression for each compartment, in place of `initial`.
+        delays: For each name in a `delayed()`, a distribution or a list of weights by lag.
+        derived: Further expressions to report, by name.
+        backend: "numba" (the default), or "numpy", which compiles nothing.
+
+    >>> import pandas as pd, compartments as cm
+    >>> from compartments.models import sir
+    >>> data = pd.DataFrame({"ill": [3, 8, 26, 76]}, index=[1, 2, 3, 4])
+    >>> problem = Problem(
+    ...     sir, data, parameters={"beta": cm.LogNormal(0, 1), "gamma": 0.5},
+    ...     initial={"S": 762, "I": 1}, observations=[cm.Observe("ill", cm.Poisson("I"))],
+    ... )
+    >>> round(problem.log_likelihood({"beta": 1.6}), 2)
+    -9.79
+    """
+
+    model: Model | None
+    data: pd.DataFrame
+    _: KW_ONLY
+    observations: Sequence[Observe | ObserveTransitions]
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    initial: Mapping[str, Any] = field(default_factory=dict)
+    start: "When | None" = None
+    end: "When | None" = None
+    method: str | None = None
+    step: float | None = None
+    unit: str = "day"
+    substeps: int | None = None
+    hazards: bool = False
+    interventions: Sequence[Intervention] = ()
+    noise: DirichletNoise | None = None
+    states: Mapping[str, Any] = field(default_factory=dict)
+    delays: Mapping[str, Any] = field(default_factory=dict)
+    derived: Mapping[str, ExpressionLike] = field(default_factory=dict)
+    backend: str = "numba"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model | None):
+            raise CompartmentsError(f"model must be a Model or None: {shorten(self.model)}.")
+        if not isinstance(self.data, pd.DataFrame):
+            raise CompartmentsError("data must be a DataFrame, such as read_counts gives.")
+        given = self.observations if isinstance(self.observations, list | tuple) else []
+        if not given or not all(isinstance(o, Observe | ObserveTransitions) for o in given):
+            raise CompartmentsError(
+                'observations must be a list such as [Observe("cases", Poisson("infection"))].'
+            )
+        copies: dict[str, Any] = {
+            key: as_mapping(getattr(self, key), key)
+            for key in ("parameters", "initial", "states", "delays", "derived")
+        }
+        for key, text in (("states", _texts_by_label), ("derived", as_text)):
+            with located(key):
+                copies[key] = {name: text(value) for name, value in copies[key].items()}
+        copies |= {"observations": tuple(given), "data": self.data.copy()}
+        copies["interventions"] = as_interventions(self.interventions)
+        for key, value in (copies | {"backend": choose_backend(self.backend)}).items():
+            object.__setattr__(self, key, value)
+        self.posterior  # noqa: B018 - lowering finds the remaining mistakes
+
+    def replace(self, **changes: Any) -> Self:
+        """A new problem with these `changes`. `parameters` and `initial` are merged into its own.
+
+        >>> fixed = problem.replace(parameters={"gamma": 0.4}, end=10)
+        """
+        check_known("option", changes, [option.name for option in fields(self)])
+        for key in changes.keys() & {"parameters", "initial"}:
+            changes[key] = {**getattr(self, key), **as_mapping(changes[key], key)}
+        return replace(self, **changes)
+
+    def log_likelihood(self, values: Mapping[str, Any]) -> Any:
+        """The log-likelihood, with all constants, at `values` for each unknown.
+
+        A `Piecewise` takes a value for each phase. An extra first axis is a batch. Where the data
+        are impossible it is minus infinity, and a warning says why.
+        """
+        if self.spec.process.is_random:
+            raise CompartmentsError(
+                "with process noise, the likelihood is a sum over all paths. For "
+                'method="multinomial", problem.filter(values) estimates it.'
+            )
+        return self._likelihood.at(as_mapping(values, "values"))
+
+    def filter(
+        self, values: Mapping[str, Any], *, particles: int = 1000, seed: int | None = None
+    ) -> Filtering:
+        """The likelihood and the filtered and smoothed states of a whole-number model.
+
+        Args:
+            values: One for each unknown.
+            particles: How many; by default 1,000.
+            seed: Makes the run repeatable; by default each differs.
+
+        >>> random = problem.replace(method="multinomial", hazards=True)
+        >>> random.filter({"beta": 2.2, "gamma": 0.7, "k": 20}).smoothed["I"].shape
+        (1000, 14)
+        """
+        kernels = ParticleFilter(self.spec, natural=True)
+        return filter_at(kernels, as_mapping(values, "values"), particles, seed)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The log-posterior and its gradient on an unconstrained space, for estimators."""
+        return Posterior(self.spec)
+
+    @cached_property
+    def particle_filter(self) -> ParticleFilter:
+        """The filter on the posterior's space, for estimators."""
+        return ParticleFilter(self.spec)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.spec, self.spec.lower(natural=True))
+
+    @cached_property
+    def spec(self) -> ProblemSpec:
+        """The checked declaration, for the package's other stages."""
+        diagram = Diagram((), ()) if self.model is None else self.model.diagram
+        return ProblemSpec.checked(
+            diagram, self._process(diagram), self.data, observations=self.observations,
+            parameters=self.parameters, interventions=self.interventions, delays=self.delays,
+            derived=self.derived, start=self.start, end=self.end, step=self.step, unit=self.unit,
+            backend=self.backend,
+        )  # fmt: skip
+
+    def _process(self, diagram: Diagram) -> ProcessModel:
+        """The one place in which `method`, `hazards`, `noise` and `states` are decoded."""
+        method = self.method or ("difference" if self.states else "rk4" if self.noise else "ode")
+        check_known("method", [method], METHODS)
+        check_hazards(self.hazards, method)
+        if self.noise is not None and not isinstance(self.noise, DirichletNoise):
+            raise CompartmentsError(f"noise must be a DirichletNoise: {shorten(self.noise)}.")
+        if method in STOCHASTIC and (other := "noise" if self.noise else self.states and "states"):
+            raise CompartmentsError(f'method="{method}" has noise of its own. Remove {other}.')
+        substeps = _ODE_SUBSTEPS if method == "ode" else 1
+        if self.substeps is not None:
+            substeps = whole_number(self.substeps, "substeps")
+        with located("states"):
+            check_known("compartment", self.states, diagram.compartments)
+        if self.states and self.initial:
+            raise CompartmentsError("states come from the data, so nothing starts. Remove initial.")
+        if self.model and not (self.states or self.initial):
+            raise CompartmentsError('give the initial state, as in initial={"S": 999, "I": 1}.')
+        settings = method, substeps, self.hazards, self.initial, self.states
+        if self.noise:
+            return DirichletProcess(*settings, concentration=self.noise.concentration)
+        if method in STOCHASTIC:
+            return MarkovProcess(*settings)
+        return ObservedStates(*settings) if self.states else Equations(*settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {option.name: getattr(self, option.name) for option in fields(self)}
+
+    def __repr__(self) -> str:
+        columns = ", ".join(column for series in self.spec.series for column in series.columns)
+        return f"<Problem: {self.posterior.dimension} unknowns; observes {columns}>"
+
+
+def _texts_by_label(value: Any) -> Any:
+    if has_labels(value):
+        return {label: _texts_by_label(part) for label, part in by_label(value).items()}
+    return as_text(value)

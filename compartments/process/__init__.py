@@ -1,0 +1,1 @@
+"""The dynamics that a problem assumes, one kind to a file."""

@@ -1,0 +1,89 @@
+"""Carries states on from a row to the timeline's end, by stochastic simulation or without noise."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from compartments.codegen import jit
+from compartments.lowering.scope import FitScope
+from compartments.simulation.rates import Setting, leaves_by_phase
+from compartments.simulation.row_steps import RowSteps
+from compartments.simulation.stochastic import Simulator
+from compartments.support.arrays import Floats
+from compartments.support.errors import located
+
+Paths = dict[str, Floats]  # each compartment and named flow by draw, row and stratum
+
+_PROBES = 32  # draws on which the Euler-multinomial step is chosen
+_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 16, 1024
+
+
+class Continuation:
+    """`paths` reach at least to `row`. What follows that row is replaced."""
+
+    def __init__(self, scope: FitScope, points: Floats, paths: Paths, row: int) -> None:
+        self.scope, self.paths, self.row = scope, paths, row
+        self.setting = Setting.of(
+            [paths[name][:, row] for name in scope.diagram.compartments],
+            scope.evaluate(leaves_by_phase(scope), points),
+            len(scope.phase_starts),
+        )
+
+    def without_noise(self) -> Paths:
+        steps = self._steps(self.setting, self.scope.stepper, self.scope.substeps)
+        return self._joined(self.scope.by_name(steps))
+
+    def stochastic(self, rng: np.random.Generator) -> Paths:
+        scope = self.scope
+        # The driver is compiled whatever the back end, and would call numpy at each step.
+        backend = "numba" if jit.HAS_NUMBA else "numpy"
+        process = Simulator(scope, backend, hazards=scope.stepper != "difference")
+        if scope.stepper == "rk4":
+            process.edges = process.edges._replace(substeps=self._substeps_to_match())
+        states = _rounded(np.maximum(self.setting.initial, 0.0), rng)
+        with located("process noise (process=False leaves it out)"):
+            later = process.run(states, self.setting.table, rng, first_row=self.row)
+        return self._joined({name: values[:, 1:] for name, values in later.items()})
+
+    def _joined(self, later: Mapping[str, Any]) -> Paths:
+        return {
+            name: np.concatenate([self.paths[name][:, : self.row + 1], values], axis=1)
+            for name, values in later.items()
+        }
+
+    def _substeps_to_match(self) -> int:
+        """Enough that the simulation's mean follows the differential equations that were fitted.
+
+        Its error falls in proportion to the step. It may be 1%, or a tenth of the draws' spread,
+        or half an individual.
+        """
+        chosen = np.unique(np.linspace(0, len(self.setting.initial) - 1, _PROBES).astype(int))
+        probes = Setting(self.setting.initial[chosen], self.setting.table[chosen])
+        exact = self._steps(probes, "rk4", self.scope.substeps)
+        stepped = self._steps(probes, "hazards", _FEWEST_SUBSTEPS)
+        allowed = np.maximum(0.01 * np.abs(exact).mean(axis=0), 0.1 * exact.std(axis=0))
+        excess = np.nanmax(np.abs(stepped - exact).mean(axis=0) / np.maximum(allowed, 0.5))
+        return int(np.clip(np.ceil(_FEWEST_SUBSTEPS * excess), _FEWEST_SUBSTEPS, _MOST_SUBSTEPS))
+
+    def _steps(self, setting: Setting, method: str, substeps: int) -> Floats:
+        """By draw and later row: every compartment, and then every named flow."""
+        steps, now, rows = RowSteps(self.scope, method, substeps), setting.initial, []
+        for row in range(self.row, self.scope.timeline.rows):
+            now, counts = steps.after(row, now, setting.table)
+            rows.append(np.c_[now, counts])
+        return np.stack(rows, axis=1)
+
+
+def carried_on(scope: FitScope, points: Floats, paths: Paths) -> Paths:
+    """Paths that are known only up to the fit's end, taken on from there without noise."""
+    if scope.timeline.rows == scope.fitted:
+        return paths
+    return Continuation(scope, points, paths, scope.fitted).without_noise()
+
+
+def _rounded(states: Floats, rng: np.random.Generator) -> Floats:
+    """Whole numbers that keep each compartment's mean, and a total that is whole already."""
+    whole = np.floor(states)
+    carried = np.floor(np.cumsum(states - whole, axis=1) + rng.random((len(states), 1)))
+    return np.asarray(whole + np.diff(carried, axis=1, prepend=0.0))

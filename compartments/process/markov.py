@@ -1,0 +1,25 @@
+"""A Markov process in whole numbers, whose likelihood only a particle filter can estimate."""
+
+from collections.abc import Callable
+
+from compartments.lowering.scope import FitScope
+from compartments.process.base import ProcessModel
+from compartments.process.continuation import Paths, carried_on
+from compartments.simulation.steps import from_row_0
+from compartments.support.arrays import Floats
+
+
+class MarkovProcess(ProcessModel):
+    """What it lowers is the mean path, which guides a sampler's start."""
+
+    is_random = True
+    has_density = False
+
+    def paths(self, scope: FitScope, points: Floats, drawn: Callable[[str], Floats]) -> Paths:
+        names = [*scope.diagram.compartments, *scope.diagram.named_flows]
+        try:
+            later = [drawn(name) for name in names]
+        except KeyError:  # the values were given, and no path was drawn with them
+            return super().paths(scope, points, drawn)
+        start = scope.evaluate(list(scope.initial.values()), points)
+        return carried_on(scope, points, from_row_0(names, start, later))

@@ -1,0 +1,161 @@
+"""What can be wrong with a fit even though its estimator converged. Each check says what to try."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from compartments.density.posterior import Posterior
+from compartments.language.calendar import moment_text
+from compartments.language.continuous import Beta, Flat, LogNormal, Normal
+from compartments.language.counts import NegativeBinomial
+from compartments.simulation.interventions import over_too_soon
+from compartments.simulation.run import STOCHASTIC
+from compartments.simulation.signs import negative_rate
+from compartments.lowering.measurement import Measurement
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import Floats, Integers
+from compartments.support.errors import CompartmentsError, listing
+from compartments.symbolic.roles import roles_of
+
+_PROBES = 16  # draws at which the model is run again
+_RIDGE = 0.98
+_OVERDISPERSED = 1.5
+Moments = list[tuple[Measurement, Floats, Floats, Floats]]  # each column's values, mean, variance
+
+
+class RegressionTerms(NamedTuple):
+    """What the checks must know of a regression."""
+
+    quasi: bool  # whether it allows for overdispersion
+    freedom: float  # the degrees of freedom that it used
+    intercepts: Any  # by coordinate. How well one is known depends on the others' centring.
+
+
+def check_fit(
+    posterior: Posterior, points: Floats, *, optimum: Floats | None = None,
+    regression: RegressionTerms | None = None,
+) -> list[str]:  # fmt: skip
+    """The checks that every fit passes through. The model is run at the `optimum`, if any.
+
+    `points` are unconstrained draws, one to a row.
+    """
+    spec, scope = posterior.spec, posterior.scope
+    probes = points[np.linspace(0, len(points) - 1, min(_PROBES, len(points))).astype(int)]
+    probes = probes if optimum is None else optimum[None]
+    found = [*over_too_soon([*spec.diagram.interventions, *spec.interventions], scope.timeline)]
+    found += spec.process.doubts(scope, probes)
+    if spec.process.has_density:
+        moments = _moments(posterior, probes)
+        found += _coarse_steps(spec, probes, moments) if spec.process.approximates_odes else []
+        found += [] if regression and regression.quasi else _overdispersion(spec, moments, regression)
+    places = np.flatnonzero(~(posterior.prior.latent | (regression.intercepts if regression else False)))
+    return [*found, *_uninformed(posterior, points, places), *_ridges(posterior, points, places)]
+
+
+def _moments(posterior: Posterior, points: Floats) -> Moments:
+    """Means and variances are by point and entry."""
+    measurements = posterior.likelihood.measurements
+    outputs = [x for m in measurements for pair in m.moments for x in pair]
+    arrays = iter(posterior.scope.evaluate(outputs, points))
+    found = []
+    for measurement in measurements:
+        for values in measurement.series.values.T[: len(measurement.moments)]:
+            found.append((measurement, values, next(arrays), next(arrays)))
+    return found
+
+
+def _overdispersion(spec: ProblemSpec, moments: Moments, regression: RegressionTerms | None) -> Iterator[str]:
+    narrow: list[str] = []
+    missed: list[str] = []
+    counts = False
+    exact = [x for x in moments if not x[0].series.tail]
+    columns = [c for m in dict.fromkeys(x[0] for x in exact) for c in m.series.columns]
+    censored = {series.columns[0]: np.count_nonzero(series.censored) for series in spec.series}
+    left = 1 - regression.freedom / sum(len(x[1]) for x in exact) if regression else 1.0
+    for column, (measurement, values, mean, variance) in zip(columns, exact, strict=True):
+        used = ~np.isnan(values) & np.all(variance > 0, axis=0)
+        squares = ((values - mean) ** 2)[:, used] / variance[:, used] / max(left, 0.1)
+        # Censoring leaves only the extreme residuals, so the censored values count as perfect.
+        size = used.sum() + censored.get(column, 0)
+        # Capped, so that one stray value, or one count where none is expected, does not decide.
+        capped = float(np.median(np.minimum(squares, 16).sum(axis=1)))
+        if capped > _OVERDISPERSED * size and special.chdtrc(size, capped) < 1e-4:
+            family = measurement.series.family
+            free = isinstance(family, NegativeBinomial | Normal | LogNormal)
+            # An estimated spread is not to blame, and a handful of values cannot show one.
+            found = missed if (free and measurement.arguments[1].varies) or size < 8 else narrow
+            found.append(f"{column!r} {np.median(squares.mean(axis=1)):,.1f} times")
+            counts |= family.counts and found is narrow
+    if narrow:
+        remedy = "a NegativeBinomial with an estimated size" if counts else "a wider distribution"
+        remedy += ", or use quasi=True" if regression else ""
+        yield (
+            "The likelihood is too narrow for the data (overdispersion), so the intervals are too "
+            "narrow and the estimates may be far off. The variance about the fit, as a multiple of "
+            f"what it allows: {', '.join(narrow)}. Observe with {remedy}, or let a parameter vary "
+            "in time."
+        )
+    if missed:
+        yield (
+            "The model misses part of a series. The variance about the fit, as a multiple of what "
+            f"it allows: {', '.join(missed)}. Look at fit.plot(), and let a parameter vary in time "
+            "where the two part."
+        )
+
+
+def _coarse_steps(spec: ProblemSpec, points: Floats, moments: Moments) -> Iterator[str]:
+    substeps, squares = spec.process.substeps, np.zeros(len(points))
+    finer = _moments(Posterior(spec.with_substeps(2 * substeps)), points)
+    for (*_, mean, variance), (*_, refined, _) in zip(moments, finer, strict=True):
+        with np.errstate(all="ignore"):
+            squares += np.where(variance > 0, (refined - mean) ** 2 / variance, 0.0).sum(axis=1)
+    shift = float(np.sqrt(np.median(np.nan_to_num(squares, nan=1e12))))
+    if shift > 0.1:
+        enough = substeps * int(np.clip(np.ceil((shift / 0.02) ** 0.25), 2, 16))
+        yield (
+            f"The solver's step is too coarse for the fitted rates: halving it moves the expected "
+            f"data by {shift:.2g} standard deviations. Fit again with substeps={enough}."
+        )
+
+
+def _uninformed(posterior: Posterior, points: Floats, places: Integers) -> Iterator[str]:
+    def middle_and_width(draws: Floats) -> tuple[Floats, Floats]:
+        low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
+        return middle, high - low
+
+    prior = posterior.prior
+    middle, width = middle_and_width(points[:, places])
+    priors = [prior.owners[place].prior for place in places]
+    # With a flat prior to compare with, only a spread over many orders of magnitude tells.
+    bounded = np.isnan(prior.units[places])
+    unmoved = width > np.where(bounded, 7, 1e6 * (1 + np.abs(middle)))
+    if (proper := np.array([not isinstance(x, Flat) for x in priors], bool)).any():
+        centre, spread = middle_and_width(prior.draw(np.random.default_rng(0), 2000)[:, places])
+        same = (width > 0.85 * spread) & (np.abs(middle - centre) < 0.15 * spread)
+        unmoved = np.where(proper, same, unmoved)
+    if names := [prior.labels[place] for place in places[unmoved]]:
+        yield (
+            f"The data did not inform {listing(names)}: its range is about as wide as the "
+            "prior's, so it is not identifiable from them. Fix it at a value from elsewhere, or "
+            "observe something that depends on it."
+        )
+
+
+def _ridges(posterior: Posterior, points: Floats, places: Integers) -> Iterator[str]:
+    places = places[np.ptp(points[:, places], axis=0) > 0]
+    if len(places) < 2:
+        return
+    correlations = np.triu(np.corrcoef(points[:, places].T), 1)
+    first, second = np.unravel_index(np.argmax(np.abs(correlations)), correlations.shape)
+    if (pairs := int(np.sum(np.abs(correlations) > _RIDGE))) > 0:
+        names = [posterior.labels[places[i]] for i in (first, second)]
+        others = f", as do {pairs - 1} more pairs" if pairs > 1 else ""
+        yield (
+            f"{names[0]} and {names[1]} lie along a ridge (correlation "
+            f"{correlations[first, second]:.3f}){others}: the data fix a combination of them far "
+            "better than either, so they are hardly identifiable apart. Report that combination, "
+            "or bring in outside evidence on one."
+        )

@@ -1,0 +1,110 @@
+"""Turns a fit into the plain tables that figures are drawn from."""
+
+from collections.abc import Callable, Container, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.results.projection import ADDITIVE, Projection
+from compartments.simulation.trajectory import QUANTILES, element_names
+from compartments.support.errors import CompartmentsError, check_known, listing
+
+from compartments.results.draws import Draws
+
+_MOST_PANELS, _MOST_PAIRS = 30, 6
+
+
+def whole_name(name: str, known: Container[Any]) -> str:
+    """The series that a user means by a name, which may pick one of its strata: I for I[old]."""
+    return name if name in known else name.partition("[")[0]
+
+
+def series_of(dataset: xr.Dataset, names: Iterable[str]) -> dict[str, xr.DataArray]:
+    """Each by draw and time alone. `I[old]` picks one stratum.
+
+    The strata of a compartment or a flow are added up. Those of a share or a rate cannot be, so
+    each is a series of its own.
+    """
+    found = {}
+    for name in names:
+        base = whole_name(name, dataset)
+        check_known("series", [base], map(str, dataset))
+        draws = dataset[base]
+        strata = draws.dims[2:]
+        if name == base and draws.attrs.get(ADDITIVE):
+            found[name] = draws.sum(strata, skipna=False)
+            continue
+        labels = element_names(base, tuple(map(draws.get_index, strata)))
+        check_known("series", [name], [base, *labels])
+        for label, at in zip(labels, np.ndindex(draws.shape[2:]), strict=True):
+            if name in (base, label):
+                found[label] = draws[(..., *at)]
+    return found
+
+
+def band(draws: xr.DataArray) -> pd.DataFrame:
+    """Quantiles by time."""
+    values = np.quantile(draws.to_numpy(), QUANTILES, axis=0)
+    return pd.DataFrame(values.T, draws.get_index("time"), QUANTILES).dropna()
+
+
+def bands(dataset: xr.Dataset, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:
+    chosen = list(series_of(dataset, names or map(str, dataset)).items())
+    return {name: band(draws) for name, draws in chosen[: None if names else _MOST_PANELS]}
+
+
+def _against_data(draws: Draws, names: tuple[str, ...]) -> Any:
+    from compartments.plots.series import draw_bands
+
+    predicted = Projection(draws, 1000).observations()
+    if others := [name for name in names if name not in predicted]:
+        kind = others[0] if others[0] in KINDS else "trajectories"
+        raise CompartmentsError(
+            f"{others[0]!r} is not among the observed columns, {listing(predicted)}. For another "
+            f'figure give its kind, as in kind="{kind}".'
+        )
+    fans = bands(predicted, names)
+    return draw_bands(fans, observed={k: x for k, x in draws.spec.observed.items() if k in fans})
+
+
+def _trajectories(draws: Draws, names: tuple[str, ...]) -> Any:
+    from compartments.plots.series import draw_bands
+
+    return draw_bands(bands(Projection(draws, 500).trajectories(), names))
+
+
+def _reproduction(draws: Draws, names: tuple[str, ...]) -> Any:
+    from compartments.plots.series import draw_bands
+
+    fans = {"effective reproduction number": band(Projection(draws, 500).reproduction_number())}
+    return draw_bands(fans, reference=1.0)
+
+
+def _traces(draws: Draws, names: tuple[str, ...]) -> Any:
+    from compartments.plots.posterior import draw_traces
+
+    return draw_traces(dict(list(draws.scalars(names).items())[:_MOST_PANELS]))
+
+
+def _pairs(draws: Draws, names: tuple[str, ...]) -> Any:
+    from compartments.plots.posterior import draw_pairs
+
+    return draw_pairs(dict(list(draws.scalars(names).items())[: None if names else _MOST_PAIRS]))
+
+
+KINDS: dict[str, Callable[[Draws, tuple[str, ...]], Any]] = {
+    "fit": _against_data,
+    "trajectories": _trajectories,
+    "reproduction": _reproduction,
+    "traces": _traces,
+    "pairs": _pairs,
+}
+
+
+def marked(figure: Any, converged: bool) -> Any:
+    """A figure travels without its warnings, so an unconverged one says so itself."""
+    if not converged:
+        figure.suptitle("NOT CONVERGED: do not use", color="firebrick", fontweight="bold")
+    return figure

@@ -1,0 +1,352 @@
+"""The result of any estimator."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.results import figures, storage
+from compartments.results.checks import check_fit
+from compartments.results.diagnostics import Convergence
+from compartments.results.forecast import Forecast
+from compartments.problem import Problem
+from compartments.density.profile import profile_at
+from compartments.results.projection import Projection
+from compartments.results.quantities import Quantities
+from compartments.results.draws import Draws, summarise
+from compartments.simulation.run import STOCHASTIC
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, check_known, warn
+from compartments.support.files import PathLike
+
+from compartments.language.calendar import When
+from compartments.language.interventions import Intervention
+from compartments.results.delta import delta_method, normal_draws
+from compartments.results.forecasting import make_forecast
+from compartments.results.storage import settings_of
+from compartments.support.arrays import interval_ends
+from compartments.support.files import write_bytes
+from compartments.support.plugins import installed, load_plugin
+from contextlib import suppress
+from dataclasses import fields
+from functools import cached_property
+
+_PATH_DRAWS = 2000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Draws of the unknowns, with everything needed to check, extend and repeat them.
+
+    `draws` is an xarray Dataset by chain and draw, which holds "R0" where the diagram has one.
+    `warnings` says in plain words what is wrong, and `notes` how the estimator ran. An optimiser
+    also gives `estimates`, and its draws come from the normal approximation around them.
+
+    >>> fit.converged
+    True
+    >>> fit.draws["R0"].dims
+    ('chain', 'draw')
+    """
+
+    problem: Problem
+    estimator: Mapping[str, Any]
+    draws: xr.Dataset
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    estimates: xr.Dataset | None = None
+    standard_errors: xr.Dataset | None = None
+    sample_stats: xr.Dataset | None = None
+
+    @classmethod
+    def from_points(
+        cls,
+        problem: Problem,
+        estimator: Any,
+        points: Floats,
+        *,
+        faults: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        notes: Iterable[str] = (),
+        statistics: Mapping[str, float] | None = None,
+        sample_stats: Mapping[str, Any] | None = None,
+        _convergence: Convergence | None = None,  # spares a sampler that has measured it a second pass
+    ) -> Self:
+        """A sampler's fit, which checks itself.
+
+        Args:
+            problem, estimator: What was fitted, and by what.
+            points: Draws by chain, draw and coordinate of `problem.posterior`.
+            faults: The estimator's own reasons to call the fit unconverged; by default none.
+            warnings, notes, statistics: What else it has to say; by default nothing.
+            sample_stats: Arrays by chain and draw, named as ArviZ names them.
+        """
+        posterior, prior = problem.posterior, problem.posterior.prior
+        complaint = (_convergence or Convergence.of(points)).complaint(prior.labels, prior.latent)
+        faults = [*([complaint] if complaint else []), *faults]
+        quantities = Quantities(problem.spec, posterior.scope)
+        checked = check_fit(posterior, points.reshape(-1, points.shape[2]))
+        per_draw = {name: (("chain", "draw"), x) for name, x in (sample_stats or {}).items()}
+        return cls(
+            problem=problem,
+            estimator=settings_of(estimator),
+            draws=quantities.at(points),
+            converged=not faults,
+            warnings=(*faults, *warnings, *checked),
+            notes=(*notes, *problem.spec.notes, *quantities.notes),
+            statistics=dict(statistics or {}),
+            sample_stats=xr.Dataset(per_draw) if per_draw else None,
+        )
+
+    @classmethod
+    def from_optimum(
+        cls,
+        problem: Problem,
+        estimator: Any,
+        point: Floats,
+        root: Floats,
+        *,
+        faults: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        notes: Iterable[str] = (),
+        statistics: Mapping[str, float] | None = None,
+    ) -> Self:
+        """An optimiser's fit, with standard errors by the delta method.
+
+        Args:
+            point: The optimum, in the coordinates of `problem.posterior`.
+            root: A matrix for which `root @ root.T` is the covariance there.
+            problem, estimator, faults, warnings, notes, statistics: As for `from_points`.
+        """
+        posterior, faults = problem.posterior, list(faults)
+        points = normal_draws(point, root, estimator.rng(0, 1))
+        quantities = Quantities(problem.spec, posterior.scope)
+        found = delta_method(quantities.at, points, point, root, posterior.scales(point))
+        checked = check_fit(posterior, points, optimum=point)
+        return cls(
+            problem=problem,
+            estimator=settings_of(estimator),
+            **found._asdict(),
+            converged=not faults,
+            warnings=(*faults, *warnings, *checked),
+            notes=(*notes, *problem.spec.notes, *quantities.notes),
+            statistics=dict(statistics or {}),
+        )
+
+    @cached_property
+    def sample(self) -> Draws:
+        """The draws with their problem, for the package's other stages."""
+        return Draws(self.problem.posterior, self.draws, self.estimator["seed"])
+
+    def summary(self, *names: str, level: float = 0.95, at: "When | None" = None) -> pd.DataFrame:
+        """A table of means, sds, credible intervals, effective sample sizes and R-hats.
+
+        For an optimiser, `mean` is its estimate and `sd` the standard error.
+
+        Args:
+            names: What to list; by default all but what has a value for each time.
+            level: The central interval's probability; by default 0.95.
+            at: The time at which to take one of the `trajectories`; by default the last fitted.
+
+        >>> list(fit.summary().index)
+        ['beta', 'gamma', 'k', 'R0']
+        >>> list(fit.summary("R0", "I", at="1978-01-27").index)
+        ['R0', 'I[1978-01-27]']
+        """
+        if not self.converged:
+            warn(self.warnings[0])
+        return self._table(names, level, at)
+
+    def _table(
+        self, names: tuple[str, ...] = (), level: float = 0.95, at: "When | None" = None
+    ) -> pd.DataFrame:
+        if at is None and all(name in self.draws for name in names):
+            return self._of_draws(names, level)
+        if not names:
+            raise CompartmentsError("at applies to named series. Name them, as in summary('I').")
+        timeline, paths = self.problem.spec.table.timeline, self.trajectories(draws=_PATH_DRAWS)
+        check_known("quantity", names, map(str, [*self.draws, *paths]))
+        row = timeline.rows if at is None else timeline.until(at).rows
+        if row > timeline.rows:
+            raise CompartmentsError(f"at is {at}, after the fit's end. Use a forecast.")
+        then = paths.isel(time=[row - 1]).expand_dims("chain")
+        tables = [
+            summarise(then, [name], level, chains=False)
+            if name in paths and (at is not None or name not in self.draws)
+            else self._of_draws((name,), level)
+            for name in names
+        ]
+        return pd.concat(tables)
+
+    def _of_draws(self, names: tuple[str, ...], level: float) -> pd.DataFrame:
+        chosen = self.sample.reported(names)
+        table = summarise(self.draws, chosen, level, chains=self.estimates is None)
+        for column, source in (("mean", self.estimates), ("sd", self.standard_errors)):
+            if source is not None:
+                values = [
+                    np.ravel(source[n]) if n in source else table[column][[n]] for n in chosen
+                ]
+                table[column] = np.concatenate(values)
+        return table
+
+    def trajectories(self, *, draws: int = 500) -> xr.Dataset:
+        """Compartments, flows, derived quantities and what varies in time, by draw and time.
+
+        There are `draws` of each; by default 500.
+
+        >>> fit.trajectories()["I"].dims
+        ('draw', 'time')
+        """
+        return Projection(self.sample, draws).trajectories()
+
+    def reproduction_number(self, *, draws: int = 500) -> xr.DataArray:
+        """The effective reproduction number by draw and time, for `draws` draws (500).
+
+        >>> bool(fit.reproduction_number().median("draw")[-1] < 1)
+        True
+        """
+        return Projection(self.sample, draws).reproduction_number()
+
+    def predict(self, *, draws: int = 1000, seed: int | None = None) -> xr.Dataset:
+        """The posterior predictive of each observed column, uncensored, by draw and time.
+
+        There are `draws` of each, by default 1,000. The `seed` is by default the fit's own.
+
+        >>> fit.predict()["in_bed"].shape
+        (1000, 14)
+        """
+        return Projection(self.sample, draws, seed).observations()
+
+    def forecast(
+        self,
+        *,
+        days: float | None = None,
+        end: "When | None" = None,
+        interventions: "Sequence[Intervention]" = (),
+        process: bool | None = None,
+        draws: int = 1000,
+        seed: int | None = None,
+    ) -> Forecast:
+        """Each draw carried on beyond the data, with the last phase carried forward.
+
+        Args:
+            days: How far, in the index's own unit if it is numbers. The default is 14, or four
+                reporting periods if that is longer.
+            end: The last date or time, in place of `days`.
+            interventions: Those of a scenario; by default none.
+            process: Whether individuals move by stochastic simulation; by default, if the
+                compartments count individuals.
+            draws: How many; by default 1,000.
+            seed: By default the fit's own, so that two scenarios share their random numbers.
+
+        >>> fit.forecast(days=7)
+        <Forecast of in_bed after 1978-02-04, to 1978-02-11; 1000 draws>
+        """
+        forecast = make_forecast(
+            self.sample, converged=self.converged, days=days, end=end, interventions=interventions,
+            process=process, draws=draws, seed=seed,
+        )  # fmt: skip
+        if not self.converged:
+            warn(self.warnings[0])
+        return forecast
+
+    def profile(self, name: str, *, level: float = 0.95, prior: bool = False) -> pd.DataFrame:
+        """The profile likelihood of the unknown `name`; with `prior`, the profile posterior.
+
+        `attrs["interval"]` is the interval of probability `level` (0.95), with NaN at an end that
+        the data do not close.
+
+        >>> [round(end, 2) for end in fit.profile("beta").attrs["interval"]]
+        [1.64, 1.82]
+        """
+        posterior = self.problem.posterior
+        if posterior.prior.latent.any() or self.problem.spec.process.is_random:
+            raise CompartmentsError("with latent variables there is no profile. Use the draws.")
+        if self.estimator.get("quasi"):
+            raise CompartmentsError(
+                "a profile would ignore the overdispersion that quasi allows for, and be too "
+                "narrow. Use the summary, or a NegativeBinomial with an estimated size."
+            )
+        density = posterior.weighted(prior=float(prior), jacobian=0.0)
+        rng, starts = np.random.default_rng(self.estimator["seed"]), self.estimator.get("starts", 8)
+        best = posterior.find_modes(rng, starts=starts, density=density, direct=True)[0]
+        return profile_at(posterior, best, name, level)
+
+    def predictive_check(self, *, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+        """For each column, the share of values below, inside and above the predictive interval.
+
+        Its probability is `level`, by default 0.95. The `seed` is as for `predict`.
+
+        >>> bool(fit.predictive_check().loc["in_bed", "inside"] > 0.8)
+        True
+        """
+        predicted, rows = self.predict(seed=seed), {}
+        spec = self.problem.spec
+        limits = {series.columns[0]: series.limits for series in spec.series}
+        for column, values in spec.observed.items():
+            draws = predicted[column].sel(time=values.index).to_numpy()
+            if (own := limits.get(column)) is not None:  # all beyond a limit look the same
+                draws, values = (np.fmin(np.fmax(x, own[:, 0]), own[:, 1]) for x in (draws, values))
+            lower, upper = np.quantile(draws, interval_ends(level), axis=0)
+            below, above = float(np.mean(values < lower)), float(np.mean(values > upper))
+            rows[column] = (len(values), below, 1 - below - above, above)
+        return pd.DataFrame.from_dict(rows, "index", columns=["values", "below", "inside", "above"])
+
+    def plot(self, *names: str, kind: str = "fit") -> Any:
+        """A matplotlib figure of these `names`, or of all.
+
+        `kind` is "fit" (the default), "trajectories", "reproduction", "traces" or "pairs".
+
+        >>> fit.plot().savefig("fit.png")
+        >>> fit.plot("I", "R", kind="trajectories").savefig("states.png")
+        """
+        check_known("kind of figure", [kind], figures.KINDS)
+        return figures.marked(figures.KINDS[kind](self.sample, names), self.converged)
+
+    def to_arviz(self) -> Any:
+        """The draws, predictions and data as a DataTree; for ArviZ before 1.0, `InferenceData`.
+
+        >>> "beta" in fit.to_arviz()["posterior"]
+        True
+        """
+        return storage.arviz_tree(self.sample, self.sample_stats)
+
+    def save(self, path: PathLike) -> None:
+        """Write one NetCDF file at `path`, which holds the problem and its data too.
+
+        >>> fit.save("fit.nc")
+        """
+        write_bytes(path, self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        """The content of that file."""
+        return storage.fit_bytes({x.name: getattr(self, x.name) for x in fields(Fit)})
+
+    def __repr__(self) -> str:
+        lines = [f"Warning: {message}" for message in self.warnings]
+        state = "converged" if self.converged else "not converged"
+        lines += [
+            f"{self.estimator['kind']}, seed {self.estimator.get('seed')}: {state}.",
+            *self.notes,
+        ]
+        table = self._table().dropna(axis="columns", how="all")
+        formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
+        text = table.to_string(float_format="{:.4g}".format, formatters=formats, index_names=False)
+        return "\n".join([*lines, text, *(f"{k}: {v:.8g}" for k, v in self.statistics.items())])
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Read the fit that `Fit.save` wrote at `path`.
+
+    >>> fit.save("fit.nc")
+    >>> load_fit("fit.nc").draws.equals(fit.draws)
+    True
+    """
+    saved, kind = storage.read_fit(path), Fit
+    with suppress(CompartmentsError, ImportError):  # the draws outlive their estimator's package
+        kind = load_plugin("estimator", saved["estimator"]["kind"]).fit_class
+    return kind(**saved)

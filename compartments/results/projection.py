@@ -1,0 +1,225 @@
+"""Runs a fit's draws through the model, over the data and beyond, by the code that fitted them.
+
+First come the paths of the compartments and flows, from whichever source the problem has. Then
+they enter the program as inputs, and all that is measured or derived is lowered on top of them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.codegen.program import Shape
+from compartments.process.continuation import Continuation, Paths
+from compartments.lowering.scope import Unknown
+from compartments.lowering.measurement import Measurement, Window
+from compartments.observed.series import Series
+from compartments.language.interventions import Intervention
+from compartments.language.varying import EachStep
+from compartments.simulation.environment import Environment
+from compartments.simulation.reproduction import reproduction_along
+from compartments.simulation.run import STOCHASTIC
+from compartments.simulation.steps import History, from_row_0, transferred
+from compartments.simulation.values import names_reached, own_names
+from compartments.support import limits
+from compartments.support.arrays import Floats, Integers, whole_number
+from compartments.support.errors import CompartmentsError
+
+from compartments.results.draws import Draws
+
+ADDITIVE = "additive"  # marks a series whose strata can be added up
+_OWN_STREAM = 2**31  # apart from those that an estimator draws from the same seed
+
+
+class Projection:
+    """`count` draws of a fit, spread evenly over its chains, up to `rows` of its timeline.
+
+    After the row `stochastic_from`, if given, the compartments move by stochastic simulation.
+    """
+
+    def __init__(
+        self,
+        draws: Draws,
+        count: int,
+        seed: int | None = None,
+        *,
+        rows: int | None = None,
+        stochastic_from: int | None = None,
+        scenario: Sequence[Intervention] = (),
+    ) -> None:
+        self.spec, self.draws, self.stochastic_from = draws.spec, draws.values, stochastic_from
+        self.scope = scope = self.spec.lower(natural=True, rows=rows, scenario=scenario)
+        if len(scope.unknowns) > len(draws.posterior.prior.unknowns):
+            raise CompartmentsError("no data bear on a forecast's intervention. Give it a number.")
+        size = whole_number(count, "draws") * scope.timeline.rows * len(scope.diagram.elements)
+        limits.check_limit("numbers in the result", size, limits.RESULT_NUMBERS, "Use fewer draws.")
+        # A stream for each source of noise, so that two scenarios share what they can.
+        seed = draws.seed if seed is None else whole_number(seed, "seed", least=0)
+        seeds = np.random.SeedSequence(seed, spawn_key=(_OWN_STREAM,)).spawn(3)
+        self.rng, self.process_rng, self.observation_rng = map(np.random.default_rng, seeds)
+        self.chosen = np.linspace(0, len(draws) - 1, count).astype(int)
+        self._fill_points()
+        self.series = self._paths() if scope.diagram.compartments else {}
+        self.history = self._as_inputs(self.series)
+
+    def _drawn(self, name: str) -> Floats:
+        values = self.draws[name].to_numpy()
+        return np.asarray(values.reshape(-1, *values.shape[2:])[self.chosen], dtype=float)
+
+    def _fill_points(self) -> None:
+        """An unknown that grows with the timeline, as a walk's steps do, is drawn beyond the fit."""
+        scope, count = self.scope, len(self.chosen)
+        self.points: Floats = np.zeros((count, sum(map(scope.size, scope.unknowns))))
+        first, futures = 0, {}
+        for unknown in scope.unknowns:
+            own = self.points[:, first : (first := first + scope.size(unknown))]
+            known = self._drawn(unknown.label).reshape(count, -1)
+            own[:, : known.shape[1]] = known
+            if (future := own[:, known.shape[1] :]).size and unknown.prior is None:
+                futures[unknown.origin.owner] = future
+            elif future.size:
+                future[:] = self._from_prior(unknown)[:, known.shape[1] :]
+        if futures:
+            states = self.spec.process.draw_states(scope, self.points, self.process_rng)
+            for name, future in futures.items():
+                future[:] = states[name].reshape(count, -1)
+
+    def _from_prior(self, unknown: Unknown) -> Floats:
+        prior = unknown.ahead or unknown.prior
+        assert prior is not None
+        arguments = self.scope.arguments_of(prior) if unknown.ahead else unknown.arguments
+        spread = [self.scope.build.let(argument, unknown.value.over) for argument in arguments]
+        draws = prior.draw(self.rng, *self.scope.evaluate(spread, self.points))
+        return np.asarray(draws).reshape(len(self.points), -1)
+
+    def _paths(self) -> Paths:
+        paths = self.spec.process.paths(self.scope, self.points, self._drawn)
+        if self.stochastic_from is None:
+            return paths
+        onward = Continuation(self.scope, self.points, paths, self.stochastic_from)
+        return onward.stochastic(self.process_rng)
+
+    def _as_inputs(self, paths: Paths) -> History:
+        """The paths become further inputs of the program, and further columns of the points."""
+        scope, columns = self.scope, [self.points]
+
+        def supplied(name: str, rows: slice) -> Any:
+            columns.append(paths[name][:, rows].reshape(len(self.points), -1))
+            return scope.build.input(Shape(scope.row, scope.strata_of(name)))
+
+        transitions = any(series.transitions for series in self.spec.series)
+        compartments = scope.diagram.compartments
+        before = {name: supplied(name, slice(-1)) for name in compartments if transitions}
+        if before:
+            times = np.arange(scope.timeline.rows) * scope.timeline.step
+            before = transferred(
+                Environment(scope, before, scope.build.constant(times, Shape(scope.row)))
+            )
+        after = {name: supplied(name, slice(1, None)) for name in compartments}
+        flows = {name: supplied(name, slice(1, None)) for name in scope.diagram.named_flows}
+        self.points = np.concatenate(columns, axis=1)
+        return History(scope, scope.row, before, after, flows)
+
+    def trajectories(self, *, by_report: bool = False) -> xr.Dataset:
+        """By draw and time: compartments, flows, derived quantities and what varies in time.
+
+        Each is given for every row, or `by_report` for each of the data's reporting periods.
+        """
+        scope, rows = self.scope, self.scope.timeline.rows
+        last: Integers = np.arange(1, rows + 1)
+        first = last
+        if by_report:
+            first, last = scope.table.windows(rows)
+            first, last = first[first >= 1], last[first >= 1]
+        window = Window(scope, self.history, first, last)
+        # A derived quantity is missing where a column that it uses is.
+        used = names_reached(self.spec.derived, scope.diagram, self.spec.derived)
+        for column in scope.table.columns_among(used, own_names(scope.diagram, scope.values)):
+            values = scope.table.by_row(column, 1, rows)[last - 1]
+            window.known[column] = scope.build.constant(values, window.along)
+        names = [*(self.series if by_report else ()), *self.spec.values]
+        variables = {name: scope.build.let(window.name(name)) for name in names}
+        variables = {
+            name: scope.build.let(variable, window.along)
+            for name, variable in variables.items()
+            if variable.over.lead
+        }
+        arrays = scope.evaluate(list(variables.values()), self.points)
+        entries = {name: (scope.strata_of(name), x[:, 1:]) for name, x in self.series.items()}
+        for (name, variable), array in zip(variables.items(), arrays, strict=True):
+            entries[name] = variable.over.strata, array
+        labels = [pd.RangeIndex(len(self.points), name="draw"), scope.labels[scope.row][last - 1]]
+        labels += [scope.labels[axis] for axis in scope.strata.values()]
+        return xr.Dataset(
+            {
+                name: (
+                    ["draw", "time", *(scope.labels[axis].name for axis in axes)],
+                    values,
+                    {ADDITIVE: 1} if name in self.series else {},
+                )
+                for name, (axes, values) in entries.items()
+            },
+            {index.name: index for index in labels},
+        )
+
+    def reproduction_number(self) -> xr.DataArray:
+        numbers = reproduction_along(self.scope, self.points, self.series)[:, 1:]
+        draws = pd.RangeIndex(len(self.points), name="draw")
+        return xr.DataArray(numbers, [draws, self.scope.labels[self.scope.row]], name="Rt")
+
+    def observations(self) -> xr.Dataset:
+        """Each observed column drawn afresh and uncensored, at each time that it is reported."""
+        scope, columns = self.scope, {}
+        for fitted in self.spec.series:
+            series = self._reported(fitted)
+            measurement = Measurement(scope, self.history, series)
+            outputs = [scope.build.let(x, measurement.along) for x in measurement.arguments]
+            arrays = series.unpacked(self._draw(series, scope.evaluate(outputs, self.points)))
+            if series.transitions and self.stochastic_from is not None:
+                # These columns count the simulation's own moves, whose noise must not enter twice.
+                moved = [
+                    measurement.picked([measurement.window.name(flow)])[0]
+                    for flow in series.transitions
+                ]
+                arrays = [
+                    np.where(series.last > self.stochastic_from, counted, drawn)
+                    for counted, drawn in zip(
+                        scope.evaluate(moved, self.points), arrays, strict=True
+                    )
+                ]
+            coordinates = [
+                pd.RangeIndex(len(self.points), name="draw"),
+                scope.timeline.index[series.last],
+            ]
+            for column, array in zip(series.columns, arrays, strict=True):
+                columns[column] = xr.DataArray(np.asarray(array, dtype=float), coordinates)
+        return xr.Dataset(
+            dict(zip(columns, xr.align(*columns.values(), join="outer"), strict=True))
+        )
+
+    def _reported(self, series: Series) -> Series:
+        """The series with an entry for each of its reporting periods, observed or not."""
+        table, rows = self.scope.table, self.scope.timeline.rows
+        span = int(series.last[-1] - series.first[-1]) + 1
+        if not series.own_period:
+            first, last = table.windows(rows)
+        else:
+            last = np.r_[series.last, np.arange(series.last[-1] + span, rows + 1, span)]
+            first = last - span + 1
+        keep = last >= series.last[0]
+        blank = np.zeros((int(keep.sum()), len(series.columns)))
+        return replace(series, first=first[keep], last=last[keep], values=blank, limits=None)
+
+    def _draw(self, series: Series, arguments: list[Floats]) -> Any:
+        # A solver may leave a level a rounding error below zero.
+        cleaned = [np.where((x < 0) & (x > -1e-9), 0.0, x) for x in arguments]
+        try:
+            return series.family.draw(self.observation_rng, *cleaned)
+        except ValueError as error:
+            raise CompartmentsError(
+                f"{series.columns[0]!r} cannot be drawn from {type(series.family).__name__} at "
+                f"some draws ({error}). Look at fit.trajectories(); the step may be too long."
+            ) from None

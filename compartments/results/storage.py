@@ -1,0 +1,174 @@
+"""The saved fit: NetCDF groups of arrays, and the declarations as JSON. Nothing is unpickled."""
+
+import hashlib
+import json
+import re
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from compartments.diagram import file as model_file
+from compartments.problem import Problem
+from compartments.language.plain import from_plain, to_plain
+from compartments.language.declarations import construct
+from compartments.model import Model
+from compartments.results.draws import Draws
+from compartments.results.projection import Projection
+from compartments.support.errors import CompartmentsError, located
+from compartments.support.files import PathLike, write_bytes
+from compartments.support.toml import check_version
+
+
+VERSION = 1
+_GROUPS = {
+    "draws": "posterior",
+    "estimates": "estimates",
+    "standard_errors": "standard_errors",
+    "sample_stats": "sample_stats",
+}
+_PLAIN = ("estimator", "converged", "warnings", "notes", "statistics")
+_NETCDF_NAME = re.compile(r"[^\W_][^/\x00-\x1f]*")
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """Everything but the data's values, as plain tables."""
+    options = {f.name: getattr(problem, f.name) for f in fields(problem) if f.kw_only}
+    frame = problem.spec.table.frame
+    return {
+        "model": None if problem.model is None else model_file.to_table(problem.spec.diagram),
+        "options": to_plain(options),
+        "columns": list(frame.columns),
+        "data": {"period": problem.spec.table.period, "notes": list(frame.attrs.get("notes", []))},
+    }
+
+
+def problem_from(options: dict[str, Any], model: Model | None, data: pd.DataFrame) -> Problem:
+    """`options` holds the keys of a saved fit or of an analysis file."""
+    built: dict[str, Any] = {}
+    for key, value in options.items():
+        if key == "observations" and isinstance(value, list):
+            value = [{"kind": "Observe", **v} if isinstance(v, dict) else v for v in value]
+        if isinstance(value, dict) and key != "noise":
+            built[key] = {}
+            for name, item in value.items():
+                with located(f"{key}.{name}"):
+                    built[key][name] = from_plain(item)
+        else:
+            with located(key):
+                built[key] = from_plain(value)
+    problem: Problem = construct(Problem, model, data, **built)
+    return problem
+
+
+def settings_of(estimator: Any) -> dict[str, Any]:
+    """What decides an estimator's result, in the words of an analysis file."""
+    skipped = ("progress", "checkpoint", "cores")
+    settings = {f.name: getattr(estimator, f.name) for f in fields(estimator) if f.name not in skipped}
+    return dict(to_plain({"kind": type(estimator).__name__} | settings))
+
+
+def fingerprint(problem: Problem, settings: dict[str, Any]) -> str:
+    frame = problem.spec.table.frame
+    text = json.dumps([describe(problem), settings, frame.index.astype(str).tolist()])
+    return hashlib.sha256(text.encode() + frame.to_numpy().tobytes()).hexdigest()
+
+
+def fit_bytes(fit: Mapping[str, Any]) -> bytes:
+    """`fit` holds the fields of a `Fit`."""
+    frame = fit["problem"].spec.table.frame
+    header = {name: fit[name] for name in _PLAIN} | {"problem": describe(fit["problem"])}
+    values = {"values": (("time", "column"), frame.to_numpy())}
+    groups = {"data": xr.Dataset(values, {"time": frame.index.to_numpy()})}
+    groups |= {group: fit[key] for key, group in _GROUPS.items() if fit[key] is not None}
+    odd = [str(name) for name in fit["draws"].variables if not _NETCDF_NAME.fullmatch(str(name))]
+    header["renamed"] = {name: f"renamed-{number}" for number, name in enumerate(odd)}
+    groups = {name: _renamed(group, header["renamed"]) for name, group in groups.items()}
+    # HDF5 checks its own structure, but not the arrays unless asked, and never a long text.
+    encoding = {
+        f"/{name}": {
+            key: {"fletcher32": True}
+            for key, array in group.variables.items()
+            if array.ndim and array.dtype.kind in "biufM"
+        }
+        for name, group in groups.items()
+    }
+    text = json.dumps(header)
+    attributes = {"version": VERSION, "release": version("compartments"), "fit": text}
+    groups["/"] = xr.Dataset(attrs=attributes | {"fit_crc32": zlib.crc32(text.encode())})
+    # Built in memory: HDF5 cannot close a file cleanly once the disk is full.
+    return bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def _renamed(group: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
+    return group.rename({old: new for old, new in names.items() if old in group.variables})
+
+
+def read_fit(path: PathLike) -> dict[str, Any]:
+    """The fields of the `Fit`."""
+    with located(str(path)):
+        if not Path(path).is_file():
+            raise CompartmentsError("there is no such file. Check the path.")
+        try:
+            # xarray's default of nanoseconds reaches only from 1678 to 2262.
+            dates = xr.coders.CFDatetimeCoder(time_unit="us")
+            with xr.open_datatree(path, engine="h5netcdf", decode_times=dates) as opened:
+                tree = opened.load()
+            check_version({"version": int(tree.attrs["version"])}, VERSION)
+            header, checksum = json.loads(tree.attrs["fit"]), zlib.crc32(tree.attrs["fit"].encode())
+            if tree.attrs["fit_crc32"] != checksum:
+                raise ValueError("its checksum fails")
+            saved, data = header["problem"], tree["data"].to_dataset()
+            frame = pd.DataFrame(
+                data["values"].to_numpy(), data.get_index("time"), saved["columns"]
+            )
+            frame.attrs = saved["data"]
+            model = saved["model"] and Model.of(model_file.from_table(saved["model"]))
+            names = {stored: name for name, stored in header["renamed"].items()}
+            groups = {
+                key: _renamed(tree[group].to_dataset(), names)
+                for key, group in _GROUPS.items()
+                if group in tree.children
+            }
+            plain = {k: tuple(x) if isinstance(x := header[k], list) else x for k in _PLAIN}
+            problem = problem_from(saved["options"], model, frame)
+            return {"problem": problem, **plain, **groups, "draws": groups["draws"]}
+        except CompartmentsError:
+            raise
+        except Exception as error:  # HDF5 and its wrappers can raise anything
+            raise CompartmentsError(
+                f"this is not a saved fit, or it is damaged ({error}). Use a file that Fit.save "
+                "or `compartments fit` wrote."
+            ) from None
+
+
+def arviz_tree(draws: Draws, sample_stats: xr.Dataset | None) -> Any:
+    predicted = Projection(draws, 1000).observations().expand_dims(chain=[0])
+    observed = xr.Dataset(
+        {
+            column: ("time", values.reindex(predicted.get_index("time")).to_numpy(dtype=np.float64))
+            for column, values in draws.spec.observed.items()
+        },
+        {"time": predicted["time"]},
+    )
+    # A slash would be read as a path within the tree.
+    names = {str(x): str(x).replace("/", " per ") for x in (*observed, *draws.values.variables)}
+    names = {old: new for old, new in names.items() if old != new}
+    groups = {
+        "posterior": draws.values,
+        "posterior_predictive": predicted,
+        "observed_data": observed,
+        "sample_stats": sample_stats,
+    }
+    given = {name: _renamed(group, names) for name, group in groups.items() if group is not None}
+    if find_spec("arviz") and version("arviz").startswith("0."):
+        return import_module("arviz").InferenceData(**given)
+    return xr.DataTree.from_dict(given)

@@ -1,0 +1,76 @@
+"""What a parameter that varies in time lowers itself with."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.codegen.program import Axis, Shape, shape_of
+from compartments.language.continuous import Normal
+from compartments.language.distribution import Distribution
+from compartments.language.functions import Expr
+from compartments.language.varying import Varying
+from compartments.simulation.grid import Grid, Origin
+from compartments.support.errors import CompartmentsError
+
+
+class Curve:
+    """Gives sympy expressions that have a value at each position: by default, at each row."""
+
+    def __init__(
+        self, scope: Grid, origin: Origin, declared: Varying, strata: tuple[Axis, ...]
+    ) -> None:
+        self._scope, self._origin, self._declared, self._strata = scope, origin, declared, strata
+        self._positions = positions = scope.positions[origin]
+        self._parts: dict[str, Expr] = {}
+        self.size = len(positions.labels)
+        self.axis = (
+            scope.row if positions is scope.each_row else scope.build.axis("part", self.size)
+        )
+        scope.labels[self.axis] = positions.labels.rename(positions.dimension)
+
+    @property
+    def time(self) -> Expr:
+        """The time since the start, in the model's unit, at each position's first row."""
+        used, first_rows = np.unique(self._positions.of_row, return_index=True)
+        rows = np.zeros(self.size)
+        rows[used] = first_rows + 1
+        return self.known(rows * self._scope.timeline.step)
+
+    def part(self, name: str, value: Any = None, *, shared: bool = False) -> Expr:
+        """The field `name`, or else `value`. A prior differs by stratum unless `shared`."""
+        if name not in self._parts:
+            value = getattr(self._declared, name) if value is None else value
+            strata = () if shared else self._strata
+            self._parts[name] = self._scope.declared(self._origin.part(name), value, strata)
+            if shape_of(self._parts[name]).lead is not None:
+                raise CompartmentsError(
+                    f"its part {value} varies in time itself. Multiply two parameters instead."
+                )
+        return self._parts[name]
+
+    def known(self, values: Any) -> Expr:
+        """These `values`, a number for each position."""
+        return self._scope.build.constant(values, Shape(self.axis))
+
+    def unknown(
+        self, prior: Distribution, *, latent: bool = False, ahead: Distribution | None = None
+    ) -> Expr:
+        """An unknown for each position, named after the parameter itself."""
+        over = Shape(self.axis, self._strata)
+        return self._scope.unknown(self._origin, prior, over, latent=latent, ahead=ahead)
+
+    def normals(self, basis: Any) -> Expr:
+        """The matrix `basis`, with a row for each position, times latent standard normals."""
+        scope = self._scope
+        terms = scope.build.axis("term", basis.shape[1])
+        scope.labels[terms] = pd.RangeIndex(basis.shape[1], name=f"{self._origin.label}.term")
+        over = Shape(terms, self._strata)
+        normals = scope.unknown(self._origin.part("normals"), Normal(0, 1), over, latent=True)
+        return scope.build.apply(basis, normals, terms, self.axis)
+
+    def running_total(self, value: Expr) -> Expr:
+        """The sum of `value` up to and including each position."""
+        build = self._scope.build
+        zero = build.let(0, Shape(None, self._strata))
+        return build.scan(self.axis, [zero], lambda so_far: [so_far[0] + value])[1][0]

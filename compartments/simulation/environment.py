@@ -1,0 +1,74 @@
+"""Lowers expressions at one state and time, with the values that a scope gives its names."""
+
+from collections.abc import Mapping
+
+from compartments.diagram.axes import (
+    check_differs,
+)
+from compartments.language.expressions import as_expression, rebuild
+from compartments.language.functions import ACROSS, TIME, Expr, mix, operand, sum_over
+from compartments.simulation.grid import Grid
+from compartments.simulation.values import is_expression
+from compartments.support.errors import CompartmentsError, check_known, located
+
+
+class Environment:
+    """Lowers expressions at one state and time. Definitions and expressions follow the state."""
+
+    def __init__(
+        self, scope: Grid, state: Mapping[str, Expr] | None = None, time: Expr | None = None
+    ) -> None:
+        self.scope = scope
+        self.known = dict(state or {}) | ({} if time is None else {TIME.name: time})
+        self._across: dict[Expr, Expr] = {}
+
+    def name(self, name: str) -> Expr:
+        if name not in self.known:
+            diagram, value = self.scope.diagram, self.scope.values.get(name)
+            if name in diagram.defined:
+                self.known[name] = self.scope.build.let(self.lower(diagram.defined[name]))
+            elif is_expression(value):
+                if diagram.strata:
+                    with located(f"parameter {name!r}"):
+                        axes = self.scope.axes
+                        check_differs(name, axes.of_value(value), axes.of_name(name))
+                self.known[name] = self.scope.build.let(self.lower(as_expression(value)))
+            else:
+                self.known[name] = self.leaf(name)
+            if name in diagram.factors:
+                scaled = self.known[name] * self.lower(diagram.factors[name])
+                self.known[name] = self.scope.build.let(scaled)
+        return self.known[name]
+
+    def leaf(self, name: str) -> Expr:
+        return self.scope.parameter(name)
+
+    def argument(self, expression: Expr) -> Expr:
+        """As `lower`, but a plain number becomes an argument, to keep it out of the source."""
+        if expression.is_Number:
+            return self.scope.build.constant(float(expression))
+        return self.scope.build.let(self.lower(expression))
+
+    def lower(self, expression: Expr) -> Expr:
+        if expression.is_Atom:
+            return self.name(expression.name) if expression.is_Symbol else expression
+        if expression.func in ACROSS:
+            return self.across(expression)
+        return rebuild(expression, [self.lower(argument) for argument in expression.args])
+
+    def across(self, call: Expr) -> Expr:
+        """A function that reaches across rows or strata."""
+        if call.func not in (sum_over, mix):
+            raise CompartmentsError("delayed() belongs in an observation.")
+        if call not in self._across:
+            self._across[call] = self.over_strata(call, self.lower(operand(call)))
+        return self._across[call]
+
+    def over_strata(self, call: Expr, value: Expr) -> Expr:
+        """A call of sum() or mix(), with `value` for its argument."""
+        scope = self.scope
+        if call.func is sum_over:
+            return scope.summed(value, [scope.strata[axis] for axis in scope.axes.summed(call)])
+        check_known("matrix", [call.args[0].name], scope.diagram.matrices)
+        axis, rows = scope.diagram.matrices[call.args[0].name]
+        return scope.build.mix(rows, value, scope.strata[axis])

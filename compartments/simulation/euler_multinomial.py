@@ -1,0 +1,184 @@
+"""The multinomial chain: in each step, each member of a compartment takes one flow out, or stays.
+
+Inflows are Poisson. A flow's probability is its rate times the step, or with `hazards` its share
+of 1 - exp(-step * the sum of the rates out of its source).
+"""
+
+import math
+
+import numpy as np
+
+from compartments.codegen.jit import Handle, call, compiled
+from compartments.simulation.edges import (
+    COUNTER,
+    FINE,
+    LARGEST,
+    OUTPUT,
+    PER_MEMBER,
+    SOURCE,
+    TARGET,
+    Edges,
+    transfer,
+)
+from compartments.simulation.variates import Key, binomials, branch, poisson
+from compartments.support.arrays import Floats, Integers
+
+
+@compiled
+def _evaluate(rates: Handle, time: float, states: Floats, parameters: Floats, member: int) -> None:
+    inputs, size = rates.inputs, len(states)
+    inputs[0] = time
+    for i in range(size):
+        inputs[1 + i] = states[i, member]
+    for i in range(parameters.shape[1]):
+        inputs[1 + size + i] = parameters[min(member, len(parameters) - 1), i]
+    call(rates)
+
+
+@compiled
+def _per_member(edges: Edges, edge: int, sizes: Floats, members: Floats, out: Floats) -> None:
+    size, weight = sizes[edges.table[edge, OUTPUT]], edges.weights[edge]
+    if edges.table[edge, PER_MEMBER]:
+        for m in range(len(out)):
+            out[m] = size[m] * weight if members[m] > 0 else 0.0
+    else:
+        for m in range(len(out)):
+            out[m] = size[m] * weight / members[m] if members[m] > 0 else 0.0
+
+
+@compiled
+def _first_outside(values: Floats, most: float) -> int:
+    """The first place whose value is not from 0 to `most`, or -1."""
+    inside = 0
+    for m in range(len(values)):
+        inside += (values[m] >= 0) & (values[m] <= most)
+    if inside < len(values):
+        for m in range(len(values)):
+            if not 0 <= values[m] <= most:
+                return m
+    return -1
+
+
+@compiled
+def step_together(
+    edges: Edges, rates: Handle, parameters: Floats, row: int, states: Floats, counts: Floats,
+    row_keys: Key,
+) -> int:  # fmt: skip
+    """Take `states` in place from the end of `row - 1` to the end of `row`, and add to `counts`.
+
+    Returns FINE, or else the edge whose rate is negative or not finite, or whose source's
+    probabilities pass 1; `states` is then of no use. Each member has a key of its own.
+    `states` and `counts` have a column for each member; `parameters` a row for each, or one row.
+    """
+    table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(row_keys)
+    start, length = (row - 1) * edges.row_length, edges.row_length / edges.substeps
+    for m in range(width if len(table) > edges.flows else 0):
+        _evaluate(rates, start, states, parameters, m)
+        fault = transfer(edges, outputs, inputs[1:], branch(row_keys[m], 0))
+        if fault != FINE:
+            return fault
+        for i in range(edges.size):
+            states[i, m] = inputs[1 + i]
+
+    memory = np.empty((12 + edges.size + len(outputs), width))
+    left, rest, scale, chance, moved = memory[0], memory[1], memory[2], memory[3], memory[4]
+    keys, work = memory[5].view(np.uint64), memory[6:11]
+    before, sizes = memory[11 : 12 + edges.size], memory[12 + edges.size :]
+    before[-1] = 1.0  # the outside, as if one member made each inflow
+    for substep in range(edges.substeps):
+        time = start + substep * length
+        for m in range(width):
+            if m == 0 or len(parameters) > 1:
+                _evaluate(rates, time, states, parameters, m)
+            else:
+                for i in range(edges.size):
+                    inputs[1 + i] = states[i, m]
+                call(rates)
+            for i in range(len(outputs)):
+                sizes[i, m] = outputs[i]
+        for i in range(edges.size):
+            for m in range(width):
+                before[i, m] = states[i, m]
+        last = 0
+        while last < edges.flows:
+            first, source = last, table[last, SOURCE]
+            while last < edges.flows and table[last, SOURCE] == source:
+                last += 1
+            members = before[source]
+            for m in range(width):
+                left[m], rest[m], scale[m] = members[m], 1.0, 0.0
+            for edge in range(first, last):
+                _per_member(edges, edge, sizes, left, chance)
+                for m in range(width):
+                    scale[m] += chance[m] * length
+                member = _first_outside(chance, LARGEST)
+                if member < 0 and source >= 0 and not (edges.hazards or edges.capped):
+                    member = _first_outside(scale, 1 + 1e-12)
+                if member >= 0:
+                    _evaluate(rates, time, before[:-1], parameters, member)
+                    return edge
+            if edges.hazards:
+                for m in range(width):
+                    scale[m] = -math.expm1(-scale[m]) * length / max(scale[m], 1e-300)
+            else:
+                for m in range(width):
+                    scale[m] = length / max(scale[m], 1.0)
+
+            for edge in range(first, last):
+                _per_member(edges, edge, sizes, members, chance)
+                for m in range(width):
+                    keys[m] = branch(row_keys[m], 1 + substep * edges.flows + edge)
+                if source < 0:
+                    for m in range(width):
+                        moved[m] = poisson(keys[m], chance[m] * length)
+                else:
+                    for m in range(width):  # the chance, given that no earlier flow was taken
+                        own = chance[m] * scale[m]
+                        chance[m] = own / max(rest[m], own, 1e-300)
+                        rest[m] -= own
+                    binomials(keys, left, chance, moved, work)
+                    for m in range(width):
+                        left[m] -= moved[m]
+                    _add(states, source, -1.0, moved)
+                _add(states, table[edge, TARGET], 1.0, moved)
+                _add(counts, table[edge, COUNTER], 1.0, moved)
+    return FINE
+
+
+@compiled
+def _add(totals: Floats, place: int, sign: float, moved: Floats) -> None:
+    if place >= 0:
+        for m in range(len(moved)):
+            totals[place, m] += sign * moved[m]
+
+
+@compiled
+def run_multinomial(
+    edges: Edges, rates: Handle, parameters: Floats, phase_of_row: Integers, first_row: int,
+    keys: Key, results: Integers,
+) -> int:  # fmt: skip
+    """Fill the rows of `results` (member, row, place), given the first. Stops at a fault.
+
+    `parameters` is by phase, member (or one for all) and parameter.
+    """
+    width = len(keys)
+    current, row_keys = np.zeros((results.shape[2], width)), np.empty_like(keys)
+    states, counts = current[: edges.size], current[edges.size :]
+    for i in range(edges.size):
+        for m in range(width):
+            states[i, m] = results[m, 0, i]
+    for done in range(1, results.shape[1]):
+        row = first_row + done
+        for m in range(width):
+            row_keys[m] = branch(keys[m], row)
+        values = parameters[phase_of_row[row - 1]]
+        fault = step_together(edges, rates, values, row, states, counts, row_keys)
+        if fault != FINE:
+            return fault
+        for m in range(width):
+            for i in range(len(current)):
+                results[m, done, i] = current[i, m]
+        for i in range(len(counts)):
+            for m in range(width):
+                counts[i, m] = 0.0
+    return FINE

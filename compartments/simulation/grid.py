@@ -1,0 +1,145 @@
+"""The axes of a diagram's program: its strata, and time at three grains.
+
+Each grain lies within the next: a solver's `step`, a `row` of the timeline, and a `phase`, which is
+a run of rows over which no parameter changes.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from compartments.codegen.builder import Builder
+from compartments.codegen.kernel import Kernel
+from compartments.codegen.program import Axis, Shape, Variable, shape_of
+from compartments.diagram.axes import Axes, Cell, entries
+from compartments.diagram.diagram import Diagram, element_name
+from compartments.diagram.flow import Flow
+from compartments.language.calendar import Timeline
+from compartments.language.distribution import Distribution
+from compartments.language.functions import Expr
+from compartments.language.varying import Positions, Varying
+from compartments.support import limits
+from compartments.support.arrays import Floats
+from compartments.support.errors import CompartmentsError, located
+
+
+class Origin(NamedTuple):
+    """Where in the declaration a value stands. `label` is for users, and is never taken apart."""
+
+    label: str
+    owner: str  # a parameter or a compartment
+    role: str = ""  # its part in the owner, such as "initial" or "scale"
+    cell: tuple[str, ...] = ()  # the labels of its stratum, if it was given by label
+
+    @classmethod
+    def of(cls, owner: str) -> "Origin":
+        return cls(owner, owner)
+
+    def part(self, role: str) -> "Origin":
+        return self._replace(label=f"{self.label}.{role}", role=role)
+
+    def at(self, cell: Cell) -> "Origin":
+        labels = tuple(cell.values())
+        return self._replace(label=element_name(self.label, labels), cell=self.cell + labels)
+
+
+class Grid:
+    """A program's axes and what needs only them. `Scope` adds the values of names."""
+
+    def __init__(
+        self, diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, substeps: int,
+        fitted: int,
+    ) -> None:  # fmt: skip
+        self.axes = Axes(diagram, values)
+        self.diagram, self.values, self.timeline = diagram, values, timeline
+        self.substeps, self.fitted = substeps, fitted
+        self.build = build = Builder()
+        self.labels: dict[Axis, pd.Index] = {}  # named after the dimension that results get
+        self.strata = {name: build.stratum(len(labels)) for name, labels in diagram.strata.items()}
+        for name, axis in self.strata.items():
+            self.labels[axis] = pd.Index(diagram.strata[name], name=name)
+
+        self.each_row = Positions("time", timeline.index[1:], np.arange(timeline.rows))
+        self.positions: dict[Origin, Positions] = {}
+        changes = np.zeros(timeline.rows, dtype=bool)
+        for name, value in values.items():
+            with located(f"parameter {name!r}"):
+                for cell, leaf in entries(diagram, value):
+                    if isinstance(leaf, Varying):
+                        positions = leaf.positions(timeline, fitted) or self.each_row
+                        self.positions[Origin.of(name).at(cell)] = positions
+                        changes[1:] |= np.diff(positions.of_row) != 0
+        changes[0] = True
+        self.phase_starts = np.flatnonzero(changes)
+        steps = timeline.rows * substeps
+        limits.check_limit("solver steps", steps, limits.STEPS, "Use fewer rows or substeps.")
+        self.phase = build.axis("phase", len(self.phase_starts))
+        self.row = build.axis("row", timeline.rows, self.phase, np.cumsum(changes) - 1)
+        self.step = build.axis("step", steps, self.row, np.arange(steps) // substeps)
+        self.labels[self.row] = self.each_row.labels
+
+    def strata_of(self, name: str) -> tuple[Axis, ...]:
+        return tuple(self.strata[axis] for axis in self.axes.ordered(self.axes.of_name(name)))
+
+    def strata_of_flow(self, flow: Flow) -> tuple[Axis, ...]:
+        return tuple(self.strata[axis] for axis in self.diagram.axes_of_flow(flow))
+
+    def summed(self, value: Expr, axes: Iterable[Axis]) -> Expr:
+        if not (gone := tuple(sorted(axes))):
+            return value
+        over = shape_of(value).join(Shape(None, gone))
+        kept = tuple(axis for axis in over.strata if axis not in gone)
+        return self.build.sum(value, over, Shape(over.lead, kept))
+
+    def by_name(self, results: Any) -> dict[str, Any]:
+        """Splits an array whose last axis is every compartment, and then every named flow."""
+        found, end = {}, 0
+        for name in (*self.diagram.compartments, *self.diagram.named_flows):
+            shape = self.diagram.shape(self.diagram.axes_of(name))
+            part = results[..., end : (end := end + math.prod(shape))]
+            found[name] = part.reshape((*results.shape[:-1], *shape))
+        return found
+
+    def evaluate(self, outputs: Sequence[Variable], points: Floats) -> list[Floats]:
+        """Run once with numpy, where compiling would take longer than it saves."""
+        kernel = Kernel(*self.build.finish(outputs), "numpy")
+        return kernel.split(kernel(points)) if outputs else []
+
+    def mask(self, cell: Mapping[str, Any]) -> Expr:
+        """1 in the strata that have this label, or one of these labels, on each of these axes."""
+        masks = [
+            self.build.constant(
+                np.isin(self.diagram.strata[axis], at), Shape(None, (self.strata[axis],))
+            )
+            for axis, at in cell.items()
+        ]
+        return sympy.Mul(*masks)
+
+    def first_row(self, value: Expr) -> Expr:
+        over = shape_of(value)
+        if over.lead is None:
+            return value
+        first = self.build.constant(np.arange(self.timeline.rows) == 0, Shape(self.row))
+        return self.build.sum(first * value, Shape(self.row, over.strata), Shape(None, over.strata))
+
+    def parameter(self, name: str) -> Expr:
+        """The variable of a name whose value is not an expression."""
+        raise NotImplementedError
+
+    def declared(self, origin: Origin, value: Any, strata: tuple[Axis, ...] = ()) -> Expr:
+        """The variable of anything that a parameter may be."""
+        raise NotImplementedError
+
+    def unknown(
+        self, origin: Origin, prior: Distribution, over: Shape, *, latent: bool = False,
+        ahead: Distribution | None = None,
+    ) -> Expr:  # fmt: skip
+        """The variable of a value with a prior, which is `ahead` beyond the data if given."""
+        raise CompartmentsError(
+            f"a simulation needs numbers, but this is drawn from {prior}. Give it a value, or "
+            "estimate it in a Problem."
+        )

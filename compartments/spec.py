@@ -1,0 +1,193 @@
+"""The checked declaration of a problem, which every later stage reads."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from compartments.data.frames import checked_frame
+from compartments.diagram.diagram import Diagram
+from compartments.language.calendar import When, moment_text
+from compartments.language.delays import delay_weights
+from compartments.language.distribution import Distribution
+from compartments.language.expressions import check_name
+from compartments.language.interventions import Intervention
+from compartments.language.observations import Observe, ObserveTransitions
+from compartments.language.varying import Piecewise
+from compartments.lowering.scope import FitScope
+from compartments.observed.series import Series, match_series
+from compartments.observed.table import Table
+from compartments.process.base import ProcessModel
+from compartments.simulation.interventions import names_needed, rows_governed
+from compartments.simulation.values import (
+    checked_values,
+    names_reached,
+    names_used,
+    own_names,
+    symbols,
+)
+from compartments.support.errors import CompartmentsError, listing, located
+
+_DIMENSIONS = ("chain", "draw", "time")
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemSpec:
+    diagram: Diagram
+    process: ProcessModel
+    values: Mapping[str, Any]  # of every parameter that is needed, and every derived quantity
+    table: Table
+    series: Sequence[Series]
+    interventions: Sequence[Intervention]  # beside the diagram's own
+    delays: Mapping[str, Any]
+    derived: Mapping[str, Any]
+    mentioned: list[str]  # the names that are used directly, by anything but the diagram
+    backend: str
+
+    @classmethod
+    def checked(
+        cls, diagram: Diagram, process: ProcessModel, data: pd.DataFrame, *,
+        observations: Sequence[Observe | ObserveTransitions], parameters: Mapping[str, Any],
+        interventions: Sequence[Intervention], delays: Mapping[str, Any],
+        derived: Mapping[str, Any], start: "When | None", end: "When | None", step: float | None,
+        unit: str, backend: str,
+    ) -> Self:  # fmt: skip
+        """From a `Problem`'s arguments. Lowering finds the mistakes that are left."""
+        observed = [column for observation in observations for column in observation.columns]
+        _check_names(diagram, parameters, derived, observed)
+        for name, delay in delays.items():
+            with located(f"delay {name!r}"):
+                delay_weights(delay, 1.0, 1)
+        own = [x for x in observations if isinstance(x, Observe)]
+        mentioned = [name for x in own for name in x.distribution.names] + process.names
+        mentioned += names_needed([*diagram.interventions, *interventions])
+        for name, text in derived.items():
+            with located(f"the expression for {name!r}"):
+                mentioned += names_used(text)
+        mentioned = [name for name in mentioned if name not in derived]
+        columns = [name for name in data.columns if isinstance(name, str)]
+        values = checked_values(
+            diagram, parameters, process.initial, also_needed=mentioned, columns=columns
+        ) | dict(derived)
+
+        roots = [*symbols([*diagram.parameters, *mentioned]), *process.initial.values()]
+        used = names_reached(roots, diagram, values) - own_names(diagram, values)
+        used |= names_reached(process.states.values(), diagram, {}).intersection(columns)
+        limits = [limit for x in own for limit in (x.censored_below, x.censored_above)]
+        used |= {limit for limit in limits if isinstance(limit, str)}
+        frame = checked_frame(data, [*observed, *sorted(used)])
+        if process.states and start is None:  # they are needed at row 0 too
+            start = frame.index[0]
+        counted = bool(delays) or any(_covers_a_row(x, diagram, values) for x in observations)
+        table = Table.place(
+            frame, start, end, step, unit, needs_period=counted, one_step_a_row=bool(process.states)
+        )
+        if end is None:  # a user who cuts the data short may leave later phases in
+            _check_phases(values, table)
+        series = match_series(observations, diagram, values, table, process.states)
+        return cls(
+            diagram, process, values, table, series, interventions, delays, derived, mentioned,
+            backend,
+        )  # fmt: skip
+
+    def lower(
+        self, *, natural: bool = False, rows: int | None = None,
+        scenario: Sequence[Intervention] = (),
+    ) -> FitScope:  # fmt: skip
+        """A new program of the unknowns and the dynamics, for the fitted rows or a forecast's."""
+        fitted, process = self.table.timeline, self.process
+        for further in scenario:
+            if rows_governed(further, fitted)[0] <= fitted.rows:
+                raise CompartmentsError(
+                    f"a forecast's {type(further).__name__} must begin after the data, at "
+                    f"{moment_text(fitted.later(fitted.rows + 1))} or later. One that acts "
+                    "within the data belongs in the Problem."
+                )
+        scope = FitScope(
+            self.diagram, self.values, self.table, rows=rows or fitted.rows, natural=natural,
+            substeps=process.substeps, stepper=process.stepper, delays=self.delays,
+            interventions=[*self.interventions, *scenario],
+        )  # fmt: skip
+        scope.history = process.lower(scope, self.mentioned)
+        if scope.diagram.transfers and scope.history.axis != scope.step:
+            raise CompartmentsError(
+                "a Transfer cannot be combined with noise or states. Remove it."
+            )
+        if scope.batches:
+            raise CompartmentsError(
+                "a problem takes one value for each parameter, not an array. For values that "
+                "change in time, use Piecewise."
+            )
+        return scope
+
+    def with_substeps(self, substeps: int) -> Self:
+        return replace(self, process=replace(self.process, substeps=substeps))
+
+    @cached_property
+    def terms(self) -> list[Series]:
+        """The series, split where they are censored: each part has one form of likelihood."""
+        return [term for series in self.series for term in series.terms()]
+
+    @property
+    def observed(self) -> dict[str, pd.Series]:
+        """The values that are fitted, by column."""
+        index = self.table.timeline.index
+        return {
+            column: pd.Series(values, index[series.last]).dropna()
+            for series in self.series
+            for column, values in zip(series.columns, series.values.T, strict=True)
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """What every fit should say about the way that its data were taken."""
+        notes = []
+        if earlier := int(np.sum(self.table.last < 0)):
+            notes.append(
+                f"{earlier:,} row(s) of the data lie before the start, and are not fitted."
+            )
+        for series in self.series:
+            sides = {"below": np.sum(series.censored < 0), "above": np.sum(series.censored > 0)}
+            if said := [f"{count} {side} the limit" for side, count in sides.items() if count]:
+                note = f"Of {len(series.last)} values of {listing(series.columns)}, some are "
+                notes.append(f"{note}censored: {' and '.join(said)}. {series.note or ''}".strip())
+        return notes
+
+
+def _covers_a_row(observation: Any, diagram: Diagram, values: Mapping[str, Any]) -> bool:
+    """Whether it needs the table's period, as an incidence does that gives none of its own."""
+    if not isinstance(observation, Observe):
+        return True
+    reached = names_reached([observation.distribution], diagram, values)
+    return observation.period is None and not reached.isdisjoint(diagram.named_flows)
+
+
+def _check_names(
+    diagram: Diagram, parameters: Mapping[str, Any], derived: Mapping[str, Any], observed: list[str]
+) -> None:
+    taken = [*diagram.compartments, *diagram.definitions, *diagram.named_flows]
+    for name in derived:
+        if check_name(name, "derived quantity") in (*taken, *parameters, *diagram.parameters):
+            raise CompartmentsError(f"derived: {name!r} is already in use. Choose another name.")
+    dimensions = [name for name in (*taken, *derived, *observed) if name in _DIMENSIONS]
+    if clash := dimensions or [name for name in parameters if name in _DIMENSIONS[:2]]:
+        raise CompartmentsError(
+            f"a fit's results are arranged by {clash[0]!r}, so nothing in a problem can have "
+            "that name. Rename it."
+        )
+    if twice := [column for column in observed if observed.count(column) > 1]:
+        raise CompartmentsError(f"{twice[0]!r} is observed twice, which counts it double.")
+
+
+def _check_phases(values: Mapping[str, Any], table: Table) -> None:
+    for name, value in values.items():
+        if isinstance(value, Piecewise) and isinstance(value.values, Distribution):
+            with located(f"parameter {name!r}"):
+                if table.timeline.first_row_governed(value.starts[-1]) > table.timeline.rows:
+                    raise CompartmentsError(
+                        f"a phase starts at {moment_text(value.starts[-1])}, after the data end, "
+                        "so it cannot be estimated. Remove it."
+                    )

@@ -1,0 +1,1 @@
+"""Many fits at once: regions, sweeps, backtests, recovery studies and comparisons."""

@@ -1,0 +1,117 @@
+"""Sets fits side by side, by how well each predicts values that it has not seen."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from compartments.data.frames import checked_frame
+from compartments.lowering.measurement import Measurement
+from compartments.results.fit import Fit
+from compartments.results.projection import Projection
+from compartments.support.errors import CompartmentsError, located, warn
+
+_DRAWS = 2000
+_RELIABLE = 0.7  # the largest Pareto shape at which importance sampling can be trusted
+
+
+def compare_fits(
+    fits: Mapping[Any, Fit], *, held_out: pd.DataFrame | None = None, seed: int | None = None
+) -> pd.DataFrame:
+    """A table of the fits, by leave-one-out cross-validation or by forecasts of `held_out` data.
+
+    `elpd` is the log predictive density of each time's values when that time is left out, summed,
+    by Pareto-smoothed importance sampling; the best fit comes first. `difference` is from the best,
+    and `unreliable` counts the times at which the method fails. With `held_out`, the table holds
+    the scores of `Forecast.score`, and the fits need not observe the same columns.
+
+    Args:
+        fits: By label.
+        held_out: Later data on which to score forecasts; by default none.
+        seed: For those forecasts; by default each fit's own.
+
+    >>> from compartments.estimators import MaximumPosterior
+    >>> slow = MaximumPosterior(seed=1).fit(problem.replace(parameters={"gamma": 0.3}))
+    >>> import pandas as pd
+    >>> later = pd.DataFrame({"in_bed": [3, 1]}, pd.date_range("1978-02-05", periods=2))
+    >>> compare_fits({"free": fit, "slow": slow}, held_out=later)["crps"].idxmin()
+    ('free', 'in_bed')
+    """
+    given = list(fits.values()) if isinstance(fits, Mapping) else []
+    if not given or not all(isinstance(fit, Fit) for fit in given):
+        raise CompartmentsError('give the fits by label, as in {"SIR": fit, "SEIR": other}.')
+    if held_out is not None:
+        return _by_forecasts(fits, held_out, seed)
+    for label, fit in fits.items():
+        if not _same_observations(given[0], fit):
+            raise CompartmentsError(
+                f"{label!r} and {next(iter(fits))!r} were fitted to different values, or only one "
+                "as counts or as censored, so their likelihoods cannot be compared. Give held_out "
+                "data."
+            )
+        if not fit.converged:
+            warn(f"{label}: {fit.warnings[0]}")
+    found = {label: _leave_one_out(fit) for label, fit in fits.items()}
+    best = max((elpd for elpd, _, _ in found.values()), key=np.sum)
+    rows = {
+        label: {
+            "elpd": elpd.sum(),
+            "difference": (elpd - best).sum(),
+            "difference_se": np.sqrt(len(elpd) * np.var(elpd - best)),
+            "effective_parameters": parameters.sum(),
+            "unreliable": int(np.sum(~(shapes <= _RELIABLE))),
+        }
+        for label, (elpd, shapes, parameters) in found.items()
+    }
+    table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="fit", tupleize_cols=False))
+    if table["unreliable"].any():
+        warn(
+            f"leaving one out is unreliable at {table['unreliable'].max()} of {len(best)} times "
+            f"for {table['unreliable'].idxmax()!r}, where one value sways the fit. If the "
+            "difference is close, compare on held_out data or by backtests."
+        )
+    return table.sort_values("elpd", ascending=False)
+
+
+def _by_forecasts(
+    fits: Mapping[Any, Fit], held_out: pd.DataFrame, seed: int | None
+) -> pd.DataFrame:
+    if len({fit.problem.spec.table.timeline.index[-1] for fit in fits.values()}) > 1:
+        raise CompartmentsError("the fits end at different times. Give their problems one end.")
+    end, scores = checked_frame(held_out, []).index[-1], {}
+    for label, fit in fits.items():
+        with located(f"fit {label!r}"):
+            scores[label] = fit.forecast(end=end, seed=seed).score(held_out)
+    return pd.concat(scores, names=["fit"])
+
+
+def _same_observations(one: Fit, other: Fit) -> bool:
+    def counted(fit: Fit) -> set[tuple[str, bool, bytes]]:
+        """Each column, whether it is a count, and the limits of its censored values."""
+        terms = fit.problem.spec.terms
+        return {
+            (column, x.family.counts, x.values.tobytes() if x.tail else b"")
+            for x in terms
+            for column in x.columns
+        }
+
+    theirs = other.problem.spec.observed
+    return counted(one) == counted(other) and all(
+        values.equals(theirs[column]) for column, values in one.problem.spec.observed.items()
+    )
+
+
+def _leave_one_out(fit: Fit) -> Any:
+    """By time: the log predictive density, the Pareto shape, and the parameters' share."""
+    from arviz_stats.base import array_stats
+
+    count = min(_DRAWS, len(fit.sample))
+    projection = Projection(fit.sample, count)
+    scope, all_series = projection.scope, fit.problem.spec.terms
+    outputs = [Measurement(scope, projection.history, s).log_density for s in all_series]
+    by_row = np.zeros((scope.timeline.rows + 1, count))
+    for series, density in zip(all_series, scope.evaluate(outputs, projection.points), strict=True):
+        by_row[series.last] += density.T
+    observed = np.unique(np.concatenate([series.last for series in all_series]))
+    return array_stats.loo(by_row[observed, None])
