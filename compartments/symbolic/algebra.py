@@ -184,11 +184,10 @@ def solve_linear(rows: Rows, right: Mapping[str, Expr]) -> dict[str, list[Expr]]
     """x in `rows` x = `right`, by substitution. Each x is a list of terms, one for each route."""
     found: dict[str, list[Expr]] = {}
     for block in blocks(rows):
-        arriving = {
-            i: ([right[i]] if right.get(i, 0) != 0 else [])
-            + [tidy(-entry) * term for j, entry in rows[i].items() for term in found.get(j, ())]
-            for i in block
-        }
+        arriving = {i: [right[i]] if right.get(i, 0) != 0 else [] for i in block}
+        for i in block:
+            for j, entry in rows[i].items():
+                arriving[i] += [tidy(-entry) * term for term in found.get(j, ())]
         if not any(arriving.values()):
             found |= {name: [] for name in block}
             continue
@@ -196,12 +195,10 @@ def solve_linear(rows: Rows, right: Mapping[str, Expr]) -> dict[str, list[Expr]]
         if is_zero(sympy.Add.make_args(whole)):
             raise TooHard("the equations are singular")
         for column, j in enumerate(block):
-            terms = [
-                term * cofactor / whole
-                for row, i in enumerate(block)
-                if arriving[i] and (cofactor := _cofactor(rows, block, row, column)) != 0
-                for term in arriving[i]
-            ]
+            terms = []
+            for row, i in enumerate(block):  # Cramer's rule
+                if arriving[i] and (cofactor := _cofactor(rows, block, row, column)) != 0:
+                    terms += [term * cofactor / whole for term in arriving[i]]
             total = bounded(sympy.Add(*terms))
             found[j] = terms if len(terms) <= _ROUTES_APART else [total]
     return found

@@ -13,10 +13,10 @@ from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
 from compartments.support.arrays import Floats
 from compartments.symbolic import algebra
+from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.roles import Arrow, Roles
 from compartments.symbolic.roots import candidate_roots
-from compartments.symbolic.settle import System, eigenvalues
-from compartments.symbolic.slopes import Slopes
+from compartments.symbolic.steady_state import System, eigenvalues
 
 State = dict[str, Expr]
 Group = tuple[str, ...]
@@ -35,7 +35,7 @@ class Balance:
     @cached_property
     def terms(self) -> dict[str, list[Expr]]:
         """The signed flows of each compartment."""
-        at_zero = Slopes(dict.fromkeys(self.empty, sympy.S.Zero))
+        at_zero = Jacobian(dict.fromkeys(self.empty, sympy.S.Zero))
         terms: dict[str, list[Expr]] = {name: [] for name in self.names}
         for arrow in self.arrows:
             for end, sign in ((arrow.flow.source, -1), (arrow.flow.target, 1)):
@@ -115,7 +115,7 @@ class Balance:
 def name_for_total(roles: Roles, group: Group, empty: Iterable[str]) -> tuple[Expr, bool]:
     """A symbol for a conserved total, and whether it is the user's own name for it."""
     diagram = roles.diagram
-    at_zero = Slopes(dict.fromkeys(empty, sympy.S.Zero))
+    at_zero = Jacobian(dict.fromkeys(empty, sympy.S.Zero))
     total = sympy.Add(*map(sympy.Symbol, group))
     for name in diagram.defined:
         if at_zero(diagram.expand(sympy.Symbol(name)))[0] == total:

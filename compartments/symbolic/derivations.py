@@ -1,9 +1,4 @@
-"""The methods of `Model` that sympy answers.
-
-The analyses share their options. `initial` gives the size of a closed population. `infected` (a
-list of compartments) and `disease_free` (sizes by name) override the automatic choices. Without
-`parameters` an answer is a formula; with them it is a number, and the defaults fill in the rest.
-"""
+"""The methods of `Model` that sympy answers."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -21,14 +16,14 @@ from compartments.symbolic.endemic import Equilibrium
 from compartments.symbolic.equations import Equations, equations
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.next_generation import NextGeneration
-from compartments.symbolic.thresholds import Question
+from compartments.symbolic.thresholds import Analysis
 
 
 class Derivations:
     _diagram: Diagram
 
     def odes(self) -> Equations:
-        """The rate of change of each compartment, as a dict that a notebook typesets.
+        """The differential equations, as a dict by compartment that a notebook typesets.
 
         >>> from compartments.models import sir
         >>> sir.odes()["R"]
@@ -37,7 +32,7 @@ class Derivations:
         return equations(self._diagram, "ode")
 
     def difference_equations(self) -> Equations:
-        """Each compartment's level one step later.
+        """The difference equations: each compartment's size one unit of time later.
 
         >>> from compartments.models import sir
         >>> sir.difference_equations()["R"]
@@ -53,7 +48,10 @@ class Derivations:
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> NextGeneration:
-        """The derivation of R0, with what was chosen. Any `parameters` are put into the formulas.
+        """The derivation of R0 by the next-generation method, with each choice made.
+
+        Args:
+            parameters, initial, infected, disease_free: As for r0.
 
         >>> from compartments.models import seir
         >>> derivation = seir.next_generation()
@@ -62,7 +60,7 @@ class Derivations:
         [0, beta],
         [0,    0]]))
         """
-        return self._ask(parameters, initial, infected, disease_free).derive(parameters)
+        return self._analysis(parameters, initial, infected, disease_free).derive(parameters)
 
     def r0(
         self,
@@ -72,15 +70,24 @@ class Derivations:
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> Expr:
-        """The basic reproduction number as a formula. Any `parameters` are put into it.
+        """The basic reproduction number as a formula.
 
         It warns if the formula holds a size that the diagram does not fix, or has no closed form.
+
+        Args:
+            parameters: Values to put in, by name, in the model's units. Default: all stay symbols.
+            initial: Sizes by compartment, which fix a closed population's total. Default: none.
+            infected: The infected compartments. Default: those that lead to transmission.
+            disease_free: Sizes at which to take R0; the rest are 0. Default: the stable
+                equilibrium without infection.
 
         >>> from compartments.models import sir
         >>> sir.r0()
         beta/gamma
         """
-        return _heeded(self._ask(parameters, initial, infected, disease_free).derive(parameters)).r0
+        return _warned(
+            self._analysis(parameters, initial, infected, disease_free).derive(parameters)
+        ).r0
 
     def r0_value(
         self,
@@ -92,12 +99,16 @@ class Derivations:
     ) -> Any:
         """The basic reproduction number as a float, or as an array if the values are arrays.
 
+        Args:
+            parameters: Numbers or arrays by name, in the model's units. Default: the model's own.
+            initial, infected, disease_free: As for r0.
+
         >>> from compartments.models import sir
         >>> sir.r0_value({"beta": 0.5, "gamma": 0.25}, initial={"S": 999, "I": 1})
         2.0
         """
         return _plain(
-            self._ask(parameters, initial, infected, disease_free).measure(parameters or {})
+            self._analysis(parameters, initial, infected, disease_free).measure(parameters or {})
         )
 
     def type_reproduction_number(
@@ -109,19 +120,22 @@ class Derivations:
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> Any:
-        """Cases of these types from one of them, directly or by way of the other types.
+        """The type reproduction number: cases of these types from one, directly or through others.
 
-        A type is named by the compartment where its infections begin.
+        Args:
+            types: The compartment, or compartments, where infections of these types begin.
+            parameters: Values by name, over the defaults. None (default) gives a formula.
+            initial, infected, disease_free: As for r0.
 
         >>> from compartments.models import ross_macdonald
         >>> ross_macdonald.type_reproduction_number("I_h")
         N_v*a**2*b*c/(N_h*mu*r)
         """
-        question = self._ask(parameters, initial, infected, disease_free)
+        analysis = self._analysis(parameters, initial, infected, disease_free)
         types = inputs.flat_names(self._diagram, [types] if isinstance(types, str) else types)
         if parameters is None:
-            return _formula(question, partial(thresholds.type_number_formula, types))
-        return _plain(question.measure(parameters, partial(thresholds.type_number, types)))
+            return _formula(analysis, partial(thresholds.type_number_formula, types))
+        return _plain(analysis.measure(parameters, partial(thresholds.type_number, types)))
 
     def growth_rate(
         self,
@@ -131,16 +145,20 @@ class Derivations:
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> Any:
-        """The exponential rate at which a small outbreak grows; below 0 if it fades.
+        """The exponential growth rate of a small outbreak, per unit of time; below 0 if it fades.
+
+        Args:
+            parameters: Values by name, over the defaults. None (default) gives a formula.
+            initial, infected, disease_free: As for r0.
 
         >>> from compartments.models import sir
         >>> sir.growth_rate()
         beta - gamma
         """
-        question = self._ask(parameters, initial, infected, disease_free)
+        analysis = self._analysis(parameters, initial, infected, disease_free)
         if parameters is None:
-            return _formula(question, thresholds.growth_rate_formula)
-        return _plain(question.measure(parameters, thresholds.growth_rate))
+            return _formula(analysis, thresholds.growth_rate_formula)
+        return _plain(analysis.measure(parameters, thresholds.growth_rate))
 
     def doubling_time(
         self,
@@ -150,7 +168,11 @@ class Derivations:
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> Any:
-        """The time in which a small outbreak doubles; as a number, infinite if it does not grow.
+        """The doubling time of a small outbreak, in units of time; infinite if it does not grow.
+
+        Args:
+            parameters: Values by name, over the defaults. None (default) gives a formula.
+            initial, infected, disease_free: As for r0.
 
         >>> from compartments.models import sir
         >>> round(sir.doubling_time({"beta": 0.5, "gamma": 0.25}), 2)
@@ -172,16 +194,20 @@ class Derivations:
         infected: Iterable[str] | None = None,
         disease_free: Given | None = None,
     ) -> dict[str, Any]:
-        """For each parameter, the percentage by which R0 changes as it rises by 1%.
+        """The elasticities of R0: the percentage by which it changes as a parameter rises by 1%.
+
+        Args:
+            parameters: Values by name, over the defaults. None (default) gives a formula.
+            initial, infected, disease_free: As for r0.
 
         >>> from compartments.models import sir
         >>> sir.elasticities()
         {'beta': 1, 'gamma': -1}
         """
-        question = self._ask(parameters, initial, infected, disease_free)
+        analysis = self._analysis(parameters, initial, infected, disease_free)
         if parameters is None:
-            return dict(_formula(question, thresholds.elasticity_formulas))
-        return thresholds.elasticities(question, parameters)
+            return dict(_formula(analysis, thresholds.elasticity_formulas))
+        return thresholds.elasticities(analysis, parameters)
 
     def critical_value(
         self,
@@ -195,16 +221,20 @@ class Derivations:
     ) -> Any:
         """The value of `parameter` at which R0 is 1, such as the critical coverage of a vaccine.
 
-        A number is sought from 0 to 1e12, or `between` two ends.
+        Args:
+            parameter: The name of the parameter to solve for.
+            parameters: Values by name, over the defaults. None (default) gives a formula.
+            between: The (low, high) in which to seek a number, in its units. Default: 0 to 1e12.
+            initial, infected, disease_free: As for r0.
 
         >>> from compartments.models import sir
         >>> sir.critical_value("beta")
         gamma
         """
-        question = self._ask(parameters, initial, infected, disease_free)
+        analysis = self._analysis(parameters, initial, infected, disease_free)
         if parameters is None and between is None:
-            return _formula(question, partial(thresholds.critical_formula, name=parameter))
-        return thresholds.critical_value(question, parameter, parameters or {}, between)
+            return _formula(analysis, partial(thresholds.critical_formula, name=parameter))
+        return thresholds.critical_value(analysis, parameter, parameters or {}, between)
 
     def endemic_equilibria(
         self,
@@ -213,7 +243,11 @@ class Derivations:
         initial: Given | None = None,
         infected: Iterable[str] | None = None,
     ) -> list[Equilibrium]:
-        """The states at which infection persists, each with its stability.
+        """The endemic equilibria: the states at which infection persists, each with its stability.
+
+        Args:
+            parameters: Values by name, over the defaults. None (default) gives a formula.
+            initial, infected: As for r0.
 
         >>> from compartments.models import sis
         >>> sis.endemic_equilibria()[0].state["S"]
@@ -231,31 +265,31 @@ class Derivations:
         except TooHard as reason:
             raise _no_formula(reason) from None
 
-    def _ask(
+    def _analysis(
         self,
         parameters: Given | None,
         initial: Given | None,
         infected: Iterable[str] | None,
         disease_free: Given | None,
-    ) -> Question:
+    ) -> Analysis:
         inputs.check_parameters(self._diagram, parameters, initial, disease_free)
         infected = inputs.flat_names(self._diagram, infected)
-        return Question(self._diagram, initial, infected, disease_free)
+        return Analysis(self._diagram, initial, infected, disease_free)
 
 
-def _heeded(derived: NextGeneration) -> NextGeneration:
-    for doubt in derived.doubts:
-        warn(doubt)
+def _warned(derived: NextGeneration) -> NextGeneration:
+    for warning in derived.warnings:
+        warn(warning)
     return derived
 
 
-def _formula(question: Question, find: Callable[[NextGeneration], Any]) -> Any:
-    derived = question.derive()
+def _formula(analysis: Analysis, find: Callable[[NextGeneration], Any]) -> Any:
+    derived = analysis.derive()
     try:
         answer = find(derived)
     except TooHard as reason:
         raise _no_formula(reason) from None
-    _heeded(derived)
+    _warned(derived)
     return answer
 
 

@@ -1,4 +1,9 @@
-"""The disease-free state, as numbers."""
+"""The disease-free state, as numbers.
+
+R0 is a threshold only at a state that is stable without infection (van den Driessche and Watmough
+2002, condition A5). So the uninfected are followed in time, where a root finder could stop at an
+unstable state. With no initial state, starts of many sizes must agree on F and V.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -12,7 +17,7 @@ from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
 from compartments.symbolic.inputs import Point, batch_shape
 from compartments.symbolic.roles import Arrow, Roles
-from compartments.symbolic.settle import System, settle
+from compartments.symbolic.steady_state import System, steady_state
 from compartments.symbolic.tangent import Tangent
 
 CHOOSE_STATE = "Give the state at which to take R0 with disease_free=."
@@ -28,17 +33,19 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     if not names:
         return empty
 
-    def slopes(state: Floats, at: Point = point) -> Floats:
+    def jacobian(state: Floats, at: Point = point) -> Floats:
         tangent = Tangent(at | dict(zip(names, state.T, strict=True)), roles.infected)
         found = [tangent(arrow.total)[1] for arrow in roles.touching]
-        return np.hstack(np.broadcast_arrays(*(slope for slope in found if slope is not None)))
+        return np.hstack(
+            np.broadcast_arrays(*(gradient for gradient in found if gradient is not None))
+        )
 
     # As in beta * S / N, the state may cancel. Then it need not even have an equilibrium.
     probes = _probes(len(names))
 
     def cancels(others: Iterable[Floats], at: Point) -> bool:
-        first = slopes(probes[0][None], at)
-        return all(_same(first, slopes(other[None], at), 1e-12) for other in others)
+        first = jacobian(probes[0][None], at)
+        return all(_same(first, jacobian(other[None], at), 1e-12) for other in others)
 
     one_row = {name: value[:1] for name, value in point.items()}  # a cheap way to rule it out
     if cancels(probes[1:], one_row) and cancels(probes[1:], point):
@@ -54,7 +61,7 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
     if _grows_in_proportion(system, length) and cancels([2 * probes[0]], point):
         system = System(names, arrows, system.point, shares=True)
-    ends = [_settle_distinct(system, start) for start in starts]
+    ends = [_distinct_steady_states(system, start) for start in starts]
     # A guessed start may be too wild to follow; the others then speak for it.
     reached = reduce(lambda first, other: np.where(np.isnan(first), other, first), ends)
     ends = [np.where(np.isnan(end), reached, end) for end in ends]
@@ -63,17 +70,17 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
             f"without infection, {listing(names)} reach no equilibrium at these values: the "
             f"population grows without bound, cycles, or is empty. {CHOOSE_STATE}"
         )
-    _refuse_ambiguity(names, ends, slopes)
+    _refuse_ambiguity(names, ends, jacobian)
     state = empty | dict(zip(names, ends[0].T, strict=True))
     if roles.susceptible:
         _refuse_extinction(roles, values, state)
     return state
 
 
-def _settle_distinct(system: System, start: Floats) -> Floats:
+def _distinct_steady_states(system: System, start: Floats) -> Floats:
     """Draws and phases mostly differ in what concerns infection alone, so few rows are distinct."""
     if len(start) == 1:
-        return settle(system, start)
+        return steady_state(system, start)
     varying = {name: value for name, value in system.point.items() if value.size > 1}
     rows = np.column_stack([start, *varying.values()])
     order = np.lexsort(rows.T)  # several times as fast as np.unique along an axis
@@ -81,7 +88,7 @@ def _settle_distinct(system: System, start: Floats) -> Floats:
     kept, places = order[new], np.empty_like(order)
     places[order] = np.cumsum(new) - 1
     point = {**system.point, **{name: value[kept] for name, value in varying.items()}}
-    return settle(replace(system, point=point), start[kept])[places]
+    return steady_state(replace(system, point=point), start[kept])[places]
 
 
 def _refuse_negative_births(system: System) -> None:
@@ -140,10 +147,10 @@ def refuse_time(roles: Roles, arrows: Iterable[Arrow], values: Iterable[str]) ->
 
 
 def _refuse_ambiguity(
-    names: tuple[str, ...], ends: list[Floats], slopes: Callable[[Floats], Floats]
+    names: tuple[str, ...], ends: list[Floats], jacobian: Callable[[Floats], Floats]
 ) -> None:
     others = [end for end in ends if not _same(ends[0], end, 1e-9)]
-    if not all(_same(slopes(ends[0]), slopes(end), 1e-7) for end in others):
+    if not all(_same(jacobian(ends[0]), jacobian(end), 1e-7) for end in others):
         shown = (zip(names[:6], end[0], strict=False) for end in ends)
         states = dict.fromkeys(", ".join(f"{n} = {x:.3g}" for n, x in pairs) for pairs in shown)
         choices = " or ".join(f"({state})" for state in list(states)[:3])

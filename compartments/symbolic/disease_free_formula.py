@@ -14,9 +14,9 @@ from compartments.symbolic import algebra, inputs
 from compartments.symbolic.algebra import TooHard, tidy
 from compartments.symbolic.balance import Balance, Group, State, fresh_symbol, name_for_total
 from compartments.symbolic.disease_free import CHOOSE_STATE, disease_free_state
+from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.printing import as_plain_text
 from compartments.symbolic.roles import Roles
-from compartments.symbolic.slopes import Slopes
 
 
 @dataclass
@@ -82,12 +82,12 @@ class _Solver:
         if TIME.name in self._roles.names_in(balance.arrows):
             raise TooHard("its rates change with time")
         totals = {group: self._total(group) for group in balance.conserved}
-        slopes = Slopes({}, balance.names)
-        rows = {name: slopes(-change)[1] for name, change in balance.changes.items()}
+        jacobian = Jacobian({}, balance.names)
+        rows = {name: jacobian(-change)[1] for name, change in balance.changes.items()}
         used = (self._roles.reader.names(entry) for row in rows.values() for entry in row.values())
         if any(names.intersection(balance.names) for names in used):
             return self._solve_nonlinear(totals)
-        at_zero = Slopes(dict.fromkeys(balance.names, sympy.S.Zero))
+        at_zero = Jacobian(dict.fromkeys(balance.names, sympy.S.Zero))
         births = {name: at_zero(change)[0] for name, change in balance.changes.items()}
         rows = {i: _nonzero(row) for i, row in rows.items()}
         if not totals and not any(birth != 0 for birth in births.values()):

@@ -18,10 +18,10 @@ from compartments.symbolic.algebra import readable, tidy
 from compartments.symbolic.balance import Balance, Group, name_for_total
 from compartments.symbolic.disease_free import refuse_time
 from compartments.symbolic.inputs import Given
+from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.next_generation import state_formulas, with_values
 from compartments.symbolic.roles import Roles, roles_of
-from compartments.symbolic.settle import System, settle
-from compartments.symbolic.slopes import Slopes
+from compartments.symbolic.steady_state import System, steady_state
 
 _STARTS = 48
 _NEWTON_STEPS = 80
@@ -31,7 +31,7 @@ _MOST_COMPARTMENTS = 300
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """A `state` at rest, without the compartments that only fill, such as the dead.
+    """An endemic equilibrium. Its `state` omits compartments that only fill, such as the dead.
 
     With numbers, `stable` is true or false, and `eigenvalues` are those of the `jacobian`. With
     formulas, `stable` is a condition on the parameters, or None where that is too long.
@@ -70,8 +70,8 @@ def endemic_formulas(
     found = []
     for state, _ in balance.solve(totals):
         if any(state[name] != 0 for name in roles.infected):
-            slopes = Slopes(state, balance.names)
-            rows = {name: slopes(change)[1] for name, change in balance.changes.items()}
+            at_state = Jacobian(state, balance.names)
+            rows = {name: at_state(change)[1] for name, change in balance.changes.items()}
             full = algebra.as_matrix(rows, balance.names).tolist()
             jacobian = sympy.ImmutableMatrix(balance.within_totals(full, totals)).applyfunc(tidy)
             sizes = {name: readable(size) for name, size in state.items()}
@@ -136,15 +136,13 @@ def endemic_states(
                 found.append(state)
         found.sort(key=lambda state: -state[sick].sum())
         jacobians = [balance.within_totals(system(state[None])[1][0], totals) for state in found]
-    return [
-        Equilibrium(
-            dict(zip(names, state.tolist(), strict=True)),
-            bool(np.all((rates := np.linalg.eigvals(jacobian)).real < -1e-12 * abs(rates).max())),
-            jacobian,
-            rates,
-        )
-        for state, jacobian in zip(found, jacobians, strict=True)
-    ]
+    equilibria = []
+    for state, jacobian in zip(found, jacobians, strict=True):
+        rates = np.linalg.eigvals(jacobian)
+        stable = bool(np.all(rates.real < -1e-12 * abs(rates).max()))
+        sizes = dict(zip(names, state.tolist(), strict=True))
+        equilibria.append(Equilibrium(sizes, stable, jacobian, rates))
+    return equilibria
 
 
 def _balance(roles: Roles) -> Balance:
@@ -168,13 +166,13 @@ def _search(roles: Roles, system: System, totals: dict[Group, float]) -> Iterato
             shares = starts[:, members] / starts[:, members].sum(1, keepdims=True)
             starts[:, members] = total * np.nan_to_num(shares)
         # Where the dynamics lead gives the stable ones, and the scale at which to look for others.
-        rested = settle(system, starts[:: count // 4])
-        rested = rested[np.isfinite(rested).all(1)]
-        if len(rested):
-            scales = starts[::2].sum(1, keepdims=True) / rested.sum(1).max()
+        steady = steady_state(system, starts[:: count // 4])
+        steady = steady[np.isfinite(steady).all(1)]
+        if len(steady):
+            scales = starts[::2].sum(1, keepdims=True) / steady.sum(1).max()
             starts[::2] /= scales
-        rested[rested < 1e-13 * rested.max(1, keepdims=True, initial=0)] = 0
-        yield from _newton(system, np.vstack([rested, starts]), totals)
+        steady[steady < 1e-13 * steady.max(1, keepdims=True, initial=0)] = 0
+        yield from _newton(system, np.vstack([steady, starts]), totals)
         progress.update()
     progress.close()
 
@@ -183,9 +181,9 @@ def _supports(roles: Roles, names: Any) -> list[Any]:
     """Which compartments have members, for each set of strains that might persist."""
     causes = nx.DiGraph()
     for arrow in roles.touching:
-        stoppers = [s for s in roles.reader.stoppers(arrow.total) if s <= roles.infected_set]
-        if arrow.flow.target in roles.infected_set and len(stoppers) == 1:
-            causes.add_edges_from((name, arrow.flow.target) for name in stoppers[0])
+        zero_sets = [s for s in roles.reader.zero_sets(arrow.total) if s <= roles.infected_set]
+        if arrow.flow.target in roles.infected_set and len(zero_sets) == 1:
+            causes.add_edges_from((name, arrow.flow.target) for name in zero_sets[0])
     groups = sorted(nx.strongly_connected_components(causes), key=sorted)
     strains = [group for group in groups if causes.subgraph(group).number_of_edges()]
     counts = range(1, len(strains) + 1) if len(strains) <= _MOST_STRAINS else (1, len(strains))
@@ -205,11 +203,11 @@ def _newton(system: System, states: Floats, totals: dict[Group, float]) -> Float
     for _ in range(_NEWTON_STEPS):
         change, jacobian, gross = system(states)
         gap = states @ sums.T - 1
-        at_rest = (np.abs(change) <= 1e-13 * gross).all(1) & (np.abs(gap) < 1e-10).all(1)
+        steady = (np.abs(change) <= 1e-13 * gross).all(1) & (np.abs(gap) < 1e-10).all(1)
         # Something that dwindles without end only seems to be at rest.
         traces = ((states > 0) & (states < 1e-14 * states.max(1, keepdims=True))).any(1)
-        done.append(states[at_rest & ~traces])
-        going = ~at_rest & np.isfinite(jacobian).all((1, 2)) & (states.max(1) < 1e20)
+        done.append(states[steady & ~traces])
+        going = ~steady & np.isfinite(jacobian).all((1, 2)) & (states.max(1) < 1e20)
         going &= np.isfinite(change).all(1) & ((states == 0) | (states > 1e-30)).all(1)
         if not going.any():
             break
@@ -217,8 +215,8 @@ def _newton(system: System, states: Floats, totals: dict[Group, float]) -> Float
             array[going] for array in (states, change, jacobian, gross, gap)
         )
         weights = np.where((states > 0) & (gross > 0), 1 / gross, 0)
-        slopes = jacobian * states[:, None, :] - change[:, :, None] * np.eye(states.shape[1])
-        matrix = np.hstack([weights[:, :, None] * slopes, sums * states[:, None, :]])
+        in_logs = jacobian * states[:, None, :] - change[:, :, None] * np.eye(states.shape[1])
+        matrix = np.hstack([weights[:, :, None] * in_logs, sums * states[:, None, :]])
         residual = np.hstack([weights * change, gap])
         step = -(np.linalg.pinv(matrix, rcond=1e-14) @ residual[:, :, None])[:, :, 0]
         states = states * np.exp(np.clip(step, -1.5, 1.5))

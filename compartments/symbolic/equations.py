@@ -45,7 +45,7 @@ class Equations(dict[str, Expr]):
         return "\n".join(rows)
 
     def latex(self) -> str:
-        """An `aligned` block, which needs amsmath."""
+        """The equations as a LaTeX `aligned` block, which needs amsmath."""
         form = r"\frac{{d {}}}{{dt}}" if self._kind == "ode" else "{}(t+1)"
         rows = [f"{form.format(latex_name(n))} &= {self._side(n, as_latex)}" for n in self]
         rows += [f"{latex_name(name)} &= {as_latex(value)}" for name, value in self._where.items()]

@@ -18,10 +18,10 @@ from compartments.symbolic.balance import State
 from compartments.symbolic.disease_free import no_susceptibles, refuse_time
 from compartments.symbolic.disease_free_formula import DiseaseFree, disease_free_formula
 from compartments.symbolic.inputs import Given
+from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.radius import radius_formula, spectral_radius
 from compartments.symbolic.reproduction import Matrices, imported, never_ends, not_disease_free
 from compartments.symbolic.roles import Roles, roles_of
-from compartments.symbolic.slopes import Slopes
 
 MOST_INFECTED = 100
 _LONG_SIZE = 16
@@ -44,7 +44,7 @@ class NextGeneration:
         self._entries = tuple(name for name in self.infected if self._new[name])
         if {rest.state.get(name) for name in roles.susceptible} == {0} and not self._entries:
             births = (arrow.total for arrow in roles.background if arrow.flow.source is None)
-            if all(Slopes(rest.state)(total)[0] == 0 for total in births):
+            if all(Jacobian(rest.state)(total)[0] == 0 for total in births):
                 raise no_susceptibles(roles)
         if all(
             x.is_number for r in (*self._new.values(), *self._moves.values()) for x in r.values()
@@ -61,25 +61,27 @@ class NextGeneration:
             self.r0, reason = spectral_radius(self.F, self.V), str(obstacle)
         self.unsolved = rest.unsolved
         left = self.r0.free_symbols
-        self.doubts = [text for symbol, text in rest.unknowns.items() if symbol in left]
+        self.warnings = [text for symbol, text in rest.unknowns.items() if symbol in left]
         if self.r0.has(spectral_radius):
-            self.doubts.append(
+            self.warnings.append(
                 f"R0 has no useful closed form, as {reason}. It is given as the spectral radius "
                 "of a matrix; r0_value gives the number."
             )
-        self.notes = (*self.doubts, *rest.notes, *_conventions(roles))
+        self.notes = (*self.warnings, *rest.notes, *_conventions(roles))
 
     @cached_property
     def F(self) -> Any:
+        """The new infections per case and unit of time, as a sympy matrix."""
         return algebra.as_matrix(self._new, self.infected).applyfunc(readable)
 
     @cached_property
     def V(self) -> Any:
+        """The transitions among the infected, per case and unit of time, as a sympy matrix."""
         return algebra.as_matrix(self._moves, self.infected).applyfunc(readable)
 
     @cached_property
     def matrix(self) -> Any:
-        """F V^-1; left as that product where V has no inverse of a useful size."""
+        """The next-generation matrix F V^-1; left as that product if V's inverse is too large."""
         try:
             rows = self._product(self.infected)
         except TooHard:
@@ -109,14 +111,17 @@ class NextGeneration:
         # Long formulas for the sizes are stated once; then they go by their compartments' names.
         long = any(algebra.size(size) > _LONG_SIZE for size in self._state.values())
         brief = {name: x if x.is_Atom else sympy.Symbol(name) for name, x in self._state.items()}
+        source = NextGeneration(self._roles, DiseaseFree(brief)) if long else self
         return [
             ("Infected compartments", self.infected),
             ("New infections", [(flow, flow.expression) for flow in self.infections]),
             ("Disease-free state", self.disease_free),
-            *(NextGeneration(self._roles, DiseaseFree(brief)) if long else self)._matrix_steps(),
+            *source.matrix_steps(),
         ]
 
-    def _matrix_steps(self) -> Iterator[steps.Step]:
+    def matrix_steps(self) -> Iterator[steps.Step]:
+        """The printed steps from F to R0."""
+
         def shown(rows: Rows) -> steps.Matrix:
             names = list(rows)
             return steps.Matrix(names, algebra.as_matrix(rows, names).applyfunc(readable))
@@ -136,7 +141,7 @@ class NextGeneration:
         return steps.as_plain_text(self._steps(), self.notes)
 
     def latex(self) -> str:
-        """Paragraphs for a paper's appendix. They need amsmath."""
+        """The derivation as LaTeX paragraphs, for a paper's appendix. They need amsmath."""
         return steps.as_latex(self._steps(), self.notes)
 
     def _repr_markdown_(self) -> str:
@@ -214,14 +219,14 @@ def state_formulas(diagram: Diagram, state: Given, what: str) -> State:
 
 
 def _linearise(roles: Roles, state: State) -> tuple[Rows, Rows]:
-    slopes = Slopes(state, roles.infected)
+    jacobian = Jacobian(state, roles.infected)
     new: dict[str, dict[str, list[Expr]]] = {name: {} for name in roles.infected}
     moves: dict[str, dict[str, list[Expr]]] = {name: {} for name in roles.infected}
     for arrow in roles.touching:
         source, target = arrow.flow.source, arrow.flow.target
         arrives = (new, 1) if arrow in roles.infections else (moves, -1)
-        for name, slope in slopes(arrow.total)[1].items():
-            if slope.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
+        for name, gradient in jacobian(arrow.total)[1].items():
+            if gradient.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
                 raise CompartmentsError(
                     f"{arrow.flow.label} has no finite rate per case at the disease-free state. "
                     "Look for a division by an empty population, or for a power of the infected, "
@@ -229,7 +234,7 @@ def _linearise(roles: Roles, state: State) -> tuple[Rows, Rows]:
                 )
             for end, (rows, sign) in ((source, (moves, 1)), (target, arrives)):
                 if end in rows:
-                    rows[end].setdefault(name, []).append(sign * slope)
+                    rows[end].setdefault(name, []).append(sign * gradient)
     F, V = _sum_up(new), _sum_up(moves)
     for block in algebra.blocks(V):
         columns = ([row[j] for i, row in V.items() if i in block and j in row] for j in block)

@@ -1,7 +1,7 @@
 """The largest eigenvalue of a matrix, as a formula where it has one."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 from math import gcd
 from typing import Any
 
@@ -25,18 +25,18 @@ class spectral_radius(sympy.Function):  # type: ignore[misc]
         if any(matrix.free_symbols for matrix in matrices):
             return None
         first, *rest = (np.array(matrix.tolist(), dtype=float) for matrix in matrices)
-        product = np.linalg.solve(rest[0], first) if rest else first
-        return sympy.Float(np.abs(np.linalg.eigvals(product)).max())
+        whole = np.linalg.solve(rest[0], first) if rest else first
+        return sympy.Float(np.abs(np.linalg.eigvals(whole)).max())
 
     def _eval_evalf(self, _: int) -> None:
         return None
 
     def _sympystr(self, printer: Any) -> str:
-        shown = (printer._print(matrix.tolist()) for matrix in self.args)
+        shown = (printer.doprint(matrix.tolist()) for matrix in self.args)
         return f"spectral_radius({' * inverse('.join(shown)}{')' * len(self.args)}"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        inside = " ".join(map(printer._print, self.args)) + "^{-1}" * (len(self.args) - 1)
+        inside = " ".join(map(printer.doprint, self.args)) + "^{-1}" * (len(self.args) - 1)
         return rf"\rho\left({inside}\right)" + (f"^{{{exp}}}" if exp else "")
 
 
@@ -99,11 +99,11 @@ def _round_trip(rows: Rows, classes: list[list[str]]) -> Rows:
         raise TooHard("the product is too large")
     trip: Rows = {name: {name: sympy.S.One} for name in home}
     for group in [*classes[1:], home]:
-        sums = {
-            i: {j: sympy.Add(*(rows[i].get(k, 0) * trip[k].get(j, 0) for k in trip)) for j in home}
-            for i in group
-        }
-        trip = {i: {j: bounded(x) for j, x in row.items() if x != 0} for i, row in sums.items()}
+        onward: dict[str, dict[str, Expr]] = {i: {} for i in group}
+        for i, j in product(group, home):
+            if (total := sympy.Add(*(rows[i].get(k, 0) * trip[k].get(j, 0) for k in trip))) != 0:
+                onward[i][j] = bounded(total)
+        trip = onward
     return {i: {j: x if x.is_Add else tidy(x) for j, x in row.items()} for i, row in trip.items()}
 
 

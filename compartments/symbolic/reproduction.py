@@ -16,7 +16,7 @@ from compartments.symbolic import inputs
 from compartments.symbolic.disease_free import disease_free_state, refuse_time
 from compartments.symbolic.inputs import Given, Point
 from compartments.symbolic.roles import Arrow, Roles, roles_of
-from compartments.symbolic.settle import eigenvalues
+from compartments.symbolic.steady_state import eigenvalues
 from compartments.symbolic.tangent import Tangent, add, scale
 
 
@@ -168,11 +168,11 @@ def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
             if len(drivers) == 1:
                 others = (actual(factor)[0] for factor in node.args if factor != drivers[0])
                 return scale(shares(drivers[0]), prod(others, start=np.ones(1)))
-        base, slope = cleared(node)
-        if slope is None or node.is_Symbol:
-            return slope
-        linear = (slope * cases).sum(1)
-        return scale(slope, np.where(linear > 1e-9, (actual(node)[0] - base) / linear, 1))
+        base, gradient = cleared(node)
+        if gradient is None or node.is_Symbol:
+            return gradient
+        linear = (gradient * cases).sum(1)
+        return scale(gradient, np.where(linear > 1e-9, (actual(node)[0] - base) / linear, 1))
 
     def coefficients(arrow: Arrow) -> Any:
         source = arrow.flow.source

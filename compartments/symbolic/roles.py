@@ -81,15 +81,15 @@ class Roles:
         infection stops without the infectious. Transmission is a cycle of such causes.
         """
         entering = [arrow for arrow in self.arrows if arrow.flow.target is not None]
-        stoppers = {arrow: self.reader.stoppers(arrow.total) for arrow in entering}
-        infected, reached = _transmission(stoppers)
+        zero_sets = {arrow: self.reader.zero_sets(arrow.total) for arrow in entering}
+        infected, reached = _transmission(zero_sets)
         if not infected or infected - reached:
             # Imports written inside a force of infection hide it.
             lenient = Vanishing(self.diagram.compartments, lenient=True)
             for arrow in entering:
                 if arrow.flow.target not in reached:
-                    stoppers[arrow] = lenient.stoppers(arrow.total)
-            infected, _ = _transmission(stoppers)
+                    zero_sets[arrow] = lenient.zero_sets(arrow.total)
+            infected, _ = _transmission(zero_sets)
         if not infected:
             raise CompartmentsError(
                 "the diagram has no R0, as no flow is an infection: one whose rate grows with "
@@ -194,13 +194,13 @@ def _downstream(graph: nx.DiGraph, starts: Iterable[str]) -> Names:
     return found.union(*layers)
 
 
-def _transmission(stoppers: dict[Arrow, list[Names]]) -> tuple[Names, Names]:
+def _transmission(zero_sets: dict[Arrow, list[Names]]) -> tuple[Names, Names]:
     """The compartments that lead to a cycle of transmission, and those that one leads to."""
-    influence = _cycles(_graph({a: frozenset[str]().union(*s) for a, s in stoppers.items()}))
-    donors = {arrow.donor for arrow, sets in stoppers.items() if len(sets) > 1}
+    influence = _cycles(_graph({a: frozenset[str]().union(*s) for a, s in zero_sets.items()}))
+    donors = {arrow.donor for arrow, sets in zero_sets.items() if len(sets) > 1}
     causes: dict[Arrow, Names] = {}
     contagious = []
-    for arrow, sets in stoppers.items():
+    for arrow, sets in zero_sets.items():
         catalysts = [
             names
             for names in sets

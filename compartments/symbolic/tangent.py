@@ -38,7 +38,7 @@ class Tangent:
             return np.atleast_1d(evaluate(node, self._point)), unit
         if node.is_Add:
             terms = list(map(self._term, node.args))
-            return sum(value for value, _ in terms), add(slope for _, slope in terms)
+            return sum(value for value, _ in terms), add(gradient for _, gradient in terms)
         parts = [self(argument) for argument in node.args]
         if node.is_Mul:
             return reduce(_product, parts)
@@ -53,26 +53,26 @@ class Tangent:
         call = _on_placeholders(node.func, len(parts))
         at = {symbol.name: value for symbol, (value, _) in zip(call.args, parts, strict=True)}
         return evaluate(call, at), add(
-            scale(slope, np.atleast_1d(evaluate(call.fdiff(place), at)))
-            for place, (_, slope) in enumerate(parts, start=1)
-            if slope is not None
+            scale(gradient, np.atleast_1d(evaluate(call.fdiff(place), at)))
+            for place, (_, gradient) in enumerate(parts, start=1)
+            if gradient is not None
         )
 
     def _term(self, node: Expr) -> Pair:
         """A weight times a value is not kept, as a mix has one for each entry of its matrix."""
         if not (node.is_Mul and len(node.args) == 2 and node.args[0].is_Float):
             return self(node)
-        (weight, _), (value, slope) = map(self, node.args)
-        return weight * value, scale(slope, weight)
+        (weight, _), (value, gradient) = map(self, node.args)
+        return weight * value, scale(gradient, weight)
 
 
-def add(slopes: Any) -> Any:
-    present = [slope for slope in slopes if slope is not None]
+def add(gradients: Any) -> Any:
+    present = [gradient for gradient in gradients if gradient is not None]
     return reduce(np.add, present) if present else None
 
 
-def scale(slope: Any, factor: Any) -> Any:
-    return None if slope is None else slope * factor[:, None]
+def scale(gradient: Any, factor: Any) -> Any:
+    return None if gradient is None else gradient * factor[:, None]
 
 
 @cache
@@ -84,22 +84,22 @@ def _product(left: Pair, right: Pair) -> Pair:
     return left[0] * right[0], add([_weighted(left[1], right[0]), _weighted(right[1], left[0])])
 
 
-def _weighted(slope: Any, factor: Any) -> Any:
-    """In I / (1 + sqrt(I)) at I = 0, the infinite slope of one factor does not count."""
-    if slope is None or factor.all():
-        return scale(slope, factor)
-    return np.where(factor[:, None] == 0, 0.0, scale(slope, factor))
+def _weighted(gradient: Any, factor: Any) -> Any:
+    """In I / (1 + sqrt(I)) at I = 0, the infinite gradient of one factor does not count."""
+    if gradient is None or factor.all():
+        return scale(gradient, factor)
+    return np.where(factor[:, None] == 0, 0.0, scale(gradient, factor))
 
 
 def _power(base: Pair, exponent: Pair) -> Pair:
     value = base[0] ** exponent[0]
-    slopes = []
+    gradients = []
     if base[1] is not None:
         steepness = exponent[0] * base[0] ** (exponent[0] - 1)
-        slopes.append(np.where(base[1] == 0, 0.0, scale(base[1], steepness)))
+        gradients.append(np.where(base[1] == 0, 0.0, scale(base[1], steepness)))
     if exponent[1] is not None:
-        slopes.append(scale(exponent[1], value * np.log(base[0])))
-    return value, add(slopes)
+        gradients.append(scale(exponent[1], value * np.log(base[0])))
+    return value, add(gradients)
 
 
 def _negative(pair: Pair) -> Pair:
@@ -110,7 +110,9 @@ def _larger(left: Pair, right: Pair) -> Pair:
     value = np.maximum(left[0], right[0])
     if left[1] is None and right[1] is None:
         return value, None
-    first, second = (np.zeros((1, 1)) if slope is None else slope for _, slope in (left, right))
+    first, second = (
+        np.zeros((1, 1)) if gradient is None else gradient for _, gradient in (left, right)
+    )
     # Compartments can only rise from zero, so a tie goes to the side that rises faster.
     wins = np.where(left[0] == right[0], first.sum(1) >= second.sum(1), left[0] > right[0])
     return value, np.where(wins[:, None], first, second)

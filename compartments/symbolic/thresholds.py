@@ -21,7 +21,7 @@ from compartments.symbolic.radius import larger_root, largest, radius_formula, s
 from compartments.symbolic.reproduction import Matrices, at_disease_free, largest_eigenvalue
 from compartments.symbolic.roles import roles_of
 from compartments.symbolic.roots import candidate_roots
-from compartments.symbolic.settle import eigenvalues
+from compartments.symbolic.steady_state import eigenvalues
 
 # Differences over this step in the logarithm are good to about eight digits.
 _LOG_STEP = 1e-4
@@ -30,7 +30,7 @@ _DECADES = np.logspace(-12, 12, 49)
 
 
 @dataclass(frozen=True)
-class Question:
+class Analysis:
     """A diagram, and the user's choices for its next-generation matrix."""
 
     diagram: Diagram
@@ -45,7 +45,7 @@ class Question:
         choices = self.initial, self.infected, self.disease_free
         return at_disease_free(of, self.diagram, values, *choices)
 
-    def flat(self, values: Given) -> tuple["Question", dict[str, Any]]:
+    def flat(self, values: Given) -> tuple["Analysis", dict[str, Any]]:
         """Without strata, and with the defaults among the values."""
         diagram, values, initial, state = inputs.without_strata(
             self.diagram, values, self.initial, self.disease_free
@@ -53,8 +53,8 @@ class Question:
         for name, value in values.items():
             if not inputs.is_formula(value):
                 finite_number(value, f"parameter {name!r}")
-        question = replace(self, diagram=diagram, initial=initial, disease_free=state)
-        return question, {**diagram.defaults, **values}
+        analysis = replace(self, diagram=diagram, initial=initial, disease_free=state)
+        return analysis, {**diagram.defaults, **values}
 
 
 def growth_rate(matrices: Matrices) -> Floats:
@@ -127,20 +127,20 @@ def _check_types(types: Sequence[str], entries: Sequence[str]) -> list[str]:
     return names
 
 
-def elasticities(question: Question, values: Given) -> dict[str, float]:
+def elasticities(analysis: Analysis, values: Given) -> dict[str, float]:
     """By differences, since the disease-free state moves with the parameters. Largest first."""
-    question, given = question.flat(values)
-    if question.measure(given) == 0:
+    analysis, given = analysis.flat(values)
+    if analysis.measure(given) == 0:
         raise CompartmentsError("R0 is 0 at these values, so it has no elasticities.")
     free = [name for name, value in given.items() if name != "t" and not inputs.is_formula(value)]
 
-    def slopes(names: Sequence[str]) -> Floats:
+    def differences(names: Sequence[str]) -> Floats:
         factors = np.exp(_LOG_STEP * np.eye(len(names))[:, :, None] * [1, -1])
         moved = {name: given[name] * factor for name, factor in zip(names, factors, strict=True)}
-        above, below = np.log(question.measure(given | moved)).T
+        above, below = np.log(analysis.measure(given | moved)).T
         return np.asarray((above - below) / (2 * _LOG_STEP))
 
-    found = dict(zip(free, _where_possible(slopes, free, most=64).round(8) + 0.0, strict=True))
+    found = dict(zip(free, _where_possible(differences, free, most=64).round(8) + 0.0, strict=True))
     if lost := [name for name, value in found.items() if np.isnan(value)]:
         warn(
             f"R0 does not exist once {listing(lost)} changes a little, as when births must equal "
@@ -170,27 +170,25 @@ def _elasticity(node: Expr, x: Symbol) -> Expr:
         if len(node.args) > _MOST_RIVALS:
             raise TooHard(f"it depends on which of {len(node.args)} terms leads")
         sign = 1 if node.func is sympy.Max else -1
-        return sympy.Add(
-            *(
-                _elasticity(part, x)
-                * sympy.Mul(*(sympy.Heaviside(sign * (part - y)) for y in node.args if y != part))
-                for part in node.args
-            )
-        )
+        terms = []
+        for part in node.args:
+            leads = (sympy.Heaviside(sign * (part - y)) for y in node.args if y != part)
+            terms.append(_elasticity(part, x) * sympy.Mul(*leads))
+        return sympy.Add(*terms)
     return x * node.diff(x) / node
 
 
 def critical_value(
-    question: Question, name: str, values: Given, between: tuple[float, float] | None
+    analysis: Analysis, name: str, values: Given, between: tuple[float, float] | None
 ) -> float:
     from scipy.optimize import brentq
 
-    question, given = question.flat(values)
-    check_known("parameter", [name], inputs.parameter_names(question.diagram, given))
-    roles_of(question.diagram, question.infected)  # a diagram with no R0 is refused as such
+    analysis, given = analysis.flat(values)
+    check_known("parameter", [name], inputs.parameter_names(analysis.diagram, given))
+    roles_of(analysis.diagram, analysis.infected)  # a diagram with no R0 is refused as such
 
     def excess(candidates: Any) -> Floats:
-        return question.measure(given | {name: np.asarray(candidates)}) - 1
+        return analysis.measure(given | {name: np.asarray(candidates)}) - 1
 
     grid = _grid(between)
     excesses = _where_possible(excess, list(grid), most=len(grid))
@@ -248,14 +246,11 @@ def critical_formula(derived: NextGeneration, name: str) -> Expr:
     plain = algebra.freeze(algebra.exact(equation), frozen, lambda node: not node.has(x))
     roots = [algebra.thaw(root[x], frozen) for root in candidate_roots([plain], [x], signed=True)]
     point = algebra.probes([r0], 400, wide=True)
-    sound = [
-        root
-        for root in roots
-        if np.any(
-            ((value := evaluate(root, point)) > 0)
-            & (np.abs(evaluate(r0, point | {name: value}) - 1) < 1e-9)
-        )
-    ]
+    sound = []
+    for root in roots:
+        value = evaluate(root, point)
+        if np.any((value > 0) & (np.abs(evaluate(r0, point | {name: value}) - 1) < 1e-9)):
+            sound.append(root)
     if len(sound) != 1:
         raise TooHard(f"{len(sound)} positive values of {name} can make R0 equal 1")
     return readable(tidy(sound[0]))

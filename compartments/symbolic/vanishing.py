@@ -24,7 +24,7 @@ class Vanishing:
         self._compartments = frozenset(compartments)
         self._lenient = lenient
         self._names: dict[Expr, Names] = {}
-        self._stoppers: dict[Expr, list[Names]] = {}
+        self._zero_sets: dict[Expr, list[Names]] = {}
 
     def names(self, node: Expr) -> Names:
         """Every name in the expression, time included."""
@@ -33,14 +33,14 @@ class Vanishing:
             self._names[node] = own.union(*map(self.names, node.args))
         return self._names[node]
 
-    def stoppers(self, node: Expr) -> list[Names]:
+    def zero_sets(self, node: Expr) -> list[Names]:
         """The smallest sets of compartments whose emptiness makes the expression zero."""
-        if node not in self._stoppers:
-            self._stoppers[node] = _smallest(self._find(node))
-        return self._stoppers[node]
+        if node not in self._zero_sets:
+            self._zero_sets[node] = _smallest(self._find(node))
+        return self._zero_sets[node]
 
     def vanishes(self, node: Expr, empty: Names) -> bool:
-        return any(stopper <= empty for stopper in self.stoppers(node))
+        return any(zero_set <= empty for zero_set in self.zero_sets(node))
 
     def _find(self, node: Expr) -> list[Names]:
         if node.is_Atom:
@@ -48,18 +48,18 @@ class Vanishing:
                 return [frozenset([node.name])] if node.name in self._compartments else []
             return [frozenset()] if node.is_zero else []
         if node.is_Mul:
-            return [stopper for factor in node.args for stopper in self.stoppers(factor)]
+            return [zero_set for factor in node.args for zero_set in self.zero_sets(factor)]
         if node.is_Pow:
-            return [] if node.exp.could_extract_minus_sign() else self.stoppers(node.base)
+            return [] if node.exp.could_extract_minus_sign() else self.zero_sets(node.base)
         if node.is_Add:
-            terms = [found for found in map(self.stoppers, node.args) if found]
+            terms = [found for found in map(self.zero_sets, node.args) if found]
             if len(terms) == len(node.args) or (terms and self._lenient):
                 common = [frozenset[str]().union(*(t[0] for t in terms if len(t) == 1))]
                 for term in terms:
                     if len(term) > 1:
                         common = _smallest(left | right for left in common for right in term)
                 return common
-            if all(term.is_Atom or self.stoppers(term) for term in node.args):
+            if all(term.is_Atom or self.zero_sets(term) for term in node.args):
                 return []
         return self._probe(node)
 
@@ -79,7 +79,7 @@ class Vanishing:
         ]
 
     def _within(self, node: Expr) -> list[Names]:
-        return [found for part in node.args for found in self.stoppers(part) or self._within(part)]
+        return [found for part in node.args for found in self.zero_sets(part) or self._within(part)]
 
 
 def _smallest(sets: Iterable[Names]) -> list[Names]:

@@ -18,7 +18,7 @@ Gradient = dict[str, Expr]
 Pair = tuple[Expr, Gradient]
 
 
-class Slopes:
+class Jacobian:
     """Names missing from `point` stay symbols. A derivative that does not exist is NaN."""
 
     def __init__(self, point: Mapping[str, Expr], variables: Iterable[str] = ()) -> None:
@@ -72,8 +72,8 @@ def _combine(weighted: Iterable[tuple[Expr, Gradient]]) -> Gradient:
     terms: dict[str, list[Expr]] = {}
     for weight, gradient in weighted:
         if weight != 0:
-            for name, slope in gradient.items():
-                terms.setdefault(name, []).append(weight * slope)
+            for name, partial in gradient.items():
+                terms.setdefault(name, []).append(weight * partial)
     return {name: total for name, parts in terms.items() if (total := sympy.Add(*parts)) != 0}
 
 
@@ -88,12 +88,10 @@ def _extreme(node: Expr, values: tuple[Expr, ...], gradients: tuple[Gradient, ..
     weighted = []
     for value in distinct:
         tied = [g for other, g in zip(values, gradients, strict=True) if other == value]
-        gradient = {
-            name: _extreme(node, tuple(g.get(name, sympy.S.Zero) for g in tied), ({},) * len(tied))[
-                0
-            ]
-            for name in set().union(*tied)
-        }
+        gradient = {}
+        for name in set().union(*tied):  # among equal values, the extreme derivative leads
+            partials = tuple(g.get(name, sympy.S.Zero) for g in tied)
+            gradient[name], _ = _extreme(node, partials, ({},) * len(tied))
         if gradient:
             leads = (sympy.Heaviside(sign * (value - x)) for x in distinct if x != value)
             weighted.append((sympy.Mul(*leads), gradient))

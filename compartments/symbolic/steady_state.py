@@ -1,7 +1,8 @@
 """Follows a batch of systems to their equilibria.
 
-Implicit steps of growing length keep every conserved total, stay in the basin where they began, and
-end as Newton's method. scipy's solvers take one system at a time, and a fit has thousands.
+This is pseudo-transient continuation: implicit Euler steps of growing length keep every conserved
+total, stay in the basin where they began, and end as Newton's method. scipy's solvers take one
+system at a time, and a fit has thousands.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,11 +38,11 @@ class System:
         for arrow in self.arrows:
             for end, sign in ((arrow.flow.source, -1), (arrow.flow.target, 1)):
                 if end in places:
-                    value, slope = tangent(arrow.total)
+                    value, gradient = tangent(arrow.total)
                     change[:, places[end]] += sign * value
                     gross[:, places[end]] += np.abs(value)
-                    if slope is not None:
-                        jacobian[:, places[end]] += sign * slope
+                    if gradient is not None:
+                        jacobian[:, places[end]] += sign * gradient
         gross += _times(np.abs(jacobian), np.abs(state))
         if self.shares:
             total = state.sum(1, keepdims=True)
@@ -53,7 +54,7 @@ class System:
         return change, jacobian, gross
 
 
-def settle(system: System, start: Floats) -> Floats:
+def steady_state(system: System, start: Floats) -> Floats:
     """The stable equilibrium reached from each row of `start`, or NaN where none is."""
     state, peak = start.copy(), np.abs(start)
     change, jacobian, gross = system(state)
@@ -64,21 +65,23 @@ def settle(system: System, start: Floats) -> Floats:
         lost |= (state.max(1) > 1e40) | ((state == 0) & (change < -1e-9 * gross)).any(1)
         jacobian[lost] = 0
         if analysed is None or not np.array_equal(jacobian, analysed):  # once, if it is linear
-            analysed, (rising, slowest) = jacobian.copy(), _time_scales(jacobian)
+            analysed, (growth, slowest) = jacobian.copy(), _time_scales(jacobian)
         traces = state <= _TRACE * state.max(1, keepdims=True)
         floor = np.where(traces, _TRACE * gross.max(1, keepdims=True), 0)
-        resting = (np.abs(change) <= _ROUNDING * gross + floor).all(1)
+        steady = (np.abs(change) <= _ROUNDING * gross + floor).all(1)
         # A population that is absent but would grow is no place to rest.
-        absent = (resting & (rising > 0))[:, None] & traces
-        done = lost | (resting & ~absent.any(1))
+        absent = (steady & (growth > 0))[:, None] & traces
+        done = lost | (steady & ~absent.any(1))
         if done.all():
             break
-        step = np.minimum(step, np.minimum(1e3 / slowest, 0.5 / rising))
+        # A step longer than the time of growth would be drawn to an unstable equilibrium.
+        step = np.minimum(step, np.minimum(1e3 / slowest, 0.5 / growth))
         inverse = np.linalg.inv(np.eye(state.shape[1]) / step[:, None, None] - jacobian)
         move = _times(inverse, change)
         trial = np.where(absent, 1e-6 * np.maximum(state.max(1, keepdims=True), 1), state + move)
         trial[(np.abs(trial) < _ROUNDING * peak) & (move < 0)] = 0
         after = system(np.maximum(trial, 0))
+        # The next Newton correction measures how far the step strayed from the linearisation.
         error = _times(inverse, after[0] - change - _times(jacobian, move))
         room = 0.05 * (state + np.abs(move)) + 1e-9 * peak.max(1, keepdims=True)
         sound = ((trial >= -_ROUNDING * room) & (np.abs(error) <= room)).all(1) | absent.any(1)
@@ -87,7 +90,7 @@ def settle(system: System, start: Floats) -> Floats:
         peak = np.where(state > 0, np.maximum(peak, state), 0)
         step = np.where(done, step, np.where(sound, 4 * step, step / 8))
     state[traces] = 0
-    state[lost | ~done | (rising > 0)] = np.nan
+    state[lost | ~done | (growth > 0)] = np.nan
     return np.maximum(state, 0)
 
 
@@ -100,9 +103,9 @@ def _time_scales(jacobian: Floats) -> tuple[Floats, Floats]:
     """The fastest rate of growth and the slowest rate of any kind, leaving out conserved totals."""
     rates = eigenvalues(jacobian)
     noise = 1e-12 * np.abs(jacobian).max((1, 2))[:, None]
-    rising = np.where(rates.real > noise, rates.real, 0).max(1)
+    growth = np.where(rates.real > noise, rates.real, 0).max(1)
     slowest = np.where(np.abs(rates) > noise, np.abs(rates), np.inf).min(1)
-    return rising, np.where(np.isfinite(slowest), slowest, 0)
+    return growth, np.where(np.isfinite(slowest), slowest, 0)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
