@@ -58,20 +58,47 @@ def read_counts(
     encoding: str | None = None,
     separator: str | None = None,
 ) -> pd.DataFrame:
-    """Counts by date, from delimited text, a workbook or a DataFrame.
+    """The reader of surveillance files: a table as it was published, as counts by date.
 
     The result holds floats, with NaN for what is missing, and a row for each period, labelled by
     its last day. `attrs["period"]` is the period and `attrs["notes"]` says what was done. What the
-    file leaves ambiguous is refused, with the option that settles it. docs/data.md has them all.
+    file leaves ambiguous is refused, with the option that settles it. docs/data.md has recipes.
 
-    Choosing: `date` names the column of dates, or a year and a week; `columns` lists the columns
-    to read, or maps new names to them; `where` and `exclude` map columns to values; `by` makes a
-    series of `values` for each value of a column; `duplicates` says what several rows for one date
-    mean; `since` and `until` cut the result.
-
-    Repairing: `cumulative` differences running totals; `negatives` and `spikes` are each "keep",
-    "drop" or "redistribute", and give a warning until you choose; `gaps` is "keep", "zero" or
-    "redistribute".
+    Args:
+        source: The path of delimited text or a workbook, or a DataFrame.
+        date: The column of dates, or those of a year and a week or month. Default: found.
+        columns: The columns to read, or new names mapped to them; a list under one name is added
+            up. Default: all that hold numbers.
+        where: Columns mapped to the value, or values, of the rows to keep. Default: all rows.
+        exclude: The same, for rows to leave out. Default: none.
+        rows: The first and last row to keep, counted from 1 below the header. Default: all.
+        by: A column, each of whose values gets a series. Default: none.
+        values: With `by`, the column of counts. Default: the only one that holds numbers.
+        duplicates: What several rows for one date mean: "sum", "first", "last", or "count" if each
+            is one case. Default: they are refused.
+        cumulative: True, or a list of columns, to difference running totals. Default: False.
+        from_zero: Whether the first running total counts in its own row. Default: False.
+        since: The first date, or time, to keep. Default: the file's first.
+        until: The last date, or time, to keep. Default: the file's last.
+        negatives: "keep", "drop" or "redistribute" for negative counts, or these by column.
+            Default: kept, with a warning.
+        spikes: The same, for backlogs. Default: kept, with a warning.
+        spike_dates: The dates of the backlogs. Default: found.
+        gaps: "keep", "zero" or "redistribute" for missing values, or these by column. Default:
+            kept, but "zero" in a list of cases.
+        period: The time that a row covers, in days for dates. Default: the rows' spacing.
+        dated: Whether a row's date is the "start" or the "end" of its period. Default: the end,
+            unless the file says otherwise.
+        dayfirst: Whether 01/02/2020 is 1 February. Default: as the other dates show.
+        weeks: "iso" (ending on Sunday) or "mmwr" (on Saturday). Default: as the file shows.
+        season_start: The first week of a season such as 2019-20. Default: 40.
+        date_format: The dates' spelling, in the codes of `strptime`. Default: recognised.
+        decimal: The decimal mark, "." or ",". Default: as the file's numbers show.
+        missing: More values that mean missing. Default: only blanks, NA and the like.
+        sheet: A workbook's sheet, by name or by number from 1. Default: the only one of numbers.
+        header: The header's line or lines, from 1, or 0 if there is none. Default: found.
+        encoding: The text's encoding, such as "cp1252". Default: detected.
+        separator: The character between cells. Default: detected.
 
     >>> from pathlib import Path
     >>> _ = Path("flu.csv").write_text("Datum;Summe\\n13.01.2020;1.190,0\\n14.01.2020;1.204,0\\n")

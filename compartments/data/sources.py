@@ -22,10 +22,13 @@ def public_files() -> dict[str, Any]:
 
 
 def public_file(name: str) -> Path:
-    """The path of a file that docs/data-sources.md lists.
+    """The path of a local copy of a public data file that docs/data-sources.md lists.
 
     It is taken from the folder named by COMPARTMENTS_DATA if it is there, and otherwise is
     downloaded once into the user's cache.
+
+    Args:
+        name: The file's name in that list, such as "jhu_deaths_global.csv". It has no default.
 
     >>> public_file("ebola.csv")  # doctest: +ELLIPSIS
     Traceback (most recent call last):
