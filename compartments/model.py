@@ -25,8 +25,12 @@ if TYPE_CHECKING:
 class Model(Derivations):
     """A diagram of compartments and flows, from which everything else is derived.
 
-    A name in a flow that is neither a compartment nor one of the `definitions` is a parameter;
-    `parameters` may give defaults for them.
+    Args:
+        compartments: Their names.
+        flows: The arrows. Any name in them that is nothing else is a parameter.
+        definitions: Expressions by name, such as the population's size; by default none.
+        parameters: Default values, as numbers or expressions; by default none.
+        name: A title for figures and files; by default none.
 
     >>> sir = Model(
     ...     compartments=["S", "I", "R"],
@@ -109,11 +113,20 @@ class Model(Derivations):
         rates: Mapping[str, ExpressionLike] | None = None,
         flows: Sequence[Flow] = (),
     ) -> Self:
-        """A new model whose `compartments` (by default all) are divided along a labelled axis.
+        """A new model that is divided into strata. docs/strata.md shows each option.
 
-        `differ` lists the parameters that differ by stratum. `mixing` is "even", "separate", or a
-        matrix of the contacts that one member of the row's stratum has with the column's.
-        `movement` holds rates from the row's stratum to the column's. docs/strata.md has the rest.
+        Args:
+            axis, labels: The new axis's name, such as "age", and those of its strata.
+            compartments: Those to divide; by default all.
+            differ: The parameters that differ by stratum; by default none.
+            parameters: Defaults by label, for parameters that then differ too.
+            mixing: "even" (the default), "separate", or a matrix of the contacts that one member
+                of the row's stratum has with the column's.
+            movement: A matrix of rates per unit of time, from the row's stratum to the column's.
+            enter: The label, or the shares by label, at which flows from outside the axis arrive.
+            matrices: Further matrices by name, for `mix()` and for flows across strata.
+            rates: New expressions for named flows, in place of those derived.
+            flows: Further flows.
 
         >>> from compartments.models import sir
         >>> contacts = {"young": {"young": 8, "old": 2}, "old": {"young": 3, "old": 4}}
@@ -131,8 +144,11 @@ class Model(Derivations):
     def stage(self, compartment: str, count: int, *, exits: Sequence[str] | None = None) -> Self:
         """A new model in which the wait in a compartment is Erlang, with the same mean.
 
-        `exits` names the flows that end the wait, or their targets; by default, all that lead to
-        another compartment. The rest leave from every stage. The old name stands for the total.
+        Args:
+            compartment: The one to split. Its name then stands for the total.
+            count: The number of stages.
+            exits: The flows that end the wait, or their targets; by default, all that lead to
+                another compartment. The rest leave from every stage.
 
         >>> from compartments.models import seir
         >>> seir.stage("E", 3).compartments
@@ -141,7 +157,7 @@ class Model(Derivations):
         return self.of(Stage(compartment, count, exits=exits)(self._diagram))
 
     def with_interventions(self, interventions: Sequence[Intervention]) -> Self:
-        """A new model that has these in every run and fit, in place of any that it had.
+        """A new model with these `interventions` in every run and fit, in place of its own.
 
         >>> from compartments import Scale
         >>> from compartments.models import sir
@@ -168,13 +184,22 @@ class Model(Derivations):
         seed: int | None = None,
         backend: str = "numba",
     ) -> "Trajectory":
-        """Run the model from `start` to `end`, with a row every `step`.
+        """Run the model through time. Arrays of values run side by side, as one batch.
 
-        `method` is "ode" (adaptive, to the relative `tolerance`), or "rk4" or "difference", which
-        take `substeps` fixed steps to a row. "multinomial" (fixed steps too) and "gillespie" are
-        random, and take `replicates` and a `seed`. With `hazards`, the exits of a "multinomial" or
-        "difference" step compete, so that no step is too long. Arrays of values run side by side as
-        one batch. A compartment that `initial` leaves out starts empty.
+        Args:
+            parameters: Values by name; by default the model's own.
+            initial: The state at `start`. A compartment that is left out starts empty.
+            start, end: Dates or times; `start` is by default 0.
+            method: "ode" (the default, adaptive); "rk4" or "difference" (fixed steps); or
+                "multinomial" (Euler-multinomial) or "gillespie", which are stochastic.
+            step: The time between rows, in the model's `unit`; by default 1.
+            unit: That of the rates, among dates; by default "day".
+            substeps: The fixed steps in a row; by default 1.
+            tolerance: The relative error that "ode" allows in a step; by default 1e-8.
+            interventions: Those that act beside the model's own.
+            hazards: Whether the exits of a discrete step compete, so that none is too long.
+            replicates, seed: For a stochastic method; by default one run, which differs each time.
+            backend: "numba" (the default), or "numpy", which compiles nothing.
 
         >>> from compartments.models import sir
         >>> values = {"beta": [0.4, 0.5], "gamma": 0.25}
@@ -200,10 +225,14 @@ class Model(Derivations):
         level: float = 0.95,
         **options: Any,
     ) -> Any:
-        """A DataFrame of what each scenario averts, with an interval over the replicates.
+        """A DataFrame of what each scenario averts. All runs use the same random numbers.
 
-        The other options are those of `simulate`. An outcome is a named flow's total over the run,
-        or a compartment's last level. Every scenario uses the same random numbers.
+        Args:
+            scenarios: A list of interventions for each name.
+            outcomes: Named flows, taken as totals over the run, or compartments, at its end; by
+                default every named flow.
+            level: The probability of the interval over the replicates; by default 0.95.
+            parameters, options: As for `simulate`.
 
         >>> from compartments import Scale
         >>> from compartments.models import sir
@@ -221,7 +250,7 @@ class Model(Derivations):
         )
 
     def plot(self, *, labels: Literal["rates", "names", "none"] = "rates") -> Any:
-        """The diagram as a matplotlib figure. Arrows are labelled by "rates", "names" or "none".
+        """The diagram as a matplotlib figure. Its `labels` are "rates", "names" or "none".
 
         >>> from compartments.models import seir
         >>> seir.plot().savefig("seir.pdf")
@@ -232,7 +261,9 @@ class Model(Derivations):
         return draw_diagram(replace(self._diagram, flows=arrows), labels=labels)
 
     def plot_elasticities(self, parameters: Mapping[str, Any] | None = None, **choices: Any) -> Any:
-        """A bar for each parameter's elasticity of R0. It takes what `elasticities` takes.
+        """A bar for each parameter's elasticity of R0.
+
+        `parameters` and `choices` are as for `elasticities`.
 
         >>> from compartments.models import sir
         >>> sir.plot_elasticities({"beta": 0.5, "gamma": 0.25}).savefig("elasticities.png")
@@ -242,7 +273,7 @@ class Model(Derivations):
         return plot_elasticities(self.elasticities(parameters or {}, **choices), title=self.name)
 
     def export(self, path: PathLike) -> None:
-        """Write the generated code as a stand-alone numpy module, with `rates` and `simulate`.
+        """Write a stand-alone numpy module at `path`, with the functions `rates` and `simulate`.
 
         >>> from compartments.models import sir
         >>> sir.export("sir_numpy.py")
@@ -253,7 +284,7 @@ class Model(Derivations):
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:
-        """A model from a directed graph whose edges carry `rate` or `total`.
+        """A model from a directed `graph` whose edges carry `rate` or `total`.
 
         The node "(outside)" is the source of inflows and the target of exits. The graph's own
         attributes may hold `definitions` and `parameters`.
@@ -276,7 +307,7 @@ class Model(Derivations):
         return graphs.to_graph(self._diagram)
 
     def save(self, path: PathLike) -> None:
-        """Write the model file that `load_model` reads.
+        """Write at `path` the model file that `load_model` reads.
 
         >>> from compartments.models import sir
         >>> sir.save("sir.toml")
@@ -304,7 +335,7 @@ def _from_table(table: Mapping[str, Any], interventions: tuple[Intervention, ...
 
 
 def load_model(path: PathLike) -> Model:
-    """Read a model file.
+    """Read the model file at `path`.
 
     >>> from compartments.models import sir
     >>> sir.save("sir.toml")

@@ -6,13 +6,12 @@ Run this file to print today's surface.
 
 import importlib
 import inspect
-import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import typer.main
-from modules import every_module
+from surface import documented, has_arguments
 
 import compartments as cm
 from compartments.cli.analysis import Analysis
@@ -21,41 +20,6 @@ from compartments.results.storage import settings_of
 
 HERE = Path(__file__).parent
 FIXTURES = HERE / "fixtures"
-
-
-def classes():
-    """By name, wherever each lives."""
-    return {
-        name: value
-        for module in every_module()
-        for name, value in vars(module).items()
-        if inspect.isclass(value) and value.__module__ == module.__name__
-    }
-
-
-def member_of(owner, name):
-    """None for an attribute that each instance is given."""
-    setting = rf"(?m)^    {name}:|self\.{name}(: \w+)? = "
-    declared = inspect.isclass(owner) and re.search(setting, inspect.getsource(owner))
-    return None if declared else getattr(owner, name)
-
-
-def documented():
-    """The dotted name and the object of each entry in the API page's tables."""
-    page, returned = (HERE.parent / "docs" / "api.md").read_text(encoding="utf-8"), classes()
-    for section in page.split("\n## ")[1:]:
-        home = section.split("`")[1] if section.startswith("`") else "result"
-        for row in re.findall(r"^\| (`.*?) \|(.*?)\|", section, re.MULTILINE):
-            names, members = (re.findall(r"`(.*?)`", cell) for cell in row)
-            for name in names:
-                if home == "result":
-                    owner = returned[name]
-                elif home.endswith("studies"):
-                    owner = importlib.import_module(f"{home}.{name}")
-                else:
-                    yield f"{home}.{name}", (owner := getattr(importlib.import_module(home), name))
-                for member in members:
-                    yield f"{home}.{name}.{member}", member_of(owner, member)
 
 
 def arguments(function):
@@ -82,12 +46,7 @@ def surface():
         if isinstance(value, cm.Model):
             flows = [flow.name for flow in value.flows if flow.name]
             yield f"{name}: {' '.join([*value.compartments, *value.parameter_names, *flows])}"
-        elif callable(value) and value not in (
-            cm.Fit,
-            cm.Forecast,
-            cm.CompartmentsError,
-            cm.CompartmentsWarning,
-        ):
+        elif has_arguments(value):
             yield from (f"{name}({argument})" for argument in arguments(value))
     yield from commands(typer.main.get_command(build_app()))
 

@@ -91,7 +91,7 @@ def _numbers(
     try:
         found["r0"] = model.r0_value(given, **choices)
     except CompartmentsError:
-        if set(parameter_names(model._diagram, given)) <= {*given, *model.parameters}:
+        if set(parameter_names(model.diagram, given)) <= {*given, *model.parameters}:
             raise
         return {}
     found["growth_rate"] = model.growth_rate(given, **choices)
@@ -104,7 +104,7 @@ def _derive(
     """In symbols, but for the values that change the diagram: zeros, and the time."""
     from compartments.symbolic.inputs import check_parameters
 
-    check_parameters(model._diagram, given, choices["initial"], choices["disease_free"])
+    check_parameters(model.diagram, given, choices["initial"], choices["disease_free"])
     structural = {name: value for name, value in given.items() if value == 0 or name == "t"}
     try:
         return model.next_generation(structural, **choices)

@@ -22,7 +22,7 @@ def show(
 
     opened = open_model(model)
     equations = equations_text(
-        opened._diagram, kind="difference" if difference else "ode", latex=latex
+        opened.diagram, kind="difference" if difference else "ode", latex=latex
     )
     if not latex:
         print(f"{opened.name or model}\n\nCompartments: {', '.join(opened.compartments)}")

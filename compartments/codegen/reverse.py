@@ -1,4 +1,9 @@
-"""The reverse-mode derivative: a program that also gives the gradient of its first output."""
+"""The reverse-mode derivative: a program that also gives the gradient of its first output.
+
+A variable's adjoint is the objective's derivative by it (Griewank and Walther 2008, chapter 3).
+Statements are visited last to first, so a target's adjoint is complete before it is passed on to
+the operands. The whole gradient then costs a small multiple of the value, for any number of inputs.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -24,7 +29,7 @@ def differentiate(program: Program) -> Program:
     """Appends an output for each input. Expects a flattened program."""
     sweep = _Sweep()
     objective = program.outputs[0]
-    sweep.owe(objective, sympy.Integer(1), objective.over)
+    sweep.accumulate(objective, sympy.Integer(1), objective.over)
     sweep.block(program.statements)
     gradient = [sweep.adjoint(variable) for variable in program.inputs]
     return program._replace(
@@ -62,16 +67,18 @@ def _partial(operation: Expr, place: int) -> Expr:
 
 
 class _Sweep:
-    """Walks backwards. An adjoint is the objective's derivative by a variable."""
+    """Walks a program backwards, and writes the statements of its adjoints."""
 
     def __init__(self) -> None:
         self.names = Names("d")
         self.statements: list[Statement] = []
         # The terms of each variable's adjoint, by the shape that each must be summed over.
-        self.owed: dict[Variable, dict[Shape, list[Expr]]] = defaultdict(lambda: defaultdict(list))
+        self.terms_of: dict[Variable, dict[Shape, list[Expr]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
 
-    def owe(self, variable: Variable, term: Expr, over: Shape) -> None:
-        self.owed[variable][over].append(term)
+    def accumulate(self, variable: Variable, term: Expr, over: Shape) -> None:
+        self.terms_of[variable][over].append(term)
 
     def assign(self, value: Expr, over: Shape, keep: Shape) -> Variable:
         target = self.names.new(keep)
@@ -81,30 +88,30 @@ class _Sweep:
     def adjoint(self, variable: Variable) -> Variable:
         parts = [
             self.assign(sympy.Add(*terms), over, variable.over)
-            for over, terms in self.owed.pop(variable, {}).items()
+            for over, terms in self.terms_of.pop(variable, {}).items()
         ]
         return self.assign(sympy.Add(*parts), variable.over, variable.over)
 
     def pass_back(self, value: Expr, seed: Expr, over: Shape) -> None:
         for variable, term in _chain_rule(value, seed):
-            self.owe(variable, term, over)
+            self.accumulate(variable, term, over)
 
     def block(self, statements: Sequence[Statement]) -> None:
         for statement in reversed(statements):
             if isinstance(statement, Scan):
                 self.scan(statement)
-            elif statement.target not in self.owed:
+            elif statement.target not in self.terms_of:
                 continue
             elif isinstance(statement, Assign):
                 self.pass_back(statement.value, self.adjoint(statement.target), statement.over)
-            else:
+            else:  # a linear map's adjoint is its transpose
                 seed, result = self.adjoint(statement.target), self.names.new(statement.value.over)
                 self.statements.append(
                     statement._replace(
                         target=result, value=seed, transposed=not statement.transposed
                     )
                 )
-                self.owe(statement.value, result, result.over)
+                self.accumulate(statement.value, result, result.over)
 
     def scan(self, scan: Scan) -> None:
         """Each backward step redoes its forward step, so that only the states are stored."""
@@ -114,9 +121,10 @@ class _Sweep:
             for inner in leaves(scan.body)
         ]
         for old, new in again.items():
-            if old in self.owed:
-                self.owed[new] = self.owed.pop(old)
+            if old in self.terms_of:
+                self.terms_of[new] = self.terms_of.pop(old)
 
+        # The backward loop carries the adjoint of the next state, which is 0 after the last step.
         outside, self.statements = self.statements, list(redone)
         later = [self.names.new(carry.state.over) for carry in scan.carries]
         for carry, seed in zip(scan.carries, later, strict=True):
@@ -126,8 +134,8 @@ class _Sweep:
             Carry(seed, sympy.Integer(0), self.adjoint(c.state), self.names.new(c.final.over))
             for c, seed in zip(scan.carries, later, strict=True)
         )
-        # What the steps owe to variables outside the loop is summed as the loop runs.
-        for variable, by_shape in self.owed.items():
+        # The adjoints of variables outside the loop are summed as the loop runs.
+        for variable, by_shape in self.terms_of.items():
             for over in [over for over in by_shape if over.lead == scan.axis]:
                 total = self.assign(sympy.Add(*by_shape.pop(over)), over, variable.over)
                 by_shape[variable.over].append(total)

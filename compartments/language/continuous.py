@@ -27,7 +27,7 @@ def _check_moments(mean: float, variance: float) -> None:
 
 @dataclass(frozen=True)
 class Flat(Distribution):
-    """An improper prior, equal everywhere within its bounds.
+    """An improper prior, equal everywhere from `lower` to `upper`; by default unbounded.
 
     >>> print(Flat(lower=0))
     Flat(lower=0)
@@ -54,7 +54,7 @@ class Flat(Distribution):
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
-    """Equal density between two bounds.
+    """Equal density between `lower` and `upper`.
 
     >>> print(Uniform(0, 1))
     Uniform(lower=0, upper=1)
@@ -90,7 +90,7 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """The normal distribution.
+    """The normal distribution, with this `mean` and standard deviation `sd`.
 
     >>> print(Normal("R / N", 0.004))
     Normal(mean=R / N, sd=0.004)
@@ -155,6 +155,7 @@ class LogNormal(Distribution):
 
     @classmethod
     def from_moments(cls, *, mean: float, variance: float) -> Self:
+        """The one that has this `mean` and `variance`."""
         _check_moments(mean, variance)
         spread = math.log1p(variance / mean**2)
         return cls(math.log(mean) - spread / 2, math.sqrt(spread))
@@ -178,7 +179,7 @@ class LogNormal(Distribution):
 
 @dataclass(frozen=True)
 class Gamma(Distribution):
-    """The gamma distribution, with mean `shape / rate`.
+    """The gamma distribution, whose mean is `shape` divided by `rate`.
 
     >>> Gamma.from_moments(mean=20, variance=200)
     Gamma(shape=2.0, rate=0.1)
@@ -190,6 +191,7 @@ class Gamma(Distribution):
 
     @classmethod
     def from_moments(cls, *, mean: float, variance: float) -> Self:
+        """The one that has this `mean` and `variance`."""
         _check_moments(mean, variance)
         return cls(mean**2 / variance, mean / variance)
 
@@ -214,7 +216,7 @@ class Gamma(Distribution):
 
 @dataclass(frozen=True)
 class Beta(Distribution):
-    """The beta distribution of a proportion, with mean `a / (a + b)`.
+    """The beta distribution of a proportion, with shapes `a` and `b` and mean a / (a + b).
 
     >>> Beta.from_moments(mean=0.5, variance=0.05)
     Beta(a=2.0, b=2.0)
@@ -227,6 +229,7 @@ class Beta(Distribution):
 
     @classmethod
     def from_moments(cls, *, mean: float, variance: float) -> Self:
+        """The one that has this `mean` and `variance`."""
         _check_moments(mean, variance)
         if variance >= mean * (1 - mean):
             raise CompartmentsError(

@@ -26,7 +26,7 @@ from compartments.support.errors import CompartmentsError, located
 
 @dataclass(frozen=True)
 class Poisson(Distribution):
-    """Counts whose variance equals their mean.
+    """Counts whose variance equals their `mean`.
 
     >>> print(Poisson(mean="rho * infection"))
     Poisson(mean=rho * infection)
@@ -50,7 +50,7 @@ class Poisson(Distribution):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Distribution):
-    """Overdispersed counts, with variance `mean + mean^2 / size`.
+    """Overdispersed counts, whose variance is `mean` + `mean`^2 / `size`.
 
     >>> print(NegativeBinomial(mean="I", size="k"))
     NegativeBinomial(mean=I, size=k)
@@ -120,7 +120,7 @@ class Binomial(Distribution):
 
 @dataclass(frozen=True)
 class Multinomial(Distribution):
-    """Several columns that share out `size`, one probability each. The rest go unobserved.
+    """Several columns that share out `size`, with a probability each in `p`. The rest go unseen.
 
     Its methods take and give a list, with an entry for each column.
 

@@ -40,7 +40,7 @@ def normal_tail(z: Expr, above: bool) -> Expr:
 
 def gamma_tail(a: Expr, z: Expr, above: bool) -> Expr:
     """Of a gamma distribution with shape `a` and rate 1."""
-    far = z - a - 1
+    far = z - a - 0.5  # the lower fraction's first denominator is 0 at z = a + 1
     divisor = where(far, z, a)
     fraction = log_fraction(a, where(far, 0, z), 0, where(far, 1 / divisor, 0))
     return _chosen(a * log0(z) - z - log_gamma(a) - log(divisor) + fraction, far, above)
@@ -48,7 +48,7 @@ def gamma_tail(a: Expr, z: Expr, above: bool) -> Expr:
 
 def beta_tail(a: Expr, b: Expr, x: Expr, rest: Expr, above: bool) -> Expr:
     """`rest` is 1 - x, which the caller may know more exactly."""
-    far = x * (a + b + 2) - a - 1
+    far = x * (a + b + 1) - a - 0.5
     own, other, point = where(far, b, a), where(far, a, b), where(far, rest, x)
     density = a * log0(x) + b * log0(rest) + log_rising(a, b) - log_gamma(b)
     return _chosen(density - log(own) + log_fraction(own, other * point, point, 0), far, above)

@@ -1,4 +1,4 @@
-"""The multinomial chain: in each step, each member of a compartment takes one flow out, or stays.
+"""Euler-multinomial steps: in each, every member of a compartment takes one flow out, or stays.
 
 Inflows are Poisson. A flow's probability is its rate times the step, or with `hazards` its share
 of 1 - exp(-step * the sum of the rates out of its source).
@@ -81,7 +81,7 @@ def step_together(
             states[i, m] = inputs[1 + i]
 
     memory = np.empty((12 + edges.size + len(outputs), width))
-    left, rest, scale, chance, moved = memory[0], memory[1], memory[2], memory[3], memory[4]
+    left, rest, scale, share, moved = memory[0], memory[1], memory[2], memory[3], memory[4]
     keys, work = memory[5].view(np.uint64), memory[6:11]
     before, sizes = memory[11 : 12 + edges.size], memory[12 + edges.size :]
     before[-1] = 1.0  # the outside, as if one member made each inflow
@@ -108,10 +108,10 @@ def step_together(
             for m in range(width):
                 left[m], rest[m], scale[m] = members[m], 1.0, 0.0
             for edge in range(first, last):
-                _per_member(edges, edge, sizes, left, chance)
+                _per_member(edges, edge, sizes, left, share)
                 for m in range(width):
-                    scale[m] += chance[m] * length
-                member = _first_outside(chance, LARGEST)
+                    scale[m] += share[m] * length
+                member = _first_outside(share, LARGEST)
                 if member < 0 and source >= 0 and not (edges.hazards or edges.capped):
                     member = _first_outside(scale, 1 + 1e-12)
                 if member >= 0:
@@ -125,18 +125,18 @@ def step_together(
                     scale[m] = length / max(scale[m], 1.0)
 
             for edge in range(first, last):
-                _per_member(edges, edge, sizes, members, chance)
+                _per_member(edges, edge, sizes, members, share)
                 for m in range(width):
                     keys[m] = branch(row_keys[m], 1 + substep * edges.flows + edge)
                 if source < 0:
                     for m in range(width):
-                        moved[m] = poisson(keys[m], chance[m] * length)
+                        moved[m] = poisson(keys[m], share[m] * length)
                 else:
-                    for m in range(width):  # the chance, given that no earlier flow was taken
-                        own = chance[m] * scale[m]
-                        chance[m] = own / max(rest[m], own, 1e-300)
+                    for m in range(width):  # the probability, given that no earlier flow was taken
+                        own = share[m] * scale[m]
+                        share[m] = own / max(rest[m], own, 1e-300)
                         rest[m] -= own
-                    binomials(keys, left, chance, moved, work)
+                    binomials(keys, left, share, moved, work)
                     for m in range(width):
                         left[m] -= moved[m]
                     _add(states, source, -1.0, moved)

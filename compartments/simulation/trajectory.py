@@ -86,11 +86,11 @@ class Trajectory:
         return np.asarray(values.sum(axis=tuple(range(2, values.ndim))))
 
     def quantiles(self, name: str, *, levels: tuple[float, ...] = QUANTILES) -> pd.DataFrame:
-        """Quantiles of one series across the replicates, summed over any strata."""
+        """Quantiles of the series `name`, over all strata; by default at five `levels`."""
         return pd.DataFrame(np.quantile(self.totals(name), levels, axis=0).T, self._times, levels)
 
     def plot(self, *names: str) -> Any:
-        """A figure of the named series, or of all: lines for one run, and bands for a batch."""
+        """A figure of the series `names`, or of all: lines for one run, and bands for a batch."""
         from compartments.plots.series import draw_bands, draw_series
 
         names = names or tuple(self._series)

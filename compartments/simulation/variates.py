@@ -126,7 +126,7 @@ def _by_rejection(key: Key, u: float, n: float, p: float, attempt: int) -> float
 
 @_inlined
 def _rarer(key: Key, p: float) -> tuple[float, float]:
-    """The first uniform number and the chance, for whichever outcome is the rarer."""
+    """The first uniform number and the probability, for whichever outcome is the rarer."""
     u = uniform(key)
     return 1 - u if p > 0.5 else u, 1 - p if p > 0.5 else p
 

@@ -35,7 +35,7 @@ class ExcessDeaths:
     """`table` has observed, expected, lower, upper and excess for each row.
 
     The limits are for the count itself, not its mean. `total` sums the excess from `onset` on.
-    Its limits take each row's chance scatter as independent, so a bad winter can exceed them.
+    Its limits take each row's noise as independent, so a bad winter can exceed them.
     """
 
     table: pd.DataFrame
@@ -53,10 +53,15 @@ def excess_deaths(
     level: float = 0.95,
     seed: int | None = None,
 ) -> ExcessDeaths:
-    """Fit the column deaths before `onset`, and carry the baseline on to the last row.
+    """Deaths above a baseline, whose logarithm is a trend, a spline and yearly waves.
 
-    Its logarithm is a straight trend, a penalised spline with a knot a year, `harmonics` yearly
-    waves, and a multiple of each of the columns in `covariates`, such as influenza activity.
+    Args:
+        data: The column deaths, by date.
+        onset: The first date that the baseline is not fitted to.
+        harmonics: The number of yearly waves; by default 2.
+        covariates: Columns that the baseline also follows, such as influenza; by default none.
+        level: The limits' probability; by default 0.95.
+        seed: Makes the limits repeatable; by default they differ a little each time.
 
     >>> weeks = pd.date_range("2017-01-07", "2020-03-28", freq="7D")
     >>> data = pd.DataFrame({"deaths": np.where(weeks < "2020-03-01", 500, 600)}, weeks)

@@ -76,7 +76,12 @@ class TSIR:
 def tsir(
     data: pd.DataFrame, *, population: float, likelihood: Likelihood = "negative-binomial"
 ) -> TSIR:
-    """Fit new_infections to the row before's susceptible and infected, which are the columns.
+    """The time-series SIR regression, of new infections on the row before's state.
+
+    Args:
+        data: The columns new_infections, susceptible and infected.
+        population: The number of people.
+        likelihood: "negative-binomial" (the default), "quasi-poisson" or "poisson".
 
     >>> infected = np.array([10.0, 30, 70, 150, 260, 410])
     >>> data = pd.DataFrame({"susceptible": 1e6, "infected": infected}, index=range(1, 7))
@@ -131,11 +136,13 @@ def endemic_tsir(
     susceptible_share: float | None = None,
     likelihood: Likelihood = "quasi-poisson",
 ) -> EndemicTSIR:
-    """Seasonal transmission from the columns cases, births and population.
+    """Seasonal transmission of a disease that nearly everyone catches once.
 
-    A row is one generation of infection, and the index is dates or decimal years. Nearly everyone
-    must catch the disease once. The mean share of people who are susceptible is the one that fits
-    best, unless it is given; the intervals take it as known.
+    Args:
+        data: Cases, births and population, a generation to a row, by date or decimal year.
+        seasons: The transmission rates in a year; by default 26.
+        susceptible_share: Its mean, which the intervals take as known; by default the best fit.
+        likelihood: As for `tsir`; by default "quasi-poisson".
     """
     counts = checked_frame(data, ["cases", "births", "population"])
     whole_number(seasons, "seasons")

@@ -71,7 +71,7 @@ class Solver:
             # A search that swings between two values is brought to rest between them.
             pace = 1.0 if step < 30 else 0.85 ** (step - 29) if self.blocks else 1.0
             if step >= _WARM_UP and not settled:
-                self._update_scatter(pace)
+                self._update_dispersion(pace)
             information, score = self._quadratic()
             if not settled:
                 self._update_scales(information, score, pace)
@@ -152,7 +152,7 @@ class Solver:
         )
         return covariance, weights * np.einsum("ij,ij->i", self.matrix @ covariance, self.matrix)
 
-    def _scatter(self, leverages: Floats) -> Floats:
+    def _dispersion(self, leverages: Floats) -> Floats:
         """Pearson's statistic for each residual degree of freedom, by observation."""
         design, count = self.design, len(self.dispersions)
         variances = self.means * (1 + self.means * self.inverse_sizes)
@@ -160,14 +160,14 @@ class Solver:
         left = np.bincount(design.series, 1 - leverages, count)
         return np.asarray(squares / np.where(left > 1e-6, left, np.nan))
 
-    def _update_scatter(self, pace: float) -> None:
+    def _update_dispersion(self, pace: float) -> None:
         if not (self.quasi or self.sized):
             return
         leverages = self._inverse()[1]
         if self.quasi:
-            self.dispersions *= (np.fmax(self._scatter(leverages), 1) / self.dispersions) ** pace
+            self.dispersions *= (np.fmax(self._dispersion(leverages), 1) / self.dispersions) ** pace
         for place, rows in self.sized.items():
-            # A smooth term absorbs some of the scatter, which the leverages give back.
+            # A smooth term absorbs some of the dispersion, which the leverages give back.
             spent = leverages[rows] * bool(self.blocks)
             best, variance = _best_size(self.design.counts[rows], self.means[rows], spent)
             best += (1 - pace) * (self.spreads[place][0] - best)
@@ -202,10 +202,10 @@ class Solver:
                 terms[sized] += log_rising(1 / inverse[sized], counts[sized])
             statistics["log_likelihood"] = total = float(terms.sum())
             statistics["aic"] = 2 * (used + len(self.sized) - total)
-        scatter = self.dispersions if self.quasi else self._scatter(leverages)
+        dispersion = self.dispersions if self.quasi else self._dispersion(leverages)
         at_limit = [place for place, (_, variance) in self.spreads.items() if not variance]
         return Solution(
-            coefficients, full, self.means, scatter, freedom, at_limit, statistics, converged
+            coefficients, full, self.means, dispersion, freedom, at_limit, statistics, converged
         )
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from problems import school
 from scipy import stats
 
 import compartments as cm
@@ -171,3 +172,21 @@ def test_a_fit_that_cannot_be_saved_is_still_returned(tmp_path):
     (tmp_path / "a.nc").mkdir()
     with pytest.warns(cm.CompartmentsWarning, match="not saved"):
         assert fit_all({"a": normal()}, MODE, workers=1, folder=tmp_path)["a"].converged
+
+
+@pytest.mark.parametrize("study", ["backtest", "recover"])
+def test_backtests_and_recovery_studies_resume(study, tmp_path):
+    def run():
+        options = {"workers": 1, "folder": tmp_path}
+        if study == "backtest":
+            origins = ["1978-01-30", "1978-02-01"]
+            return backtest(school(), MaximumPosterior(seed=1), origins, days=2, **options).scores
+        truth = {"beta": 1.7, "gamma": 0.5, "k": 20}
+        return recover(school(), MaximumPosterior(seed=1), truth, replicates=2, **options).estimates
+
+    first = run()
+    lost, kept = sorted(tmp_path.iterdir())
+    lost.unlink()
+    written = kept.stat().st_mtime_ns
+    pd.testing.assert_frame_equal(run(), first)
+    assert lost.exists() and kept.stat().st_mtime_ns == written

@@ -103,7 +103,8 @@ def test_a_fit_recovers_each_ages_parameter(tmp_path):
 
 def test_r0_is_left_out_when_it_would_take_too_long(monkeypatch):
     monkeypatch.setattr(quantities, "_WORK_FOR_R0", 1000)
-    found = quantities.Quantities(observing(cm.Observe("a", cm.Poisson("sum(I)"))).posterior.scope)
+    problem = observing(cm.Observe("a", cm.Poisson("sum(I)")))
+    found = quantities.Quantities(problem.spec, problem.posterior.scope)
     assert "R0" not in found.at(np.zeros((2, 5, 5)))
     assert "too long" in found.notes[0]
 

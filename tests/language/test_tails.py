@@ -72,3 +72,12 @@ def test_a_mass_too_small_for_a_float_keeps_its_logarithm():
     np.testing.assert_allclose(poisson, [float(exact), 0], rtol=1e-12)
     normal = kernel_of(cm.Normal, 2, False, "numpy")(np.array([[0, 300.0, 1]]))
     assert normal[0, 0] == pytest.approx(stats.norm.logcdf(-300), rel=1e-12)
+
+
+@pytest.mark.parametrize("above", [False, True])
+def test_round_numbers_meet_no_zero_denominator(above):
+    x, mean, size = (a.ravel() for a in np.meshgrid(range(30), np.arange(1, 80) / 2, [1, 2, 7.5]))
+    for kind, arguments in ((cm.Poisson, [mean]), (cm.NegativeBinomial, [mean, size])):
+        law = CASES[kind][1](*arguments)
+        found = kernel_of(kind, len(arguments), above, "numpy")(np.c_[x, *arguments])[:, 0]
+        np.testing.assert_allclose(found, law.logsf(x) if above else law.logcdf(x), atol=1e-10)

@@ -90,7 +90,10 @@ def test_a_driver_can_take_single_steps_and_go_on_from_a_row():
     keys = rng.integers(2**64, size=1, dtype=np.uint64)
     columns = state.reshape(-1, 1), counts.reshape(-1, 1)
     handle = process.kernel.handle()
-    assert euler_multinomial.step_together(process.edges, handle, table[:, 0], 1, *columns, keys) == FINE
+    assert (
+        euler_multinomial.step_together(process.edges, handle, table[:, 0], 1, *columns, keys)
+        == FINE
+    )
     assert counts == pytest.approx([45_000, 25_000], rel=0.03)
     assert list(state) == [9e5 - counts[0], 1e5 + counts[0] - counts[1], counts[1]]
     later = process.run(state[None], table, rng, first_row=3)

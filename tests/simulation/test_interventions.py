@@ -6,9 +6,9 @@ import pytest
 
 import compartments as cm
 from compartments.language.interventions import Cap, Scale, Transfer
-from compartments.workflows.recovery import at_values
 from compartments.models import sir
 from compartments.results.storage import describe, problem_from
+from compartments.workflows.recovery import at_values
 
 RATES, START = {"beta": 0.5, "gamma": 0.25}, {"S": 990, "I": 10}
 DETERMINISTIC = ["ode", "rk4", "difference"]
@@ -204,7 +204,9 @@ def test_a_forecast_adds_interventions_after_the_data():
     with pytest.raises(cm.CompartmentsError, match="after the data, at t = 9"):
         problem.spec.lower(rows=12, scenario=[Scale("beta", 0.2, start=8)])
     with pytest.raises(cm.CompartmentsError, match="no data bear"):
-        at_values(problem, {"beta": 0.5}).forecast(days=2, interventions=[Scale("beta", cm.Beta(1, 1), start=9)])
+        at_values(problem, {"beta": 0.5}).forecast(
+            days=2, interventions=[Scale("beta", cm.Beta(1, 1), start=9)]
+        )
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def fansy_fatality(
 def fansy_misclassification(
     replicates: ReplicatesOption = 1000,
     process: Annotated[
-        bool, typer.Option(help="Draw from the chain, and not from the fitted likelihood.")
+        bool, typer.Option(help="Draw by stochastic simulation, and not from the likelihood.")
     ] = True,
     rate: Annotated[
         list[float] | None,

@@ -46,7 +46,7 @@ def reporting_fraction(
     ] = None,
     deaths_reported: Annotated[float, typer.Option(help="The share of deaths counted.")] = 1.0,
     least_deaths: Annotated[int, typer.Option(help="Needed for a curve through time.")] = 100,
-    quasi: Annotated[bool, typer.Option(help="Widen the bands by the extra scatter.")] = True,
+    quasi: Annotated[bool, typer.Option(help="Widen the bands by the overdispersion.")] = True,
     workers: "Workers" = 1,  # a fit takes less time than a process takes to start
 ) -> "Results":
     """The fraction of cases reported, from deaths (Unnikrishnan et al. 2021)."""

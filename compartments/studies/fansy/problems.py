@@ -44,9 +44,15 @@ def fansy_problem(
 ) -> Problem:
     """SEIR-fansy on daily counts, from the end of the first phase's first day.
 
-    `data` holds cases, recoveries and deaths, and their running totals as observed_cases,
-    observed_recoveries and observed_deaths. Columns `ever_infected` and `ever_infected_sd` are
-    taken as serosurveys. `parameters` overrides the paper's values and priors.
+    Args:
+        data: Cases, recoveries and deaths, and their running totals as observed_cases,
+            observed_recoveries and observed_deaths. The columns ever_infected and
+            ever_infected_sd are taken as serosurveys.
+        population: The number of people.
+        phases, end: The first day of each phase, and the last day fitted; by default the data's.
+        likelihood: "multinomial" (the default), "poisson", "binomial" or "negative-binomial".
+        variant: "base" (the default), or the end of a model's name, such as "selection".
+        parameters: What to use in place of the paper's values and priors.
     """
     check_known("likelihood", [likelihood], LIKELIHOODS)
     check_known("variant", [variant], VARIANTS)

@@ -47,12 +47,13 @@ class Wave:
     end: pd.Timestamp
 
     def problem(self, **options: Any) -> Problem:
-        """The options are those of `fansy_problem`."""
+        """Its problem, with the `options` of `fansy_problem`."""
         return fansy_problem(
             self.data, population=self.population, phases=self.phases, end=self.end, **options
         )
 
     def until(self, end: Any) -> "Wave":
+        """The same wave, fitted only up to the date `end`."""
         last = pd.Timestamp(end)
         return replace(self, phases=[start for start in self.phases if start < last], end=last)
 
@@ -76,7 +77,10 @@ def state_populations() -> dict[str, float]:
 
 
 def read_wave(region: str = "India", wave: int = 1) -> Wave:
-    """A wave begins once ten cases are active, and ends early if the region's data do."""
+    """The `wave` (1, the default, or 2) in a `region`: India (the default), Mumbai or a state.
+
+    A wave begins once ten cases are active, and ends early if the region's data do.
+    """
     check_known("wave", [wave], WAVES)
     data, population = _counts(region)
     phases, end, _ = WAVES[wave]

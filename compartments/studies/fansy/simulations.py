@@ -47,7 +47,7 @@ def misclassification(
 ) -> Results:
     """Data with 30% false negatives, fitted under each of these false-negative `rates`.
 
-    They come from the chain, or without `process` from the likelihood that is fitted.
+    They come from stochastic simulation, or without `process` from the likelihood that is fitted.
     """
     estimator, fitted = _estimator(seed), {f"f = {f:g}": design(f=f) for f in rates}
     studies = {
@@ -67,7 +67,7 @@ def selection(
     seed: int | None = None,
     workers: Workers = None,
 ) -> Results:
-    """Data from the chain with `tests` a day shared out by symptoms, fitted by the base model."""
+    """Simulated data with `tests` a day shared out by symptoms, fitted by the base model."""
     source, estimator = design("selection", tests=tests), _estimator(seed)
     study = recover(
         source, estimator, SELECTION, replicates=replicates, process=True, fitted=design(),

@@ -20,10 +20,10 @@ def read_regions(
     columns: Mapping[str, str] | None = None,
     **options: Any,
 ) -> dict[str, pd.DataFrame]:
-    """A table for each value of the column `by`, or else one called "all".
+    """From `source`, a table for each value of the column `by`, or else one called "all".
 
     `columns` maps cases, deaths and tests to their headings, where those differ. Tests are read
-    if they are there. Other options, such as `cumulative`, go to `read_counts`.
+    if they are there. Other `options`, such as `cumulative`, go to `read_counts`.
 
     >>> table = pd.DataFrame({"day": [1, 2], "town": "Ely", "cases": [5, 9], "died": [0, 1]})
     >>> read_regions(table, by="town", date="day", columns={"deaths": "died"})["Ely"].shape
@@ -47,8 +47,9 @@ def read_regions(
 
 
 def india_states(*, until: Time = "2020-10-09", least_deaths: int = 10) -> dict[str, pd.DataFrame]:
-    """India and its states from covid19india.org, by default as far as the paper goes.
+    """India and its states from covid19india.org, up to `until`, by default the paper's last day.
 
+    A state needs `least_deaths`, by default 10.
     Tests are published as running totals. Each rise is shared out over the days on which the total
     was missing or stood still. As in the paper, India as a whole gets no tests, which keeps it out
     of the correlation among its states.

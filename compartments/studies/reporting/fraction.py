@@ -84,7 +84,7 @@ class Reporting:
         return figures
 
     def save(self, folder: PathLike) -> None:
-        """Write table.csv, series.csv and the figures."""
+        """Write table.csv, series.csv and the figures in `folder`."""
         self.results().save(folder)
 
     def results(self) -> Results:
@@ -132,11 +132,17 @@ def reporting_fraction(
     level: float = 0.95,
     workers: Workers = 1,
 ) -> Reporting:
-    """How much of an epidemic was reported, if its true fatality ratio is one of `baselines`.
+    """How much of an epidemic was reported, from its deaths. docs/reporting-fraction.md has more.
 
-    `data` has the columns cases, deaths and, if there are any, tests: one table or file, or a
-    table for each region's name. `deaths_reported` is the share of deaths that were counted. A
-    region gets a curve through time if it has `least_deaths`. docs/reporting-fraction.md has more.
+    Args:
+        data: The columns cases, deaths and, if any, tests: a table, a file, or tables by region.
+        baselines: True fatality ratios to assume; by default the paper's three.
+        delay: From case to death, in days: a distribution or weights; by default the paper's.
+        deaths_reported: The share of deaths that were counted; by default 1.
+        least_deaths: Those needed for a curve through time; by default 100.
+        knots, quasi: As for `Spline` and `PoissonGLM`; by default 18, and true.
+        level: The bands' probability; by default 0.95.
+        workers: As for `fit_all`; by default 1.
 
     >>> data = pd.DataFrame({"cases": [500, 1000, 1500], "deaths": [5, 15, 25]}, index=[1, 2, 3])
     >>> table = reporting_fraction(data, baselines=[0.01], delay=[0.5, 0.5]).table

@@ -22,7 +22,7 @@ def _daily(series: pd.Series, what: str) -> pd.Series:
 
 
 def share_out_excess(reported: pd.Series, weekly_excess: pd.Series) -> pd.Series:
-    """Daily deaths, raised so that each week reaches its excess deaths.
+    """The daily `reported` deaths, raised so that each week reaches its `weekly_excess`.
 
     Weeks are labelled by their last day. What went unreported is shared out like the reported
     deaths, or evenly in a week with none. A fall in reported deaths counts as 0.
@@ -45,7 +45,7 @@ def share_out_excess(reported: pd.Series, weekly_excess: pd.Series) -> pd.Series
 
 
 def loess(series: pd.Series, *, span: float = 0.25) -> pd.Series:
-    """Local straight lines with tricube weights, each through the nearest `span` of the days.
+    """`series` by local lines with tricube weights, each through the nearest `span` (0.25).
 
     >>> line = pd.Series(np.arange(20.0), pd.date_range("2020-03-01", periods=20))
     >>> bool(np.allclose(loess(line), line))
@@ -66,7 +66,7 @@ def loess(series: pd.Series, *, span: float = 0.25) -> pd.Series:
 def delayed_fatality_ratio(
     cases: pd.Series, deaths: pd.Series, *, until: When, delay: int = 17
 ) -> float:
-    """All deaths up to `until`, over all cases up to `delay` days before.
+    """All daily `deaths` up to `until`, over all `cases` up to `delay` (17) days before.
 
     >>> days = pd.date_range("2020-03-01", periods=10)
     >>> delayed_fatality_ratio(pd.Series(10, days), pd.Series(1, days), until=days[-1], delay=5)
@@ -89,7 +89,7 @@ def delayed_fatality_ratio(
 def infections_from_deaths(
     deaths: pd.Series, *, fatality_ratio: float = 0.0138, delay: int = 17
 ) -> pd.Series:
-    """The infections that led to the deaths of `delay` days later.
+    """The infections behind the `deaths` of `delay` (17) days later, at this `fatality_ratio`.
 
     >>> deaths = pd.Series([1, 2, 3], pd.date_range("2020-03-01", periods=3))
     >>> infections_from_deaths(deaths, fatality_ratio=0.01, delay=2).tolist()
@@ -110,7 +110,7 @@ def recoveries_from_infections(
     delay: int = 13,
     early_rate: float = 0.0565,
 ) -> pd.Series:
-    """A share `recovering` of each day's infections, `delay` days later.
+    """A share `recovering` (0.9825) of each day's `infections`, `delay` (13) days later.
 
     Until then, `early_rate` of each day's infections recover at once, and are not counted again.
 
@@ -124,7 +124,7 @@ def recoveries_from_infections(
 
 
 def detected_fraction(reported: pd.Series, infections: pd.Series) -> pd.Series:
-    """Each day's reported cases over its infections. Noise can take it above 1.
+    """Each day's `reported` cases over its `infections`. Noise can take it above 1.
 
     >>> days = pd.date_range("2020-03-01", periods=2)
     >>> detected_fraction(pd.Series([5, 20], days), pd.Series([100, 80], days)).tolist()
@@ -142,7 +142,7 @@ def detected_fraction(reported: pd.Series, infections: pd.Series) -> pd.Series:
 def recoveries_from_reported(
     reported: pd.Series, detected: pd.Series, *, delay: int = 13
 ) -> pd.Series:
-    """Reported recoveries, over the fraction detected `delay` days before; missing if that is 0.
+    """`reported` recoveries over the share `detected` `delay` (13) days before; NaN if it is 0.
 
     >>> days = pd.date_range("2020-03-01", periods=3)
     >>> recoveries_from_reported(pd.Series(10, days), pd.Series(0.25, days), delay=2).tolist()
@@ -158,7 +158,7 @@ def recoveries_from_reported(
 def calibrate(
     cases: pd.Series, deaths: pd.Series, weekly_excess: pd.Series, *, start: When
 ) -> pd.DataFrame:
-    """All the steps with the paper's settings, from daily reports and weekly excess deaths.
+    """All the steps with the paper's settings, from daily `cases`, `deaths` and `weekly_excess`.
 
     `infected`, `recovered` and `deceased` are totals that count from `start`.
     """

@@ -44,9 +44,10 @@ class PriorMeans(NamedTuple):
 def transmission_priors(
     table: pd.DataFrame, *, population: float, initial_until: When, beta_1: str = "duration"
 ) -> tuple[PriorMeans, dict[str, float]]:
-    """The prior means, by the time-series SIR on a calibrated table, and the steps on the way.
+    """The prior means, by the time-series SIR on a calibrated `table`, and the steps on the way.
 
-    `initial_until` is the last day before quarantine. `beta_1` is by "duration" or by "mixture".
+    `population` is the number of people, and `initial_until` the last day before quarantine.
+    `beta_1` is by "duration" (the default) or by "mixture".
     """
     check_known("way to beta_1", [beta_1], ["duration", "mixture"])
     susceptible = population - table[list(OBSERVED.values())].sum(axis=1)
@@ -74,10 +75,10 @@ def detection_shapes(mean: Any, variance: float) -> tuple[Any, Any]:
 
 
 def siqfrd_problem(table: pd.DataFrame, *, population: float, means: Sequence[float]) -> Problem:
-    """The paper's problem, for a table such as `calibrate` gives.
+    """The paper's problem, for a `table` such as `calibrate` gives.
 
-    The compartments are shares of the population. R1 and R2 have log-normal priors, with these two
-    `means` and a variance of 1.
+    The compartments are shares of the `population`. R1 and R2 have log-normal priors, with these
+    two `means` and a variance of 1.
     """
     check_known("column", [*OBSERVED.values(), "detected_fraction"], table.columns)
     if np.shape(means) != (2,):
@@ -131,7 +132,7 @@ def check_share_detected(detected: float) -> None:
 
 
 def with_more_testing(fit: Fit, detected: float) -> Fit:
-    """The same fit, whose forecasts find this share of cases on average, with the same spread."""
+    """The same `fit`, whose forecasts find the share `detected` on average, as spread as before."""
     daily = fit.problem.parameters["p"]
     concentration = daily.forecast.a + daily.forecast.b
     check_share_detected(detected)
@@ -158,7 +159,7 @@ def with_running_totals(forecast: Forecast) -> Forecast:
 
 
 def final_size(forecast: Forecast) -> pd.DataFrame:
-    """Totals at the forecast's end, with `still_infected` to show whether the epidemic is over."""
+    """Totals at the end of `forecast`, with `still_infected` to show if the epidemic is over."""
     paths = with_running_totals(forecast).paths
     end = paths.isel(time=-1)
     share = paths["newly_detected"].sum("time") / paths["newly_infected"].sum("time")

@@ -260,3 +260,28 @@ def test_an_intervention_is_a_factor_while_it_lasts(by, parameters, truth):
         observations=[cm.Observe("new", cm.Poisson("infection"))],
     )  # fmt: skip
     assert_allclose(np.exp(PoissonGLM().fit(problem).coefficients()["estimate"]), truth)
+
+
+def test_a_loaded_fit_keeps_its_methods(tmp_path):
+    counts = pd.DataFrame({"y": [10, 12, 9, 30, 28, 35]}, range(1, 7))
+    phases = {"m": cm.Piecewise([1, 4], cm.Flat(lower=0))}
+    seen = [cm.Observe("y", cm.Poisson("m"))]
+    fit = PoissonGLM(seed=1).fit(cm.Problem(None, counts, parameters=phases, observations=seen))
+    fit.save(tmp_path / "fit.nc")
+    loaded = cm.load_fit(tmp_path / "fit.nc")
+    assert loaded.band("m")["estimate"].to_numpy() == pytest.approx([31 / 3, 31])
+    assert loaded.wald("m").statistic == pytest.approx(np.log(3) ** 2 / (1 / 31 + 1 / 93))
+    pd.testing.assert_frame_equal(loaded.coefficients(), fit.coefficients())
+    assert loaded.draws.equals(fit.draws)
+
+
+def test_nearly_collinear_covariates_lie_along_a_ridge():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=60)
+    data = pd.DataFrame({"x": x, "z": x + 0.05 * rng.normal(size=60), "y": rng.poisson(50, 60)})
+    problem = cm.Problem(
+        None, data.set_axis(range(1, 61)), parameters={"a": cm.Flat(), "b": cm.Flat()},
+        observations=[cm.Observe("y", cm.Poisson("50 * exp(a * x + b * z)"))],
+    )  # fmt: skip
+    with pytest.warns(cm.CompartmentsWarning, match="a and b lie along a ridge"):
+        PoissonGLM(seed=1).fit(problem)
