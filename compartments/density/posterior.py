@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from compartments.codegen.program import Arguments, Program
 from compartments.density.compiled import CompiledDensity
 from compartments.density.likelihood import Likelihood
 from compartments.density.prior import Prior
+from compartments.language.functions import Expr
 from compartments.optimize.density import Density
 from compartments.optimize.newton import Mode
 from compartments.optimize.search import search
@@ -31,12 +33,16 @@ class Posterior(CompiledDensity):
         self.spec, self.scope = spec, (scope := spec.lower())
         self.prior, self.likelihood = Prior(scope), Likelihood(spec, scope)
         self.dimension = len(self.prior.owners)
-        # The weights are arguments, so that one kernel serves every weighting.
-        terms = self.likelihood.log_density, self.prior.log_density, self.prior.log_jacobian
-        self._weights = [scope.build.constant(1.0) for _ in terms]
-        total = sum(weight * term for weight, term in zip(self._weights, terms, strict=True))
-        program = scope.build.finish([scope.build.let(total)])
-        super().__init__(*program, spec.backend, self.prior.units)
+        # The weights are arguments, so that one kernel serves samplers and optimisers alike.
+        self._weights = scope.build.constant(1.0), scope.build.constant(1.0)
+        super().__init__(
+            *self._program(self.likelihood.log_density), spec.backend, self.prior.units
+        )
+
+    def _program(self, log_likelihood: Expr) -> tuple[Program, Arguments]:
+        prior, jacobian = self._weights
+        total = log_likelihood + prior * self.prior.log_density + jacobian * self.prior.log_jacobian
+        return self.scope.build.finish([self.scope.build.let(total)])
 
     @property
     def labels(self) -> list[str]:
@@ -46,9 +52,12 @@ class Posterior(CompiledDensity):
     def weighted(
         self, *, likelihood: float = 1.0, prior: float = 1.0, jacobian: float = 1.0
     ) -> CompiledDensity:
-        """The same kernel with each of the three logarithms multiplied by its weight."""
+        """The density with each of the three logarithms multiplied by its weight."""
         program, arguments, backend = self._source
-        weights = zip(self._weights, map(np.array, (likelihood, prior, jacobian)), strict=True)
+        if likelihood != 1:
+            weight = self.scope.build.constant(likelihood)
+            program, arguments = self._program(weight * self.likelihood.log_density)
+        weights = zip(self._weights, map(np.array, (prior, jacobian)), strict=True)
         changed = replace(arguments, constants=arguments.constants | dict(weights))
         return CompiledDensity(program, changed, backend, self.units)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from compartments.estimation.estimator import Estimator
-from compartments.language.calendar import When, moment_text
+from compartments.language.calendar import When, as_moment, moment_text
 from compartments.observed.table import Table
 from compartments.problem import Problem
 from compartments.results.fit import Fit
@@ -127,7 +127,7 @@ def _score(table: Table, days: float, process: bool | None, fit: Fit) -> pd.Data
                 draws = naive_draws(history, leads - history.index[-1])
                 scores = score_draws(draws, own["observed"].to_numpy())
                 tables.append(own.assign(**scores, forecaster="naive"))
-    scored = pd.concat(tables).assign(origin=fit.problem.end)
+    scored = pd.concat(tables).assign(origin=as_moment(fit.problem.end))
     return scored.set_index(["origin", "forecaster"]).reset_index()
 
 

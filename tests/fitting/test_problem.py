@@ -207,3 +207,11 @@ def test_a_column_that_drives_the_model_may_have_no_gaps():
             sir, data, parameters={"beta": "term", "gamma": cm.Gamma(1, 1)}, initial={"I": 1},
             observations=[cm.Observe("in_bed", cm.Poisson("I"))],
         )  # fmt: skip
+
+
+def test_the_prior_and_the_likelihood_can_each_be_weighted():
+    problem, values = school(), {"beta": 1.7, "gamma": 0.5, "k": 10}
+    point = np.log([list(values.values())])
+    prior = stats.norm.logpdf(point[0, :2], [0, -1]).sum() + stats.gamma(2, 0, 10).logpdf(10)
+    found = problem.posterior.weighted(likelihood=0.25).log_density(point)[0]
+    assert found == pytest.approx(0.25 * problem.log_likelihood(values) + prior + np.log(10))
