@@ -2,23 +2,18 @@
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from compartments.density.posterior import Posterior
-from compartments.language.calendar import moment_text
-from compartments.language.continuous import Beta, Flat, LogNormal, Normal
+from compartments.language.continuous import Flat, LogNormal, Normal
 from compartments.language.counts import NegativeBinomial
-from compartments.simulation.interventions import over_too_soon
-from compartments.simulation.run import STOCHASTIC
-from compartments.simulation.signs import negative_rate
 from compartments.lowering.measurement import Measurement
+from compartments.simulation.interventions import over_too_soon
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats, Integers
-from compartments.support.errors import CompartmentsError, listing
-from compartments.symbolic.roles import roles_of
+from compartments.support.errors import listing
 
 _PROBES = 16  # draws at which the model is run again
 _RIDGE = 0.98
@@ -50,8 +45,12 @@ def check_fit(
     if spec.process.has_density:
         moments = _moments(posterior, probes)
         found += _coarse_steps(spec, probes, moments) if spec.process.approximates_odes else []
-        found += [] if regression and regression.quasi else _overdispersion(spec, moments, regression)
-    places = np.flatnonzero(~(posterior.prior.latent | (regression.intercepts if regression else False)))
+        found += (
+            [] if regression and regression.quasi else _overdispersion(spec, moments, regression)
+        )
+    places = np.flatnonzero(
+        ~(posterior.prior.latent | (regression.intercepts if regression else False))
+    )
     return [*found, *_uninformed(posterior, points, places), *_ridges(posterior, points, places)]
 
 
@@ -67,7 +66,9 @@ def _moments(posterior: Posterior, points: Floats) -> Moments:
     return found
 
 
-def _overdispersion(spec: ProblemSpec, moments: Moments, regression: RegressionTerms | None) -> Iterator[str]:
+def _overdispersion(
+    spec: ProblemSpec, moments: Moments, regression: RegressionTerms | None
+) -> Iterator[str]:
     narrow: list[str] = []
     missed: list[str] = []
     counts = False

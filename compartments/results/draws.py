@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartments.density.posterior import Posterior
 from compartments.results.diagnostics import Convergence
 from compartments.simulation.trajectory import element_names
-from compartments.support.arrays import Floats, finite_number
-from compartments.support.errors import CompartmentsError, check_known
-
-
-from compartments.density.posterior import Posterior
 from compartments.spec import ProblemSpec
-from compartments.support.arrays import interval_ends
+from compartments.support.arrays import Floats, interval_ends
+from compartments.support.errors import check_known
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,17 +1,16 @@
 """Turns a fit into the plain tables that figures are drawn from."""
 
 from collections.abc import Callable, Container, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartments.results.draws import Draws
 from compartments.results.projection import ADDITIVE, Projection
 from compartments.simulation.trajectory import QUANTILES, element_names
 from compartments.support.errors import CompartmentsError, check_known, listing
-
-from compartments.results.draws import Draws
 
 _MOST_PANELS, _MOST_PAIRS = 30, 6
 

@@ -1,38 +1,33 @@
 """The result of any estimator."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from compartments.results import figures, storage
-from compartments.results.checks import check_fit
-from compartments.results.diagnostics import Convergence
-from compartments.results.forecast import Forecast
-from compartments.problem import Problem
 from compartments.density.profile import profile_at
-from compartments.results.projection import Projection
-from compartments.results.quantities import Quantities
-from compartments.results.draws import Draws, summarise
-from compartments.simulation.run import STOCHASTIC
-from compartments.support.arrays import Floats
-from compartments.support.errors import CompartmentsError, check_known, warn
-from compartments.support.files import PathLike
-
 from compartments.language.calendar import When
 from compartments.language.interventions import Intervention
+from compartments.problem import Problem
+from compartments.results import figures, storage
+from compartments.results.checks import check_fit
 from compartments.results.delta import delta_method, normal_draws
+from compartments.results.diagnostics import Convergence
+from compartments.results.draws import Draws, summarise
+from compartments.results.forecast import Forecast
 from compartments.results.forecasting import make_forecast
+from compartments.results.projection import Projection
+from compartments.results.quantities import Quantities
 from compartments.results.storage import settings_of
-from compartments.support.arrays import interval_ends
-from compartments.support.files import write_bytes
-from compartments.support.plugins import installed, load_plugin
-from contextlib import suppress
-from dataclasses import fields
-from functools import cached_property
+from compartments.support.arrays import Floats, interval_ends
+from compartments.support.errors import CompartmentsError, check_known, warn
+from compartments.support.files import PathLike, write_bytes
+from compartments.support.plugins import load_plugin
 
 _PATH_DRAWS = 2000
 
@@ -74,7 +69,7 @@ class Fit:
         notes: Iterable[str] = (),
         statistics: Mapping[str, float] | None = None,
         sample_stats: Mapping[str, Any] | None = None,
-        _convergence: Convergence | None = None,  # spares a sampler that has measured it a second pass
+        _convergence: Convergence | None = None,  # spares a sampler a second pass
     ) -> Self:
         """A sampler's fit, which checks itself.
 

@@ -1,9 +1,8 @@
 """A fit carried on beyond its data."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,25 +10,16 @@ import xarray as xr
 
 from compartments.data.frames import checked_frame
 from compartments.data.periods import elapsed, reporting_period
+from compartments.language.calendar import moment_text
 from compartments.results import figures
-from compartments.results.projection import Projection
 from compartments.results.scores import HUB_LEVELS, averaged, score_draws
-from compartments.language.calendar import Timeline, When, moment_text
-from compartments.language.plain import from_plain, to_plain
-from compartments.language.interventions import Cap, Intervention, Scale, as_interventions
-from compartments.simulation.interventions import names_needed
-from compartments.simulation.values import names_reached, symbols
-from compartments.support import limits
-from compartments.support.arrays import finite_number, is_number
+from compartments.support.arrays import is_number
 from compartments.support.errors import (
     CompartmentsError,
     check_known,
     listing,
-    located,
     shorten,
-    warn,
 )
-
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -141,8 +131,8 @@ class Forecast:
         for name, whole in self._series(names).items():
             if name not in frame:
                 raise CompartmentsError(
-                    f"{figures.whole_name(name, known)!r} differs by stratum, and cannot be added up. Give "
-                    f"a column for each, as in {name!r}."
+                    f"{figures.whole_name(name, known)!r} differs by stratum, and cannot be added "
+                    f"up. Give a column for each, as in {name!r}."
                 )
             self._check_period(name, frame[name], period)
             draws = self._ahead(whole)
@@ -198,5 +188,3 @@ class Forecast:
             f"{moment_text(self.origin)}, to {moment_text(last)}; "
             f"{self._observations.sizes['draw']} draws>"
         )
-
-

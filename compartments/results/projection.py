@@ -6,29 +6,26 @@ they enter the program as inputs, and all that is measured or derived is lowered
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from compartments.codegen.program import Shape
-from compartments.process.continuation import Continuation, Paths
-from compartments.lowering.scope import Unknown
-from compartments.lowering.measurement import Measurement, Window
-from compartments.observed.series import Series
 from compartments.language.interventions import Intervention
-from compartments.language.varying import EachStep
+from compartments.lowering.measurement import Measurement, Window
+from compartments.lowering.scope import Unknown
+from compartments.observed.series import Series
+from compartments.process.continuation import Continuation, Paths
+from compartments.results.draws import Draws
 from compartments.simulation.environment import Environment
 from compartments.simulation.reproduction import reproduction_along
-from compartments.simulation.run import STOCHASTIC
-from compartments.simulation.steps import History, from_row_0, transferred
+from compartments.simulation.steps import History, transferred
 from compartments.simulation.values import names_reached, own_names
 from compartments.support import limits
 from compartments.support.arrays import Floats, Integers, whole_number
 from compartments.support.errors import CompartmentsError
-
-from compartments.results.draws import Draws
 
 ADDITIVE = "additive"  # marks a series whose strata can be added up
 _OWN_STREAM = 2**31  # apart from those that an estimator draws from the same seed
@@ -70,7 +67,7 @@ class Projection:
         return np.asarray(values.reshape(-1, *values.shape[2:])[self.chosen], dtype=float)
 
     def _fill_points(self) -> None:
-        """An unknown that grows with the timeline, as a walk's steps do, is drawn beyond the fit."""
+        """An unknown that grows with the timeline, like a walk, is drawn beyond the fit."""
         scope, count = self.scope, len(self.chosen)
         self.points: Floats = np.zeros((count, sum(map(scope.size, scope.unknowns))))
         first, futures = 0, {}

@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from compartments.codegen.program import Shape, Variable
-from compartments.lowering.scope import FitScope
 from compartments.language.expressions import as_expression
 from compartments.language.functions import TIME, delayed
 from compartments.language.labels import has_labels
+from compartments.lowering.scope import FitScope
 from compartments.simulation.environment import Environment
+from compartments.simulation.grid import Origin
 from compartments.simulation.reproduction import by_stratum
 from compartments.simulation.values import is_expression, names_reached, symbols
-from compartments.simulation.grid import Origin
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError

@@ -1,0 +1,1 @@
+"""What follows from a fit's draws: summaries, projections, forecasts, checks and its file."""

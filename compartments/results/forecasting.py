@@ -1,0 +1,136 @@
+"""Makes a forecast: how far it goes, which noise it holds, and what it must say of itself."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from compartments.language.calendar import Timeline, When, moment_text
+from compartments.language.interventions import Intervention, as_interventions
+from compartments.language.plain import from_plain, to_plain
+from compartments.results.draws import Draws
+from compartments.results.forecast import Forecast
+from compartments.results.projection import Projection
+from compartments.simulation.interventions import names_needed
+from compartments.simulation.values import names_reached, own_names, symbols
+from compartments.spec import ProblemSpec
+from compartments.support import limits
+from compartments.support.arrays import finite_number
+from compartments.support.errors import CompartmentsError, check_known, located, shorten
+
+_DEFAULT_DAYS, _DEFAULT_REPORTS = 14, 4
+_SHARES = 2.0  # a smaller population is made of shares, not of individuals
+
+
+def make_forecast(
+    sample: Draws, *, converged: bool, days: float | None, end: "When | None", interventions: Any,
+    process: bool | None, draws: int, seed: int | None,
+) -> Forecast:  # fmt: skip
+    spec, timeline = sample.spec, sample.spec.table.timeline
+    longest = max(int(series.last[-1] - series.first[-1]) + 1 for series in spec.series)
+    rows = _last_row(timeline, days, end, longest)
+    stochastic = _is_stochastic(sample, process)
+    scenario = _scenario(spec, interventions)
+    projection = Projection(
+        sample, draws, seed, rows=rows, stochastic_from=timeline.rows if stochastic else None,
+        scenario=scenario,
+    )  # fmt: skip
+    origin, observations = timeline.index[-1], projection.observations()
+    if not observations.get_index("time")[-1] > origin:
+        raise CompartmentsError(
+            "the forecast ends before the next report is due. Give more days, or a later end."
+        )
+    noise = ", process noise" if stochastic or spec.process.has_own_noise else ""
+    notes = (
+        f"The forecast holds the parameters' uncertainty{noise} and the observations' noise.",
+        *(f"It is a scenario, with {_described(x)}." for x in scenario),
+        *_columns_ahead(spec, rows),
+    )
+    paths = by_report = projection.trajectories()
+    if np.any(spec.table.last > spec.table.first):
+        by_report = projection.trajectories(by_report=True)
+    return Forecast(
+        origin, notes, observations, paths, by_report, _periods(spec), spec.observed, converged
+    )
+
+
+def _last_row(timeline: Timeline, days: float | None, end: "When | None", period: int) -> int:
+    if end is not None:
+        if days is not None:
+            raise CompartmentsError("give a forecast either days or end, but not both.")
+        if timeline.position(end) < timeline.rows + 1 - 1e-6:
+            raise CompartmentsError(
+                f"the forecast's end must be after the fit's, {moment_text(timeline.index[-1])}."
+            )
+        return timeline.until(end).rows
+    if days is None:
+        usual = math.ceil(_DEFAULT_DAYS / timeline.spacing) if timeline.dated else _DEFAULT_DAYS
+        return timeline.rows + max(usual, _DEFAULT_REPORTS * period)
+    rows = finite_number(days, "days", positive=True) / timeline.spacing
+    limits.check_limit("rows", rows, limits.STEPS, "Forecast fewer days.")
+    return timeline.rows + max(1, math.ceil(rows - 1e-6))
+
+
+def _is_stochastic(sample: Draws, process: bool | None) -> bool:
+    spec = sample.spec
+    if not isinstance(process, bool | None):
+        raise CompartmentsError(f"process must be true or false, but is {shorten(process)}.")
+    if spec.process.has_own_noise and process is False:
+        raise CompartmentsError("this problem's noise is part of its model. Remove process.")
+    if spec.process.has_own_noise or process is False:
+        return False
+    paths = Projection(sample, 1).series
+    individuals = sum(paths[name][0, -1].sum() for name in spec.diagram.compartments) > _SHARES
+    if process and not individuals:
+        raise CompartmentsError(
+            "process noise moves individuals, but this problem has no compartments, or holds "
+            "shares of a population. Remove process, or give the initial state in numbers."
+        )
+    return bool(individuals)
+
+
+def _scenario(spec: ProblemSpec, given: Any) -> list[Intervention]:
+    """They may be an analysis file's tables. One with no start begins as the forecast does."""
+    diagram, timeline = spec.diagram, spec.table.timeline
+    first = timeline.later(timeline.rows + 1)
+    with located("interventions"):
+        scenario: Any = as_interventions(from_plain(given))
+    known = [*spec.values, *diagram.compartments, *diagram.definitions, "t"]
+    check_known("name in an intervention", names_needed(scenario), known)
+    return [replace(x, start=first) if getattr(x, "start", 0) is None else x for x in scenario]
+
+
+def _described(intervention: Intervention) -> str:
+    settings = to_plain(intervention)
+    return f"{settings.pop('kind')}({', '.join(f'{key}={x}' for key, x in settings.items())})"
+
+
+def _columns_ahead(spec: ProblemSpec, rows: int) -> Iterator[str]:
+    """What becomes of the columns of the data that the model needs beyond the fit."""
+    diagram, table = spec.diagram, spec.table
+    roots = [*symbols(diagram.parameters), *(series.family for series in spec.series)]
+    reached = names_reached(roots, diagram, spec.values)
+    for column in table.columns_among(reached, own_names(diagram, spec.values)):
+        known = ~np.isnan(table.by_row(column, table.timeline.rows + 1, rows))
+        if known.any():
+            yield f"It uses the values of {column!r} that follow the fit's end."
+        if not known.all():
+            yield f"Where {column!r} has no value, the last one is carried forward."
+
+
+def _periods(spec: ProblemSpec) -> dict[str, float | None]:
+    """For each series that counts what happens over a time, that time."""
+    diagram, table, flows = spec.diagram, spec.table, {*spec.diagram.named_flows}
+
+    def reached(*roots: Any) -> set[str]:
+        return names_reached(roots, diagram, spec.values)
+
+    periods = {x: table.period for x in (*flows, *spec.values) if reached(*symbols([x])) & flows}
+    for series in spec.series:
+        used = reached(series.family, *symbols(series.transitions))
+        if used & flows or used.isdisjoint(diagram.compartments):
+            span = (series.last[-1] - series.first[-1] + 1) * table.timeline.spacing
+            periods |= dict.fromkeys(series.columns, span if series.own_period else table.period)
+    return periods
