@@ -76,9 +76,11 @@ class ReportJob(Job):
         result.files.clear()  # hundreds of regions need not be held in memory
 
     def resumable(self, folder: Path, workers: Workers) -> Self:
-        """With a checkpoint in its folder, unless a cluster runs it or it has one of its own."""
+        """With a checkpoint in its folder, unless it has one. A cluster sees neither."""
         sampler = self.estimator
-        if isinstance(workers, Executor) or not isinstance(sampler, Sampler) or sampler.checkpoint:
+        if isinstance(sampler, Sampler) and isinstance(workers, Executor):
+            return replace(self, estimator=replace(sampler, checkpoint=None))
+        if not isinstance(sampler, Sampler) or sampler.checkpoint:
             return self
         checkpoint = folder / _checkpoint_name(self.identity)
         return replace(self, estimator=replace(sampler, checkpoint=checkpoint))
@@ -90,12 +92,13 @@ def _checkpoint_name(identity: str) -> str:
 
 def run_alone(job: ReportJob, folder: Path, workers: Workers) -> tuple[dict[str, Any], str]:
     check_writable(folder)
+    job = job.resumable(folder, workers)
     if isinstance(workers, Executor):
         (results,) = run_jobs({"": job}, workers, None, True).every.values()
         if isinstance(results, Failure):
             raise CompartmentsError(results.reason)
     else:
-        results, _ = job.resumable(folder, workers).run()
+        results, _ = job.run()
     _write(results, folder)
     return results.record, results.text
 

@@ -1,6 +1,7 @@
 """The saved fit: NetCDF groups of arrays, and the declarations as JSON. Nothing is unpickled."""
 
 import hashlib
+import io
 import json
 import re
 import zlib
@@ -10,23 +11,23 @@ from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from compartments.diagram import file as model_file
-from compartments.problem import Problem
-from compartments.language.plain import from_plain, to_plain
 from compartments.language.declarations import construct
+from compartments.language.plain import from_plain, to_plain
 from compartments.model import Model
+from compartments.problem import Problem
 from compartments.results.draws import Draws
 from compartments.results.projection import Projection
 from compartments.support.errors import CompartmentsError, located
-from compartments.support.files import PathLike, write_bytes
+from compartments.support.files import PathLike
 from compartments.support.toml import check_version
-
 
 VERSION = 1
 _GROUPS = {
@@ -72,7 +73,9 @@ def problem_from(options: dict[str, Any], model: Model | None, data: pd.DataFram
 def settings_of(estimator: Any) -> dict[str, Any]:
     """What decides an estimator's result, in the words of an analysis file."""
     skipped = ("progress", "checkpoint", "cores")
-    settings = {f.name: getattr(estimator, f.name) for f in fields(estimator) if f.name not in skipped}
+    settings = {
+        f.name: getattr(estimator, f.name) for f in fields(estimator) if f.name not in skipped
+    }
     return dict(to_plain({"kind": type(estimator).__name__} | settings))
 
 
@@ -92,20 +95,19 @@ def fit_bytes(fit: Mapping[str, Any]) -> bytes:
     odd = [str(name) for name in fit["draws"].variables if not _NETCDF_NAME.fullmatch(str(name))]
     header["renamed"] = {name: f"renamed-{number}" for number, name in enumerate(odd)}
     groups = {name: _renamed(group, header["renamed"]) for name, group in groups.items()}
-    # HDF5 checks its own structure, but not the arrays unless asked, and never a long text.
-    encoding = {
-        f"/{name}": {
-            key: {"fletcher32": True}
-            for key, array in group.variables.items()
-            if array.ndim and array.dtype.kind in "biufM"
-        }
-        for name, group in groups.items()
-    }
     text = json.dumps(header)
     attributes = {"version": VERSION, "release": version("compartments"), "fit": text}
-    groups["/"] = xr.Dataset(attrs=attributes | {"fit_crc32": zlib.crc32(text.encode())})
     # Built in memory: HDF5 cannot close a file cleanly once the disk is full.
-    return bytes(xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update(attributes | {"fit_crc32": zlib.crc32(text.encode())})
+        for name, group in groups.items():
+            # HDF5 checks its own structure, but not the arrays unless asked, and never a long text.
+            numeric = [k for k, x in group.variables.items() if x.ndim and x.dtype.kind in "biufM"]
+            # to_netcdf would ask any open Dask client for a lock, which fails on a buffer.
+            store = xr.backends.H5NetCDFStore(file.create_group(name), mode="w")
+            group.dump_to_store(store, encoding={key: {"fletcher32": True} for key in numeric})
+    return buffer.getvalue()
 
 
 def _renamed(group: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
@@ -118,9 +120,17 @@ def read_fit(path: PathLike) -> dict[str, Any]:
         if not Path(path).is_file():
             raise CompartmentsError("there is no such file. Check the path.")
         try:
+            # Read whole, since HDF5 would refuse a file that another program has locked.
+            content = io.BytesIO(Path(path).read_bytes())
+        except OSError as error:
+            raise CompartmentsError(
+                f"it cannot be read ({error.strerror}). Check its permissions, and close any "
+                "program that holds it."
+            ) from None
+        try:
             # xarray's default of nanoseconds reaches only from 1678 to 2262.
             dates = xr.coders.CFDatetimeCoder(time_unit="us")
-            with xr.open_datatree(path, engine="h5netcdf", decode_times=dates) as opened:
+            with xr.open_datatree(content, engine="h5netcdf", decode_times=dates) as opened:
                 tree = opened.load()
             check_version({"version": int(tree.attrs["version"])}, VERSION)
             header, checksum = json.loads(tree.attrs["fit"]), zlib.crc32(tree.attrs["fit"].encode())

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, as_completed, wait
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -27,9 +28,17 @@ class Failure(NamedTuple):
     reason: str
 
 
+@cache
+def _cores_allowed() -> int:
+    import loky
+
+    return int(loky.cpu_count())
+
+
 def core_count() -> int:
+    """Those that this process may use, within any container's quota."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return usable or 1
+    return min(usable or 1, _cores_allowed())
 
 
 def run_all(

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,3 +130,16 @@ def test_a_full_disk_leaves_the_earlier_file(fits, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit.nc", "earlier")]
+
+
+def test_a_file_that_another_program_holds_open_loads(tmp_path):
+    fit, path = MaximumPosterior(seed=1).fit(school()), tmp_path / "fit.nc"
+    fit.save(path)
+    script = f"import h5py; file = h5py.File({str(path)!r}, 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as holder:
+        holder.stdout.readline()
+        try:
+            assert cm.load_fit(path).draws.equals(fit.draws)
+        finally:
+            holder.kill()

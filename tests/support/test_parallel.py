@@ -201,3 +201,20 @@ def test_a_scheduler_that_does_not_answer():
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         with pytest.raises(cm.CompartmentsError, match="no Dask scheduler"), cluster(address):
             pass
+
+
+def test_cores_are_counted_within_a_containers_quota():
+    """The kernel's file is stood in for, since a test cannot set a quota."""
+    script = """if True:
+        import builtins, io, os
+        quota, real_open, real_exists = "/sys/fs/cgroup/cpu.max", open, os.path.exists
+        builtins.open = lambda x, *a, **k: (
+            io.StringIO("100000 100000") if x == quota else real_open(x, *a, **k)
+        )
+        os.path.exists = lambda x: x == quota or real_exists(x)
+        os.cpu_count, os.sched_getaffinity = lambda: 64, lambda _: range(64)
+        from compartments.support.parallel import core_count
+        print(core_count())
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "1\n"

@@ -18,9 +18,9 @@ from compartments.studies.fansy.intervals import intervals, r0_steps
 from compartments.studies.fansy.problems import CONSTANTS, LIKELIHOODS
 from compartments.studies.fansy.regions import WAVES, Wave, read_wave, state_populations
 from compartments.studies.results import Results
-from compartments.support.errors import check_known
+from compartments.support.errors import CompartmentsError, check_known
 from compartments.support.files import PathLike
-from compartments.support.parallel import Workers
+from compartments.support.parallel import Failure, Workers, guarded
 from compartments.support.plugins import load_plugin
 from compartments.workflows.batch import Fits, fit_all, sweep
 from compartments.workflows.comparison import compare_fits
@@ -127,7 +127,11 @@ def every_state(
     check_known("wave", [wave], WAVES)
     check_known("likelihood", [likelihood], LIKELIHOODS)
     check_known("region", states or [], known := state_populations())
-    problems = {name: partial(_state_problem, name, wave, likelihood) for name in states or known}
+    # The files are read here, since a cluster's workers may not have them.
+    problems = {
+        name: partial(_state_problem, guarded(partial(read_wave, wave=wave), name), likelihood)
+        for name in states or known
+    }
     fits = fit_all(problems, _nuts(seed), workers=workers, folder=folder)
     table = fits.status().rename_axis("region")
     for state, fit in fits.items():
@@ -147,9 +151,10 @@ def every_state(
     )
 
 
-def _state_problem(state: str, wave: int, likelihood: str) -> Problem:
+def _state_problem(counts: Wave | Failure, likelihood: str) -> Problem:
     """A small state's counts cannot bound beta in every phase, so its prior is a proper one."""
-    counts = read_wave(state, wave)
+    if isinstance(counts, Failure):
+        raise CompartmentsError(counts.reason)
     beta = Piecewise(counts.phases, LogNormal(-1, 1))
     return counts.problem(likelihood=likelihood, parameters={"beta": beta})
 

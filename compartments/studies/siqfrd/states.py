@@ -90,12 +90,14 @@ def study_states(
     check_known("source of priors", [priors], ["duration", "mixture", "paper"])
     check_share_detected(detected)
     estimator = seeded_estimator(load_plugin("estimator", "StateSpace")(seed=seed))
-    study = partial(_study, estimator, priors, detected)
-    return by_region(dict(zip(states, run_all(study, states, workers=workers), strict=True)))
+    study = partial(_study, estimator, detected)
+    # The files are read here, since a cluster's workers may not have them.
+    tasks = [(state, *_calibrated(state, priors), later_excess(state)) for state in states]
+    return by_region(dict(zip(states, run_all(study, tasks, workers=workers), strict=True)))
 
 
-def _study(estimator: Estimator, priors: str, detected: float, state: str) -> Results:
-    table, means, steps = _calibrated(state, priors)
+def _study(estimator: Estimator, detected: float, task: tuple[Any, ...]) -> Results:
+    state, table, means, steps, excess = task
     problem = siqfrd_problem(table, population=STATES[state].population, means=means)
     fit = for_task(estimator, state).fit(problem)
     scenarios = {"as fitted": fit, f"{detected:.0%} detected": with_more_testing(fit, detected)}
@@ -113,11 +115,11 @@ def _study(estimator: Estimator, priors: str, detected: float, state: str) -> Re
     }
     details = {
         "calibrated": table,
-        "deaths": deaths.assign(excess=later_excess(state)).dropna(),
+        "deaths": deaths.assign(excess=excess).dropna(),
         "forecast": forecasts["as fitted"].quantiles(*_FORECAST, levels=[0.025, 0.5, 0.975]),
     }
     with DRAWING:
-        figures = _figures(state, table, fit, forecasts)
+        figures = _figures(state, table, excess, fit, forecasts)
     return Results(tables, figures, details, fit.converged, fit.warnings, {"fit": fit})
 
 
@@ -148,9 +150,9 @@ def _calibrated(state: str, priors: str) -> tuple[pd.DataFrame, PriorMeans, dict
 
 
 def _figures(
-    state: str, table: pd.DataFrame, fit: Fit, forecasts: dict[str, Forecast]
+    state: str, table: pd.DataFrame, excess: pd.Series, fit: Fit, forecasts: dict[str, Forecast]
 ) -> dict[str, Any]:
-    last, excess = table.index[-1], later_excess(state)
+    last = table.index[-1]
     fans = {
         f"{name}, {scenario}": band(forecast.paths[name]).loc[: last + pd.Timedelta(days=365)]
         for scenario, forecast in forecasts.items()
