@@ -14,7 +14,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.codegen.one_row import SpansRows, one_row
 from compartments.codegen.program import Axis, Shape, Variable
 from compartments.density.compiled import POSSIBLE
-from compartments.filtering.bootstrap import Observing, Particles, run_filter
+from compartments.filtering.particles import Observing, Particles, run_filter
 from compartments.language.calendar import moment_text
 from compartments.lowering.measurement import Measurement
 from compartments.lowering.points import as_points

@@ -69,7 +69,7 @@ class PoissonGLM(Estimator):
         columns = [series.columns[0] for series in problem.spec.series]
         keys = ["dispersion"] if len(columns) == 1 else [f"dispersion[{c}]" for c in columns]
         dispersions = dict(zip(keys, solution.dispersions.tolist(), strict=True))
-        stuck = "NOT CONVERGED: the steps did not settle. Use fewer terms, or fix a smooth's scale."
+        stuck = "NOT CONVERGED: the iterations ran out. Use fewer terms, or fix a smooth's scale."
         terms = RegressionTerms(self.quasi, solution.statistics["effective_df"], layout.logged)
         checked = check_fit(
             problem.posterior, regression.points(regression.draw(self.rng(0), _CHECKED_DRAWS)),

@@ -62,7 +62,8 @@ def regress(problem: Problem, quasi: bool) -> Regression:
         ) from None
     if quasi and solution.statistics["residual_df"] < 0.5:
         raise CompartmentsError(
-            "the terms fit every count exactly, so quasi has no scatter to measure. Use fewer."
+            "the terms fit every count exactly, so quasi has no overdispersion to measure. Use "
+            "fewer."
         )
     _check_bounds(layout, solution)
     _check_means(problem, layout, whole, solution)

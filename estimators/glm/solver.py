@@ -65,22 +65,22 @@ class Solver:
         self.beta[: free.shape[1]] = np.linalg.lstsq(root[:, None] * free, target)[0]
         self.means = np.exp(design.offset + matrix @ self.beta)
         tolerance = 1e-4 if self.blocks else 1e-9
-        settled = converged = False
+        tuned = converged = False
         for step in range(_MOST_STEPS):
             before = self._tuning()
             # A search that swings between two values is brought to rest between them.
             pace = 1.0 if step < 30 else 0.85 ** (step - 29) if self.blocks else 1.0
-            if step >= _WARM_UP and not settled:
+            if step >= _WARM_UP and not tuned:
                 self._update_dispersion(pace)
             information, score = self._quadratic()
-            if not settled:
+            if not tuned:
                 self._update_scales(information, score, pace)
             gain = self._newton_step(information, score)
-            if settled and gain < 1e-12:
+            if tuned and gain < 1e-12:
                 converged = True
                 break
             moved = np.abs(self._tuning() - before).max()
-            settled = settled or (step >= _WARM_UP and moved < tolerance and gain < tolerance)
+            tuned = tuned or (step >= _WARM_UP and moved < tolerance and gain < tolerance)
         return self._solution(converged=converged)
 
     def _tuning(self) -> Floats:
@@ -95,8 +95,8 @@ class Solver:
         """The curvature and the gradient of the log-likelihood, without the penalties."""
         counts, excess = self.design.counts, 1 + self.means * self.inverse_sizes
         weights = self._weights() * (1 + counts * self.inverse_sizes) / excess
-        slopes = (counts - self.means) / (excess * self.dispersions[self.design.series])
-        return (self.matrix.T * weights) @ self.matrix, self.matrix.T @ slopes
+        residuals = (counts - self.means) / (excess * self.dispersions[self.design.series])
+        return (self.matrix.T * weights) @ self.matrix, self.matrix.T @ residuals
 
     def _newton_step(self, information: Floats, score: Floats) -> float:
         """Moves uphill, and gives the squared length of the full step in standard errors."""
@@ -137,9 +137,9 @@ class Solver:
             curvatures, axes = np.linalg.eigh(
                 information[block, block] - shared @ information[rest, block]
             )
-            pulls = axes.T @ (target[block] - shared @ target[rest])
+            scores = axes.T @ (target[block] - shared @ target[rest])
             seen = curvatures > 1e-12 * np.trace(information[block, block])
-            best, variance = _best_scale(curvatures[seen], pulls[seen] ** 2)
+            best, variance = _best_scale(curvatures[seen], scores[seen] ** 2)
             best += (1 - pace) * (self.spreads[penalty.scale_place][0] - best)
             self.spreads[penalty.scale_place] = best, variance
             self.precisions[block] = np.exp(-2 * best)
@@ -215,7 +215,7 @@ def _log1p_over(x: Floats, small: Floats) -> Floats:
 
 
 def _best_scale(curvatures: Floats, squares: Floats) -> tuple[float, float]:
-    """The log scale that best explains these independent pulls, and its variance."""
+    """The log scale that best explains these independent scores, and its variance."""
     if not len(curvatures):
         return np.log(1e-6), 0.0
     variances = np.exp(_LOG_SIGNALS)[:, None] / curvatures.max()

@@ -92,7 +92,7 @@ def test_estimates_on_the_boundary():
         fit("a * exp(b * x)", y=[0] * 7 + [5], a=POSITIVE, b=FLAT)
     # A lone count with zeros on both sides does have a finite estimate.
     assert fit("a * exp(b * x)", y=[0, 0, 0, 1, 0, 0, 0, 0], a=POSITIVE, b=FLAT).converged
-    with pytest.raises(cm.CompartmentsError, match="no scatter to measure"):
+    with pytest.raises(cm.CompartmentsError, match="no overdispersion to measure"):
         fit("a", quasi=True, a=cm.Piecewise(range(1, 9), POSITIVE))
 
 

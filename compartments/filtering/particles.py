@@ -17,7 +17,7 @@ class Observing(NamedTuple):
     """What the observation kernel takes from a particle, and what it gives."""
 
     places: Integers  # in a particle's compartments and counts
-    first_rows: Integers  # by reading and row: where its window opens
+    first_rows: Integers  # by input and row: where its window opens
     active: Floats  # by row and output: whether that series is observed
     lanes: int
 
@@ -42,7 +42,7 @@ def _start(initial: Floats, key: Key, values: Floats) -> None:
 
 @compiled
 def _resample(weights: Floats, offset: float, parents: Integers) -> None:
-    """Systematically: one draw places a comb across the cumulative weights."""
+    """Systematic resampling: evenly spaced points of the cumulative weights, from one draw."""
     count, chosen, reached = len(weights), 0, weights[0]
     for particle in range(count):
         while reached < (particle + offset) / count and chosen < count - 1:
@@ -64,12 +64,12 @@ def _weigh(
     count, weights = len(scratch), particles.weights[row]
     for particle in range(count):
         copy(given, scratch[particle, : len(given)])
-        for reading, place in enumerate(observing.places):
+        for number, place in enumerate(observing.places):
             total, ancestor = 0.0, particle
-            for earlier in range(row, observing.first_rows[reading, row - 1] - 1, -1):
+            for earlier in range(row, observing.first_rows[number, row - 1] - 1, -1):
                 total += particles.values[earlier, place, ancestor]
                 ancestor = particles.parents[earlier, ancestor]
-            scratch[particle, len(given) + reading] = total
+            scratch[particle, len(given) + number] = total
     densities = np.empty((count, observing.active.shape[1]))
     call_each(kernel, observing.lanes, scratch, densities)
     best = -math.inf
