@@ -10,11 +10,12 @@ import pandas as pd
 
 from compartments.estimation.estimator import Estimator
 from compartments.language.calendar import When, as_moment, moment_text
+from compartments.language.observations import Observe
 from compartments.observed.table import Table
 from compartments.problem import Problem
 from compartments.results.fit import Fit
 from compartments.results.scores import averaged, score_draws
-from compartments.support.arrays import Floats, finite_number
+from compartments.support.arrays import Floats, Integers, finite_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten
 from compartments.support.files import PathLike
 from compartments.support.parallel import Workers
@@ -70,7 +71,8 @@ def backtest(
     """Fit up to each of several past origins, forecast, and score against what followed.
 
     A fit sees no row after its origin, in any column. The naive forecast is the last value, plus
-    the changes that the series has made over the same horizon, up or down.
+    the changes that the series has made over the same horizon, up or down. In a censored column,
+    every value and draw beyond a limit is scored as the limit.
 
     Args:
         problem: What to refit, with all its data.
@@ -117,18 +119,41 @@ def _until(problem: Problem, row: int) -> Problem:
 def _score(table: Table, days: float, process: bool | None, fit: Fit) -> pd.DataFrame:
     forecast = converged(fit).forecast(days=days, process=process)
     model = forecast.score(table.frame[list(forecast.observations)], each=True)
-    tables = [model.assign(forecaster="model")]
+    tables = []
     for series in fit.problem.spec.series:
         for column, values in zip(series.columns, series.values.T, strict=True):
             own = model[model["target"] == column].reset_index(drop=True)
-            if len(own):
-                leads = np.rint(table.timeline.positions(pd.Index(own["time"]))).astype(int)
-                history = pd.Series(values, series.last).dropna()
-                draws = naive_draws(history, leads - history.index[-1])
-                scores = score_draws(draws, own["observed"].to_numpy())
-                tables.append(own.assign(**scores, forecaster="naive"))
-    scored = pd.concat(tables).assign(origin=as_moment(fit.problem.end))
+            if not len(own):
+                continue
+            rows = np.rint(table.timeline.positions(pd.Index(own["time"]))).astype(int)
+            clip = partial(_clipped, table, fit.problem, column)
+            history = pd.Series(clip(series.last, values), series.last).dropna()
+            forecasts = {
+                "model": forecast[column].sel(time=own["time"].to_numpy()).to_numpy(),
+                "naive": naive_draws(history, rows - history.index[-1]),
+            }
+            for name, draws in forecasts.items():
+                scores = score_draws(clip(rows, draws), clip(rows, own["observed"].to_numpy()))
+                tables.append(own.assign(**scores, forecaster=name))
+    scored = pd.concat(tables).sort_values("forecaster", kind="stable")
+    scored = scored.assign(origin=as_moment(fit.problem.end))
     return scored.set_index(["origin", "forecaster"]).reset_index()
+
+
+def _clipped(table: Table, problem: Problem, column: str, rows: Integers, values: Floats) -> Floats:
+    """A censored value is only a placeholder, so all beyond a limit is taken as the limit.
+
+    Draws are clipped as the data are, which gives the threshold-weighted CRPS.
+    """
+    for observation in problem.observations:
+        if isinstance(observation, Observe) and column in observation.columns:
+            limits = observation.censored_below, observation.censored_above
+            for limit, within in zip(limits, (np.fmax, np.fmin), strict=True):
+                if isinstance(limit, str):
+                    values = within(values, table.values(limit)[np.searchsorted(table.last, rows)])
+                elif limit is not None:
+                    values = within(values, limit)
+    return values
 
 
 def naive_draws(history: pd.Series, leads: Iterable[int]) -> Floats:

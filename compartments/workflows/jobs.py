@@ -1,9 +1,8 @@
 """The one way to run, resume and report many fits."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +37,9 @@ class Job:
 
     def earlier(self, place: Path) -> Any:
         """The result kept at `place`, or None if it is missing, damaged or of something else."""
-        with suppress(CompartmentsError):
-            fit, settings = load_fit(f"{place}.nc"), settings_of(self.estimator)
-            settings |= {"seed": fit.estimator["seed"]} if self.any_seed else {}
-            if fingerprint(fit.problem, dict(fit.estimator)) == fingerprint(self._made(), settings):
-                return self._result(fit)
-        return None
+        # Making the problem may raise anything. The job is then run, and fails by itself.
+        fit = guarded(self._saved, place)
+        return self._result(fit) if isinstance(fit, Fit) else None
 
     def keep(self, result: Any, fit: Fit | None, place: Path) -> None:
         try:
@@ -51,6 +47,12 @@ class Job:
                 fit.save(f"{place}.nc")
         except CompartmentsError as error:  # the result is still returned
             warn(f"the fit of {place.name} is not saved: {error}")
+
+    def _saved(self, place: Path) -> Fit | None:
+        fit, settings = load_fit(f"{place}.nc"), settings_of(self.estimator)
+        settings |= {"seed": fit.estimator["seed"]} if self.any_seed else {}
+        same = fingerprint(fit.problem, dict(fit.estimator)) == fingerprint(self._made(), settings)
+        return fit if same else None
 
     def _made(self) -> Problem:
         return self.problem() if callable(self.problem) else self.problem
@@ -111,13 +113,9 @@ def run_jobs(
         if places and not isinstance(done, Failure):
             job.keep(*done, places[label])
 
-    task, queue = partial(_run, bool(places)), [job for _, job in pending]
+    task, queue = methodcaller("run", bool(places)), [job for _, job in pending]
     run_all(task, queue, workers=workers, progress=progress, each=collect)
     return Outcomes(results)
-
-
-def _run(keeping: bool, job: Job) -> tuple[Any, Fit | None]:
-    return job.run(keeping)
 
 
 def converged(fit: Fit) -> Fit:

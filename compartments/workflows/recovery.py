@@ -107,7 +107,8 @@ def recover(
         fitted: Another problem to fit, to see what a wrong assumption costs; by default the same.
         series: Trajectories to compare with the truth; by default none.
         level: The probability of the intervals whose coverage is counted; by default 0.95.
-        estimator, workers, folder: As for `fit_all`. The seed decides the data too.
+        estimator, workers, folder: As for `fit_all`. The seed decides the data too, so a
+            folder needs one.
 
     >>> from compartments.estimators import MaximumPosterior
     >>> truth = {"beta": 1.7, "gamma": 0.5, "k": 20}
@@ -115,7 +116,12 @@ def recover(
     >>> study.errors.shape
     (2, 1)
     """
-    estimator, fitted = seeded_estimator(estimator), fitted or problem
+    given, estimator, fitted = estimator, seeded_estimator(estimator), fitted or problem
+    if folder is not None and given.seed is None:
+        raise CompartmentsError(
+            "without a seed a rerun draws other data, so nothing in the folder could be used "
+            "again. Give the estimator a seed."
+        )
     check_problem(problem)
     check_problem(fitted)
     interval_ends(level)

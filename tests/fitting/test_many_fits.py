@@ -190,3 +190,33 @@ def test_backtests_and_recovery_studies_resume(study, tmp_path):
     written = kept.stat().st_mtime_ns
     pd.testing.assert_frame_equal(run(), first)
     assert lost.exists() and kept.stat().st_mtime_ns == written
+
+
+@pytest.mark.parametrize("broken", [lambda: 1 / 0, lambda: "text", None, partial(normal, sd=-1)])
+def test_a_problem_that_breaks_on_a_rerun_fails_alone(broken, tmp_path):
+    fit_all({"a": normal(), "b": normal()}, MODE, workers=1, folder=tmp_path)
+    with pytest.warns(cm.CompartmentsWarning, match="1 of 2"):
+        fits = fit_all({"a": broken, "b": normal()}, MODE, workers=1, folder=tmp_path)
+    assert list(fits) == ["b"] and list(fits.failures) == ["a"]
+
+
+def test_a_recovery_study_that_could_never_resume_is_refused(tmp_path):
+    with pytest.raises(cm.CompartmentsError, match="Give the estimator a seed"):
+        recover(normal(), MaximumPosterior(), {"m": 5}, replicates=2, workers=1, folder=tmp_path)
+
+
+@pytest.mark.parametrize("limit", [5.0, "limit"])
+@pytest.mark.parametrize(("option", "sign"), [("censored_below", -1), ("censored_above", 1)])
+def test_a_backtest_does_not_score_what_stands_for_a_censored_value(option, sign, limit):
+    def scores(placeholder):
+        data = pd.DataFrame({"y": np.where(sign * (Y - 5) > 0, placeholder, Y), "limit": 5.0})
+        observed = cm.Observe("y", cm.Normal("m", "sd"), **{option: limit})
+        problem = normal().replace(data=data.set_axis(range(1, 26)), observations=[observed])
+        return backtest(problem, MODE, [15], days=10, workers=1).scores
+
+    near, far = scores(5.0), scores(5.0 + 100 * sign)
+    pd.testing.assert_frame_equal(near, far)
+    # A value that is known only to be beyond the limit costs the integral of F^2 on the near side.
+    model = near[(near["forecaster"] == "model") & (near["observed"] == 5)]
+    z = np.linspace(0, 8, 801)
+    assert model["crps"].mean() == pytest.approx(np.sum(stats.norm.sf(z) ** 2) * 0.01, rel=0.6)
