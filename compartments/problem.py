@@ -8,8 +8,8 @@ from typing import Any, Self
 import pandas as pd
 
 from compartments.codegen.kernel import choose_backend
-from compartments.density.likelihood import Likelihood
-from compartments.density.posterior import Posterior
+from compartments.density.accuracy import AccurateLikelihood
+from compartments.density.posterior import Posterior, without_impossible_starts
 from compartments.diagram.diagram import Diagram
 from compartments.filtering.particle_filter import Filtering, ParticleFilter, filter_at
 from compartments.language.calendar import When
@@ -25,12 +25,10 @@ from compartments.process.equations import Equations
 from compartments.process.markov import MarkovProcess
 from compartments.process.observed_states import ObservedStates
 from compartments.simulation.run import METHODS, STOCHASTIC, check_hazards
-from compartments.simulation.values import (
-    as_mapping,
-)
+from compartments.simulation.values import as_mapping, as_parameters, ending_early
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import whole_number
-from compartments.support.errors import CompartmentsError, check_known, located, shorten
+from compartments.support.errors import CompartmentsError, check_known, located, shorten, warn
 
 _ODE_SUBSTEPS = 8
 
@@ -43,14 +41,16 @@ class Problem:
         model: The diagram, or None if the observations use only columns and parameters.
         data: A table by date or number, such as `read_counts` gives.
         observations: How its columns arise from the model.
-        parameters: For each, a number, a prior, an expression or a value that varies in time.
+        parameters: For each, a number, a prior, an expression or a value that varies in time,
+            such as a Series by date.
         initial: For each compartment, a number, a prior or an expression. The rest start empty.
         start, end: The rows after `start` are fitted, up to `end`; by default all of them.
         method: "ode" (the default), "rk4", "difference" or "multinomial". With `states` the default
             is "difference", and with `noise` it is "rk4".
         step: The time between rows of the model, in its `unit`; by default 1.
         unit: That of the rates, among dates: "day" (the default), "hour", "week", "month", "year".
-        substeps: Solver steps in a row; by default 8 for "ode", and otherwise 1.
+        substeps: Solver steps in a row. By default "ode" takes 8, or as many more as its error
+            calls for, and the others 1.
         hazards: Whether the exits of a discrete step compete; by default not.
         interventions: Those that act beside the model's own.
         noise: Process noise, which makes the compartments latent; by default none.
@@ -102,8 +102,9 @@ class Problem:
             )
         copies: dict[str, Any] = {
             key: as_mapping(getattr(self, key), key)
-            for key in ("parameters", "initial", "states", "delays", "derived")
+            for key in ("initial", "states", "delays", "derived")
         }
+        parameters, copies["parameters"] = self.parameters, as_parameters(self.parameters)
         for key, text in (("states", _texts_by_label), ("derived", as_text)):
             with located(key):
                 copies[key] = {name: text(value) for name, value in copies[key].items()}
@@ -112,6 +113,8 @@ class Problem:
         for key, value in (copies | {"backend": choose_backend(self.backend)}).items():
             object.__setattr__(self, key, value)
         self.posterior  # noqa: B018 - lowering finds the remaining mistakes
+        for doubt in (*ending_early(parameters, self.spec.table.timeline), *self.spec.doubts):
+            warn(doubt)
 
     def replace(self, **changes: Any) -> Self:
         """A new problem with these `changes`. `parameters` and `initial` are merged into its own.
@@ -164,19 +167,20 @@ class Problem:
         return ParticleFilter(self.spec)
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self.spec, self.spec.lower(natural=True))
+    def _likelihood(self) -> AccurateLikelihood:
+        return AccurateLikelihood(self.spec)
 
     @cached_property
     def spec(self) -> ProblemSpec:
         """The checked declaration, for the package's other stages."""
         diagram = Diagram((), ()) if self.model is None else self.model.diagram
-        return ProblemSpec.checked(
+        spec = ProblemSpec.checked(
             diagram, self._process(diagram), self.data, observations=self.observations,
             parameters=self.parameters, interventions=self.interventions, delays=self.delays,
             derived=self.derived, start=self.start, end=self.end, step=self.step, unit=self.unit,
             backend=self.backend,
         )  # fmt: skip
+        return without_impossible_starts(spec)
 
     def _process(self, diagram: Diagram) -> ProcessModel:
         """The one place in which `method`, `hazards`, `noise` and `states` are decoded."""
@@ -201,7 +205,9 @@ class Problem:
             return DirichletProcess(*settings, concentration=self.noise.concentration)
         if method in STOCHASTIC:
             return MarkovProcess(*settings)
-        return ObservedStates(*settings) if self.states else Equations(*settings)
+        if self.states:
+            return ObservedStates(*settings)
+        return Equations(*settings, chooses_steps=method == "ode" and self.substeps is None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {option.name: getattr(self, option.name) for option in fields(self)}

@@ -15,13 +15,13 @@ from compartments.language.delays import delay_weights
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import check_name
 from compartments.language.interventions import Intervention
-from compartments.language.observations import Observe, ObserveTransitions
+from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
 from compartments.language.varying import Piecewise
 from compartments.lowering.scope import FitScope
 from compartments.observed.series import Series, match_series
 from compartments.observed.table import Table
 from compartments.process.base import ProcessModel
-from compartments.simulation.interventions import names_needed, rows_governed
+from compartments.simulation.interventions import names_needed, span_of
 from compartments.simulation.values import (
     checked_values,
     names_reached,
@@ -82,12 +82,16 @@ class ProblemSpec:
         if process.states and start is None:  # they are needed at row 0 too
             start = frame.index[0]
         counted = bool(delays) or any(_covers_a_row(x, diagram, values) for x in observations)
+        uneven = [x.columns[0] for x in own if x.period == SINCE_LAST]
+        if uneven and start is None and len(times := frame[uneven[0]].dropna().index) > 1:
+            gaps = (times[1:] - times[:-1]).sort_values()
+            start = times[0] - gaps[(len(gaps) - 1) // 2]
         table = Table.place(
             frame, start, end, step, unit, needs_period=counted, one_step_a_row=bool(process.states)
         )
         if end is None:  # a user who cuts the data short may leave later phases in
             _check_phases(values, table)
-        series = match_series(observations, diagram, values, table, process.states)
+        series = match_series(observations, diagram, values, table, process.initial, process.states)
         return cls(
             diagram, process, values, table, series, interventions, delays, derived, mentioned,
             backend,
@@ -100,7 +104,7 @@ class ProblemSpec:
         """A new program of the unknowns and the dynamics, for the fitted rows or a forecast's."""
         fitted, process = self.table.timeline, self.process
         for further in scenario:
-            if rows_governed(further, fitted)[0] <= fitted.rows:
+            if span_of(further, fitted)[0] < fitted.rows:
                 raise CompartmentsError(
                     f"a forecast's {type(further).__name__} must begin after the data, at "
                     f"{moment_text(fitted.later(fitted.rows + 1))} or later. One that acts "
@@ -109,8 +113,9 @@ class ProblemSpec:
         scope = FitScope(
             self.diagram, self.values, self.table, rows=rows or fitted.rows, natural=natural,
             substeps=process.substeps, stepper=process.stepper, delays=self.delays,
-            interventions=[*self.interventions, *scenario],
+            interventions=[*self.interventions, *scenario], clock=process.clock,
         )  # fmt: skip
+        scope.backend = self.backend
         scope.history = process.lower(scope, self.mentioned)
         if scope.diagram.transfers and scope.history.axis != scope.step:
             raise CompartmentsError(
@@ -140,6 +145,11 @@ class ProblemSpec:
             for series in self.series
             for column, values in zip(series.columns, series.values.T, strict=True)
         }
+
+    @property
+    def doubts(self) -> list[str]:
+        """Warnings that the data may not mean what they are taken to."""
+        return [series.doubt for series in self.series if series.doubt]
 
     @property
     def notes(self) -> list[str]:

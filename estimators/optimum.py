@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -9,13 +10,17 @@ import numpy as np
 from compartments.density.posterior import Posterior
 from compartments.density.profile import profile_at
 from compartments.estimation.estimator import GRADIENT, Estimator, Need
+from compartments.language.continuous import Flat
 from compartments.optimize.newton import Mode
 from compartments.problem import Problem
 from compartments.results.fit import Fit
-from compartments.support.arrays import whole_number
+from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError, check_known, listing
 
+from .nuts import NUTS
+
 _CLOSE = 10.0  # log units within which another optimum is a serious rival
+_MOST_WORK, _MOST_UNKNOWNS = 1e6, 200  # up to which a short run of NUTS takes under a minute
 
 
 def _latent(problem: Problem) -> str | None:
@@ -82,10 +87,14 @@ class MaximumPosterior(Estimator):
         if not posterior.prior.latent.any():
             statistics["aic"] = 2 * posterior.dimension - 2 * value
         stuck = (
-            "NOT CONVERGED: the search was still climbing when it stopped, perhaps against an "
+            "NOT CONVERGED: the search was still improving when it stopped, perhaps against an "
             "edge where the likelihood falls to zero. Do not use these estimates. Tighten the "
             "priors, or use a sampler."
         )
+        # Without proper priors there may be no posterior to draw from.
+        flat = any(isinstance(unknown.prior, Flat) for unknown in posterior.prior.unknowns)
+        sampled = bool(self._prior_weight) and not flat
+        affordable = posterior.cost <= _MOST_WORK and posterior.dimension <= _MOST_UNKNOWNS
         return Fit.from_optimum(
             problem,
             replace(self, profile=list(self.profile)),
@@ -95,7 +104,14 @@ class MaximumPosterior(Estimator):
             warnings=warnings,
             notes=notes,
             statistics=statistics,
+            _rivals=[mode.point for mode in rivals[:1]],
+            _density=posterior if sampled else density,
+            _sample=partial(self._sample, problem) if sampled and affordable else None,
         )
+
+    def _sample(self, problem: Problem) -> Floats:
+        sampler = NUTS(seed=self.seed, progress=self.progress, steps=250, max_depth=8)
+        return sampler.kept(sampler.run(problem)[0])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,8 +1,6 @@
 """The log-likelihood, and the reason when it is not finite."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
@@ -12,14 +10,13 @@ from compartments.density.compiled import finite_or_impossible
 from compartments.language.calendar import moment_text
 from compartments.language.functions import Expr
 from compartments.lowering.measurement import Measurement
-from compartments.lowering.points import as_points
 from compartments.lowering.scope import FitScope
+from compartments.simulation.values import names_reached
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats
-from compartments.support.errors import (
-    listing,
-    warn,
-)
+from compartments.support.errors import listing
+
+_MARGIN = 1.1  # noise alone can lift a count a little above the population
 
 
 class Likelihood:
@@ -41,15 +38,37 @@ class Likelihood:
         build = self.scope.build
         return Kernel(*build.finish([build.let(self.log_density)]), self.backend, wide=True)
 
-    def at(self, values: Mapping[str, Any]) -> Any:
-        """For a natural scope: its value, or an array of them for a batch."""
-        points, batched = as_points(self.scope, values)
-        totals = finite_or_impossible(self._kernel(points)[:, 0])
-        if batched:
-            return totals
-        if totals[0] == -np.inf:
-            warn(f"the likelihood is 0: {self.why_impossible(points[0])}")
-        return float(totals[0])
+    def at(self, points: Floats) -> Floats:
+        return finite_or_impossible(self._kernel(points)[:, 0])
+
+    def beyond_population(self, point: Floats) -> str | None:
+        """Names data that count more than the model holds at this point, where it expects fewer."""
+        scope = self.scope
+        if not scope.initial:
+            return None
+        levels = [*scope.initial.values(), *scope.history.by_row()[: len(scope.initial)]]
+        measured = [m for m in self.measurements if len(m.moments) == 1 and not m.series.tail]
+        arrays = scope.evaluate([*levels, *(m.moments[0][0] for m in measured)], point[None])
+        start, later = arrays[: len(scope.initial)], arrays[len(scope.initial) : len(levels)]
+        totals = sum(x.reshape(scope.timeline.rows, -1).sum(axis=1) for x in later)
+        population = np.nanmax(np.r_[sum(x.sum() for x in start), totals])
+        for measurement, (means,) in zip(measured, arrays[len(levels) :], strict=True):
+            series, values = measurement.series, measurement.series.values[:, 0]
+            reached = names_reached([series.family], scope.diagram, scope.values)
+            flows = not reached.isdisjoint(scope.diagram.named_flows)
+            if not flows and reached.isdisjoint(scope.initial):
+                continue
+            # A model in shares, whose observation scales it up, expects more than it holds.
+            most, expected = (np.sum(x) if flows else np.max(x) for x in (values, means))
+            if most > _MARGIN * population and not expected > 1.001 * population:
+                when = moment_text(scope.timeline.later(series.last[np.argmax(values)]))
+                found = f"adds up to {most:,.10g}" if flows else f"is {most:,.10g} at {when}"
+                return (
+                    f"{listing(series.columns)} {found}, which is more than the model's whole "
+                    f"population of {population:,.8g}. Check the initial state, the units, and "
+                    "whether the column is cumulative."
+                )
+        return None
 
     def why_impossible(self, point: Floats) -> str:
         """Names the first thing that the model cannot produce at this point."""
@@ -60,7 +79,7 @@ class Likelihood:
                 return (
                     f"the initial value of {name!r} comes to {start.min():g}. It must be 0 or more."
                 )
-        failures = []
+        failures, beyond = [], self.beyond_population(point)
         for measurement in self.measurements:
             series, along = measurement.series, measurement.along
             means = [mean for mean, _ in measurement.moments]
@@ -90,6 +109,8 @@ class Likelihood:
                     "Give it a positive initial value, or raise substeps."
                 )
             return "the priors rule these values out. Check their arguments."
+        if beyond:
+            return f"{min(failures)[1]} {beyond}"
         occupied = [name for name, start in zip(scope.initial, starts, strict=True) if start.any()]
         alone = f" At the start only {listing(occupied)} is occupied." if len(occupied) == 1 else ""
         return (

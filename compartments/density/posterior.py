@@ -6,18 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from compartments.codegen.program import Arguments, Program
-from compartments.density.compiled import CompiledDensity
+from compartments.density.compiled import CompiledDensity, finite_or_impossible
 from compartments.density.likelihood import Likelihood
 from compartments.density.prior import Prior
 from compartments.language.functions import Expr
+from compartments.lowering.measurement import Measurement
 from compartments.optimize.density import Density
 from compartments.optimize.newton import Mode
 from compartments.optimize.search import search
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats
-from compartments.support.errors import CompartmentsError
+from compartments.support.errors import CompartmentsError, listing
 
 _CANDIDATES = 256
+
+
+class ImpossibleDataError(CompartmentsError):
+    """The search found no values at which the likelihood is above 0."""
 
 
 class Posterior(CompiledDensity):
@@ -78,9 +83,10 @@ class Posterior(CompiledDensity):
     ) -> list[Mode]:  # fmt: skip
         """Where each start ends up on `density`, by default the posterior. See `search`."""
         candidates = self.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
-        modes = search(density or self, self.surrogate, candidates, starts, direct=direct)
+        further = self.prior.across_magnitudes(rng, candidates)
+        modes = search(density or self, self.surrogate, candidates, starts, further, direct=direct)
         if not np.isfinite(modes[0].value):
-            raise CompartmentsError(
+            raise ImpossibleDataError(
                 "no values were found at which the model can produce the data. "
                 f"At the closest, {self.likelihood.why_impossible(modes[0].point)}"
             )
@@ -101,3 +107,23 @@ class Posterior(CompiledDensity):
         if steady:
             self.spec.process.guess_states(self.scope, points)
         return points
+
+
+def without_impossible_starts(spec: ProblemSpec) -> ProblemSpec:
+    """Leaves out, with a warning, each value at the start that the initial state cannot give."""
+    if all(series.last[0] > 0 for series in spec.series):
+        return spec
+    scope, kept = spec.lower(), []
+    points = Prior(scope).draw(np.random.default_rng(0), _CANDIDATES, steady=True)
+    for series in spec.series:
+        for term in series.where(series.last == 0).terms():
+            density = Measurement(scope, scope.history, term).log_density
+            possible = np.isfinite(finite_or_impossible(scope.evaluate([density], points)[0]))
+            if not possible.any() and len(series.last) > 1:
+                doubt = (
+                    f"The initial state cannot give the value of {listing(series.columns)} at the "
+                    "start, so that value is left out. Estimate the state, or correct it."
+                )
+                series = replace(series.where(series.last > 0), doubt=doubt)
+        kept.append(series)
+    return replace(spec, series=kept)

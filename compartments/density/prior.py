@@ -55,6 +55,23 @@ class Prior:
             points[:, self.slices[unknown.label]] = free.reshape(count, -1)
         return points
 
+    def across_magnitudes(self, rng: np.random.Generator, points: Floats) -> Floats:
+        """These `points`, each with one or a few unknowns moved by up to 20 powers of ten.
+
+        Draws from wide bounds all have about the size of the bounds, whatever the truth's is.
+        """
+        moved = points.copy()
+        free = [x for x in self.unknowns if not x.latent and np.isnan(_unit(x))]
+        chosen = rng.random((len(points), len(free))) < 1 / (len(free) + 1)
+        if free:
+            chosen[np.arange(len(points)), rng.integers(len(free), size=len(points))] = True
+        for unknown, rows in zip(free, chosen.T, strict=True):
+            # Towards the lower bound, or either way if nothing says how large it may be.
+            unlimited = isinstance(unknown.prior, Flat)
+            shifts = np.log(10) * rng.uniform(-20, 12 if unlimited else 0, (rows.sum(), 1))
+            moved[rows, self.slices[unknown.label]] += shifts
+        return moved
+
     def _arguments(self, unknown: Unknown, points: Floats) -> list[Floats]:
         if unknown.prior and not unknown.prior.names:
             return [np.array(float(argument)) for argument in unknown.prior.arguments]

@@ -8,11 +8,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from compartments.density.accuracy import finer_steps_help
+from compartments.density.posterior import ImpossibleDataError
 from compartments.estimation.checkpoint import Checkpoint
 from compartments.problem import Problem
+from compartments.results.checks import SUBSTEPS_NEEDED
 from compartments.results.fit import Fit
+from compartments.simulation.refinement import most_substeps
 from compartments.support.arrays import whole_number
-from compartments.support.errors import CompartmentsError, shorten, warn
+from compartments.support.errors import CompartmentsError, shorten, silenced, warn
 from compartments.support.plugins import installed, load_plugin
 
 
@@ -83,7 +87,7 @@ class Estimator:
             )
         # The matrices are small, and the cores are better spent on chains.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            fit = seeded(self).estimate(problem)
+            fit = _with_enough_steps(seeded(self), problem)
         for message in fit.warnings:
             warn(message)
         return fit
@@ -95,6 +99,30 @@ class Estimator:
     def rng(self, *stream: int) -> np.random.Generator:
         """The generator for one `stream` of whole numbers, such as (chain, round)."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+
+def _with_enough_steps(estimator: Estimator, problem: Problem) -> Fit:
+    """Fits again with finer steps while the checks ask for them, unless the user chose."""
+    if not problem.spec.process.chooses_steps:
+        return estimator.estimate(problem)
+    first = substeps = problem.spec.process.substeps
+    most, runner = most_substeps(problem.posterior.scope), estimator
+    while True:
+        try:
+            fit = runner.estimate(problem)
+            needed = int(fit.statistics.get(SUBSTEPS_NEEDED, 0))
+        except ImpossibleDataError:
+            if not (needed := finer_steps_help(problem.posterior, estimator.rng(0)) or 0):
+                raise
+        else:
+            if not substeps < needed <= most:
+                note = f"The solver took {substeps} steps to a row, since {first} were too coarse."
+                return fit if substeps == first else replace(fit, notes=(*fit.notes, note))
+        with silenced():  # the problem has had its say
+            problem, substeps = problem.replace(substeps=needed), needed
+        if checkpoint := getattr(estimator, "checkpoint", None):  # each problem has its own
+            changes: dict[str, Any] = {"checkpoint": f"{checkpoint}.{substeps}"}
+            runner = replace(estimator, **changes)
 
 
 def seeded(estimator: Estimator) -> Estimator:

@@ -81,7 +81,8 @@ class Sampler(Estimator):
     def round_rng(self, state: State, chain: int = 0) -> np.random.Generator:
         return self.rng(1 + int(state["round"]), chain)
 
-    def estimate(self, problem: Problem) -> Fit:
+    def run(self, problem: Problem) -> tuple[State, Convergence, float]:
+        """The last state, its diagnostics, and how many times as many draws it would need."""
         store = Checkpoint(self.checkpoint, problem, settings_of(self))
         state = store.load() or self._first_state(problem)
         limit, wanted = self.steps or self.max_steps, max(self.ess, LEAST_ESS)
@@ -94,10 +95,13 @@ class Sampler(Estimator):
                     problem.posterior.prior.latent, wanted, margin=1.25
                 )
                 if shortfall <= 1 or state["steps"] >= limit:
-                    break
+                    return state, convergence, shortfall
                 goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0))
                 state["goal"] = np.array(min(goal, limit))
-        found = self.findings(problem, state)
+
+    def estimate(self, problem: Problem) -> Fit:
+        state, convergence, shortfall = self.run(problem)
+        found = self.findings(problem, state) | {"_rivals": state.get("rivals", ())}
         found["notes"] = [
             self._how_it_ended(
                 state, shortfall, convergence.shortfall(problem.posterior.prior.latent)
@@ -132,9 +136,11 @@ class Sampler(Estimator):
 
     def _first_state(self, problem: Problem) -> State:
         best, *others = self.modes(problem)
-        rivals = [best.value - mode.value for mode in others if best.differs_from(mode)]
+        rivals = [mode for mode in others if best.differs_from(mode)]
         goal = self.steps or min(self.first_check, self.max_steps)
-        counters = {"round": 0, "steps": 0, "goal": goal, "rival": min(rivals, default=np.inf)}
+        counters: dict[str, Any] = {"round": 0, "steps": 0, "goal": goal}
+        counters["rival"] = best.value - rivals[0].value if rivals else np.inf
+        counters["rivals"] = [mode.point for mode in rivals[:1]]
         return self.begin(problem, best) | {key: np.array(x) for key, x in counters.items()}
 
     def _how_it_ended(self, state: State, shortfall: float, of_the_least: float) -> str:

@@ -20,7 +20,7 @@ from compartments.lowering.measurement import Measurement
 from compartments.lowering.points import as_points
 from compartments.lowering.scope import FitScope
 from compartments.simulation.edges import FINE
-from compartments.simulation.rates import leaf_parameters
+from compartments.simulation.rates import leaves_by_stretch
 from compartments.simulation.steps import History
 from compartments.simulation.stochastic import Simulator
 from compartments.spec import ProblemSpec
@@ -37,10 +37,10 @@ class _ParticleHistory(History):
 
     inputs: list[tuple[Variable, str, Integers, Integers]] = field(default_factory=list)
 
-    def level(self, name: str, rows: Integers, target: Axis) -> Variable:
-        return self.count(name, rows, rows, target)
+    def prevalence(self, name: str, rows: Integers, target: Axis) -> Variable:
+        return self.incidence(name, rows, rows, target)
 
-    def count(self, name: str, first: Integers, last: Integers, target: Axis) -> Variable:
+    def incidence(self, name: str, first: Integers, last: Integers, target: Axis) -> Variable:
         variable = self.scope.build.input(Shape(target, self.scope.strata_of(name)))
         self.inputs.append((variable, name, first, last))
         return variable
@@ -77,7 +77,8 @@ class ParticleFilter:
             dict.fromkeys(diagram.compartments),
             dict.fromkeys(diagram.named_flows),
         )
-        measured = [Measurement(scope, history, series) for series in spec.terms]
+        later = [series.where(series.last > 0) for series in spec.terms if series.last[-1] > 0]
+        measured = [Measurement(scope, history, series) for series in later]
         whole, arguments = build.finish([m.log_density for m in measured])
         try:
             cut = one_row(whole, [variable for variable, *_ in history.inputs])
@@ -91,18 +92,20 @@ class ParticleFilter:
 
         entry_rows = {m.window.axis: m.series.last for m in measured}
         prior = sympy.Add(*scope.log_prior, *scope.log_jacobian) + scope.feasibility
-        leaves = [scope.parameter(name) for name in leaf_parameters(scope)]
-        by_row = [self._by_row(build.let(x), entry_rows) for x in (*leaves, *cut.given)]
-        program, arguments = build.finish([build.let(prior), *scope.initial.values(), *by_row])
+        leaves = leaves_by_stretch(scope)
+        given = [self._by_row(build.let(x), entry_rows) for x in cut.given]
+        # What is measured at the start is the same for every particle.
+        first = [series.where(series.last == 0) for series in spec.terms if series.last[0] == 0]
+        at_start = [scope.total(Measurement(scope, scope.history, x).log_density) for x in first]
+        numbers = [build.let(prior), build.let(sympy.Add(*at_start)), *scope.initial.values()]
+        program, arguments = build.finish([*numbers, *leaves, *given])
         self.setting = Kernel(program._replace(inputs=unknowns), arguments, spec.backend)
         # Where each row's values lie among the setting's outputs.
-        places = self.setting.split(np.arange(self.setting.output_size, dtype=float)[None])[
-            -len(by_row) :
-        ]
-        columns = [x.reshape(scope.timeline.rows, -1).astype(int) for x in places]
-        nothing = np.empty((scope.timeline.rows, 0), dtype=int)
-        self.leaves = np.hstack([nothing, *columns[: len(leaves)]])
-        self.given = np.hstack([nothing, *columns[len(leaves) :]])
+        places = self.setting.split(np.arange(self.setting.output_size, dtype=float)[None])
+        places = [x[0].reshape(x.shape[1], -1).astype(int) for x in places[len(numbers) :]]
+        stretches, rows = len(scope.pieces.stretch_starts), scope.timeline.rows
+        self.leaves = np.hstack([np.empty((stretches, 0), int), *places[: len(leaves)]])[:, None]
+        self.given = np.hstack([np.empty((rows, 0), int), *places[len(leaves) :]])
 
     def _by_row(self, variable: Variable, entry_rows: Mapping[Axis, Integers]) -> Variable:
         scope, lead = self.scope, variable.over.lead
@@ -148,20 +151,20 @@ class Runner:
     def __call__(self, point: Floats, rng: np.random.Generator) -> Run:
         kernels, edges = self.kernels, self.kernels.simulator.edges
         values, seed = kernels.setting(point[None])[0], rng.integers(2**64, size=1, dtype=np.uint64)
-        if not abs(values[0]) < POSSIBLE:
+        if not abs(values[0] + values[1]) < POSSIBLE:
             return Run(-np.inf, -np.inf, 0)
         faults: list[str | None] = [None, None]
         # A sampler must be free to try any rate, so a step that is too long is capped, and noted.
         for attempt, rules in enumerate((edges, edges._replace(capped=True))):
             with np.errstate(all="ignore"):
                 total, row, edge = run_filter(
-                    rules, self.rates, self.weighing, kernels.observing, values[1 : 1 + edges.size],
+                    rules, self.rates, self.weighing, kernels.observing, values[2 : 2 + edges.size],
                     values[kernels.leaves], values[kernels.given], seed, self.particles,
                 )  # fmt: skip
             if edge == FINE:
                 break
             faults[attempt] = kernels.simulator.explain(edge, self.rates)
-        return Run(values[0], total, row, fault=faults[1], capped=faults[0])
+        return Run(values[0], total + values[1], row, fault=faults[1], capped=faults[0])
 
     def lineages(self, particles: Integers) -> Floats:
         """The paths that end in these particles of the last row, by particle, row and place."""
@@ -241,7 +244,7 @@ def filter_at(
 
 def why_lost(scope: FitScope, run: Run) -> str:
     if not run.row:
-        return "these values lie outside the priors, or make an initial value negative."
+        return "these values lie outside the priors, or give an impossible initial state."
     return (
         f"the filter collapsed: no particle can produce the data at "
         f"{moment_text(scope.timeline.later(run.row))}. Check that row and the initial state. "

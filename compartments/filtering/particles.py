@@ -98,7 +98,7 @@ def run_filter(
 ) -> tuple[float, int, int]:  # fmt: skip
     """Returns the log-likelihood, the last row reached, and the edge at fault there or FINE.
 
-    `parameters` and `given` have a row for each row of the timeline from 1.
+    `parameters` are as for `step_together`, and `given` has a row for each row from 1.
     """
     rows, width, count = particles.values.shape
     keys, key = np.empty(count, dtype=np.uint64), seed[0]
@@ -116,7 +116,7 @@ def run_filter(
                 inherited = particles.values[row - 1, place, parents[particle]]
                 now[place, particle] = inherited if place < edges.size else 0.0
         fault = step_together(
-            edges, rates, parameters[row - 1 : row], row, now[: edges.size], now[edges.size :], keys
+            edges, rates, parameters, row, now[: edges.size], now[edges.size :], keys
         )
         if fault != FINE:
             return -math.inf, row, fault

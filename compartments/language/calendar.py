@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -97,8 +98,32 @@ class Timeline:
         return np.asarray(elapsed / self.spacing, dtype=float)
 
     def first_row_governed(self, when: When) -> int:
-        """What starts at a row governs that row, and so takes effect one row earlier."""
-        return math.ceil(min(max(self.position(when), -1e15), 1e15) - _ROUNDING)
+        """The first row whose own time is not before `when`."""
+        return math.ceil(float(self.placed([when])[0]))
+
+    def placed(self, times: Iterable[When]) -> Floats:
+        """Their positions, made whole where only rounding keeps them from a row."""
+        return self.snapped(np.clip([self.position(when) for when in times], -1e15, 1e15))
+
+    def snapped(self, positions: Floats) -> Floats:
+        whole = np.rint(positions)
+        return np.where(np.abs(positions - whole) <= self._slack, whole, np.round(positions, 12))
+
+    @property
+    def _slack(self) -> float:
+        """In rows. Dates are held to the second."""
+        return min(0.01, max(_ROUNDING, 0.51 / 86400 / self.spacing)) if self.dated else _ROUNDING
+
+    def lead(self, positions: Floats) -> float:
+        """By how many rows what starts at these positions takes effect before them.
+
+        A time names the interval that ends at it: a row if all of them are rows; or else a day
+        (one unit, among numbers) if all are whole days, as on a daily timeline; or else an instant.
+        """
+        for length in (1.0, min(1.0, 1 / self.spacing)):
+            if np.all(np.abs(positions - length * np.rint(positions / length)) <= self._slack):
+                return length
+        return 0.0
 
     def later(self, rows: Any) -> Any:
         """The label of a row, which need not lie within the timeline."""

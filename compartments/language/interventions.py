@@ -1,4 +1,7 @@
-"""What is done to a model at set times. `start` and `end` are the first and last rows governed."""
+"""What is done to a model at set times.
+
+`start` and `end` are the first and last rows, or days, governed: see `Timeline.lead`.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -9,6 +12,7 @@ from compartments.language.calendar import When, as_moment, moment_text
 from compartments.language.declarations import Declaration
 from compartments.language.expressions import check_name
 from compartments.language.functions import TINY
+from compartments.language.varying import in_time
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, located, shorten
 
@@ -35,6 +39,7 @@ class Intervention(Declaration):
 
     def __post_init__(self) -> None:
         with located(type(self).__name__):
+            self._set(**{name: in_time(value) for name, value in vars(self).items()})
             for name in ("start", "end", "at"):
                 if getattr(self, name, None) is not None:
                     self._set(**{name: as_moment(getattr(self, name), name)})
@@ -69,7 +74,7 @@ class Scale(Intervention):
     Args:
         parameter: Its name.
         by: The factor, which may be anything that a parameter may be.
-        start, end: The first and last rows governed, as dates or times; by default all.
+        start, end: The first and last rows, or days, governed, as dates or times; by default all.
 
     >>> lockdown = Scale("beta", 0.4, start="2020-03-25", end="2020-05-31")
     """
@@ -124,7 +129,7 @@ class Transfer(Intervention):
 
     Args:
         source, target: Compartments; None, the default, is the world outside.
-        at: The date or time of the row at whose beginning they move.
+        at: The date or time of the row, or day, at whose beginning they move.
         number: How many move, or as many as there are.
         share: Instead of `number`, the share of the source that moves.
         across: A matrix, as in a `Flow`; by default they stay in their strata.

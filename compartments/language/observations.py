@@ -9,7 +9,9 @@ from compartments.language.counts import Multinomial
 from compartments.language.declarations import Declaration
 from compartments.language.distribution import Distribution
 from compartments.support.arrays import finite_number
-from compartments.support.errors import CompartmentsError, located, shorten
+from compartments.support.errors import CompartmentsError, check_known, located, shorten
+
+SINCE_LAST = "since_last"
 
 
 def _labels(stratum: Any) -> tuple[str, ...] | None:
@@ -29,6 +31,7 @@ class Observe(Declaration):
         column: The column's name; a list of them for a `Multinomial`.
         distribution: What the values follow.
         period: The time that a value covers, in the model's unit; by default one row of the data.
+            With "since_last", each covers the time since the value before it.
         stratum: The label or labels that the column covers. Several on one axis are added up.
         censored_below, censored_above: A limit of detection, as a number or the name of a column.
             A value beyond it counts only as being beyond it, as does a continuous one at it. By
@@ -42,7 +45,7 @@ class Observe(Declaration):
     column: str | Sequence[str]
     distribution: Distribution
     _: KW_ONLY
-    period: float | None = None
+    period: float | str | None = None
     stratum: str | Sequence[str] | None = None
     censored_below: float | str | None = None
     censored_above: float | str | None = None
@@ -60,7 +63,9 @@ class Observe(Declaration):
             if len(self.columns) != wanted or not all(isinstance(c, str) for c in self.columns):
                 raise CompartmentsError(f"{family} needs the name of {wanted} column(s).")
             self._set(stratum=_labels(self.stratum))
-            if self.period is not None:
+            if isinstance(self.period, str):
+                check_known("period", [self.period], [SINCE_LAST])
+            elif self.period is not None:
                 finite_number(self.period, "period", positive=True)
             for name in ("censored_below", "censored_above"):
                 if (limit := getattr(self, name)) is not None and wanted > 1:

@@ -1,7 +1,8 @@
-"""Parameters that take one of a list of values at each row: given, or each with a prior."""
+"""Parameters that take one of a list of values at each time: given, or each with a prior."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, is_dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,10 +13,21 @@ from compartments.language.calendar import DAY, DAYS_IN, Timeline, When, as_mome
 from compartments.language.declarations import Declaration
 from compartments.language.distribution import Distribution
 from compartments.language.functions import Expr
-from compartments.support.arrays import Integers, finite_number, is_number, whole_number
+from compartments.language.labels import by_label, is_data_array
+from compartments.support import limits
+from compartments.support.arrays import Floats, Integers, finite_number, is_number, whole_number
 from compartments.support.errors import CompartmentsError, shorten
 
 _NEW_YEAR_MONDAY = pd.Timestamp("2001-01-01")
+
+
+class Changes(NamedTuple):
+    """The moments at which a value changes, which may lie within rows."""
+
+    times: Floats  # in rows since the start, in order
+    places: Integers  # the position before the first, and then after each
+    lasting: bool = True  # otherwise the position is 1 at those moments, and 0 between them
+    seasonal: bool = False  # whether a model in discrete time may read it once a row
 
 
 class Positions(NamedTuple):
@@ -23,7 +35,8 @@ class Positions(NamedTuple):
 
     dimension: str
     labels: pd.Index
-    of_row: Integers  # the position that governs each row, from row 1
+    of_row: Integers  # the position at each row's own time, from row 1
+    changes: Changes | None = None  # None if that governs the whole row
 
 
 class Varying(Declaration):
@@ -52,7 +65,11 @@ class Varying(Declaration):
     @property
     def parts(self) -> list[Any]:
         """The numbers, expressions and priors that it is made of."""
-        return [getattr(self, x.name) for x in fields(self) if not x.kw_only]  # type: ignore[arg-type]
+        if not is_dataclass(self):
+            raise CompartmentsError(
+                f"{type(self).__name__} is no dataclass. Put @dataclass(frozen=True) above it."
+            )
+        return [getattr(self, x.name) for x in fields(self) if not x.kw_only]
 
 
 class Listed(Varying):
@@ -100,7 +117,7 @@ class Piecewise(Listed):
     """A parameter that is constant within each phase.
 
     Args:
-        starts: The date or time of the first row that each phase governs.
+        starts: The first row, or day, that each phase governs, as a date or a time.
         values: One prior, which each phase has separately, or a list with a value for each.
 
     >>> lockdown = Piecewise(["2020-03-01", "2020-03-25"], [0.5, 0.2])
@@ -124,22 +141,63 @@ class Piecewise(Listed):
         self._check_values(len(starts))
 
     def positions(self, timeline: Timeline, fitted: int) -> Positions:
-        first_rows = [timeline.first_row_governed(start) for start in self.starts]
-        if first_rows[0] > 1:
+        placed = timeline.placed(self.starts)
+        if placed[0] > 1:
             raise CompartmentsError(
-                f"the first phase starts at {moment_text(self.starts[0])}, so nothing governs the "
-                f"rows before it. Add a phase that starts at {moment_text(timeline.start)}."
+                f"its first value starts at {moment_text(self.starts[0])}, so nothing governs the "
+                f"rows before it. Add one that starts at {moment_text(timeline.start)}."
             )
-        rows = np.arange(1, timeline.rows + 1)
         starts = pd.Index(self.starts)
         if starts.dtype.kind == "f" and np.all((starts % 1 == 0) & (np.abs(starts) < 1e15)):
             starts = starts.astype(np.int64)
-        if not isinstance(self.values, Distribution):
-            return Positions("phase", starts, np.searchsorted(first_rows, rows, "right") - 1)
-        # No data bear on a phase outside the fitted rows, so it is not estimated.
-        of_row = np.searchsorted(first_rows, np.minimum(rows, fitted), "right") - 1
-        used, of_row = np.unique(of_row, return_inverse=True)
-        return Positions("phase", starts[used], of_row)
+        later = placed[1:]
+        onsets = timeline.snapped(later - timeline.lead(later[later > 0]))
+        first, last = 0, len(later)
+        if isinstance(self.values, Distribution):
+            # No data bear on a phase outside the fitted rows, so it is not estimated.
+            first, last = int(np.sum(onsets <= 0)), int(np.sum(later <= fitted))
+        of_row = np.searchsorted(later[first:last], np.arange(1, timeline.rows + 1), "right")
+        changes = Changes(onsets[first:last], np.arange(last - first + 1))
+        return Positions("phase", starts[first : last + 1], of_row, changes)
+
+
+def in_time(value: Any) -> Any:
+    """A table by date, or by an index named "time", as a `Piecewise`; any other value as it is.
+
+    Its other axes are strata, and so is a mapping's.
+    """
+    if isinstance(value, Mapping):
+        return {label: in_time(part) for label, part in value.items()}
+    if is_data_array(value):
+        timed = [
+            d for d in value.dims if d in value.indexes and _times(value.indexes[d]) is not None
+        ]
+        if len(timed) != 1:
+            return value
+        by_time = value.transpose(..., timed[0])
+        return in_time(by_time.to_series() if value.ndim == 1 else by_label(by_time))
+    if not isinstance(value, pd.Series | pd.DataFrame) or (times := _times(value.index)) is None:
+        return value
+    if isinstance(value, pd.DataFrame):
+        if value.shape[1] == 1:
+            return in_time(value.iloc[:, 0])
+        return {str(label): in_time(column) for label, column in value.items()}
+    ordered = value.set_axis(times).sort_index()
+    if len(gaps := ordered.index[ordered.isna()]):
+        raise CompartmentsError(
+            f"it has no value at {moment_text(gaps[0])}. Fill it in, or drop that row to hold the "
+            "value before it."
+        )
+    return Piecewise(list(ordered.index), ordered.tolist())
+
+
+def _times(index: pd.Index) -> pd.Index | None:
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    iso = index.inferred_type == "string" and index.str.fullmatch(r"\d{4}-\d\d-\d\d").all()
+    if iso or index.inferred_type in ("datetime64", "datetime", "date"):
+        return pd.Index([as_moment(when) for when in index])
+    return index if index.name == "time" and index.dtype.kind in "iuf" else None
 
 
 @dataclass(frozen=True)
@@ -169,11 +227,18 @@ class Periodic(Listed):
 
     def positions(self, timeline: Timeline, fitted: int) -> Positions:
         count = self.seasons or len(self.values)
-        times = timeline.index[1:]
+        origin = timeline.start
         if timeline.dated:
-            times = (times - _NEW_YEAR_MONDAY) / DAY / DAYS_IN[timeline.unit]
-        of_row = np.floor(np.asarray(times) / self.period * count + 1e-9).astype(np.int64) % count
-        return Positions("season", pd.RangeIndex(1, count + 1), of_row)
+            origin = (origin - _NEW_YEAR_MONDAY) / DAY / DAYS_IN[timeline.unit]
+        length = self.period / count / timeline.step  # of a season, in rows
+        limits.check_limit("seasons", timeline.rows / length, limits.STEPS, "Check the period.")
+        first = math.floor(origin / timeline.step / length + 1e-9)  # the season at the start
+        seasons = first + np.arange(math.ceil((timeline.rows + 1) / length) + 3)
+        begins = timeline.snapped(seasons[1:] * length - origin / timeline.step)
+        of_row = seasons[np.searchsorted(begins, np.arange(1, timeline.rows + 1), "right")]
+        onsets = timeline.snapped(begins - timeline.lead(begins[:2]))
+        changes = Changes(onsets, seasons % count, seasonal=length > 0.9)
+        return Positions("season", pd.RangeIndex(1, count + 1), of_row % count, changes)
 
 
 @dataclass(frozen=True)

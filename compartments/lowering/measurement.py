@@ -29,7 +29,7 @@ class Window(Environment):
     scope: FitScope
 
     def __init__(self, scope: FitScope, history: History, first: Integers, last: Integers) -> None:
-        self.axis = scope.build.axis("entry", len(last), scope.row, last - 1)
+        self.axis = scope.build.axis("entry", len(last), scope.row, np.maximum(last - 1, 0))
         super().__init__(scope, time=scope.build.constant(last * scope.timeline.step, self.along))
         self.history, self.first, self.last = history, np.maximum(first, 1), last
 
@@ -38,10 +38,20 @@ class Window(Environment):
         return Shape(self.axis)
 
     def leaf(self, name: str) -> Expr:
+        scope, at_start = self.scope, self.last == 0
+        if not at_start.any():
+            return self._after_start(name)
+        first = scope.initial[name] if name in scope.initial else scope.at_start(name)
+        if at_start.all():
+            return first
+        chosen = scope.build.constant(at_start, self.along)
+        return scope.build.let(functions.where(chosen, first, self._after_start(name)))
+
+    def _after_start(self, name: str) -> Expr:
         if name in self.history.after:
-            return self.history.level(name, self.last, self.axis)
+            return self.history.prevalence(name, self.last, self.axis)
         if name in self.history.flows:
-            return self.history.count(name, self.first, self.last, self.axis)
+            return self.history.incidence(name, self.first, self.last, self.axis)
         return super().leaf(name)
 
     def across(self, call: Expr) -> Expr:
@@ -140,7 +150,7 @@ class Measurement:
     def _transitions(self, scope: FitScope, history: History) -> list[Expr]:
         flows = [scope.diagram.named_flows[name] for name in self.series.transitions]
         rows, axis = self.series.last, self.window.axis
-        before = {name: history.level_before(name, rows, axis) for name in history.before}
+        before = {name: history.prevalence_before(name, rows, axis) for name in history.before}
         size = before[str(flows[0].source)]
         routed = any(flow.across is not None for flow in flows)
         if routed or not scope.one_euler_step:

@@ -17,7 +17,7 @@ from compartments.language.varying import EachStep
 from compartments.lowering.transforms import constrain, stretch
 from compartments.observed.table import Table, filled
 from compartments.simulation.environment import Environment
-from compartments.simulation.grid import Origin
+from compartments.simulation.grid import Clock, Origin
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import Change, History, advance
 from compartments.simulation.values import is_expression, names_reached, own_names, symbols
@@ -50,12 +50,12 @@ class FitScope(Scope):
     def __init__(
         self, diagram: Diagram, values: Mapping[str, Any], table: Table, *, rows: int,
         substeps: int, stepper: str, delays: Mapping[str, Any],
-        interventions: Sequence[Intervention], natural: bool,
+        interventions: Sequence[Intervention], natural: bool, clock: Clock,
     ) -> None:  # fmt: skip
         self.table, self.stepper, self.delays, self.natural = table, stepper, delays, natural
         super().__init__(
             diagram, values, replace(table.timeline, rows=rows), substeps=substeps,
-            fitted=table.timeline.rows, interventions=interventions,
+            fitted=table.timeline.rows, interventions=interventions, clock=clock,
         )  # fmt: skip
         self.unknowns: list[Unknown] = []
         self.log_prior: list[Expr] = []
@@ -69,7 +69,7 @@ class FitScope(Scope):
     @property
     def one_euler_step(self) -> bool:
         """Whether a row's flows are just the rates at its beginning times its length."""
-        return self.stepper == "difference" and self.substeps == 1
+        return self.stepper == "difference" and self.substeps == 1 and self.pieces.are_rows
 
     @property
     def first_state(self) -> dict[str, Expr]:
@@ -145,6 +145,7 @@ class FitScope(Scope):
         for column in self.table.columns_among(used, own_names(self.diagram, self.values)):
             values = self.table.by_row(column, 1, self.fitted)
             self.table.check_complete(column, values, 1, "the model needs it at every step")
+            self.pieces = self.pieces._replace(stretch=np.arange(len(self.pieces.stretch)))
 
     @property
     def feasibility(self) -> Expr:

@@ -12,7 +12,10 @@ from compartments.language.counts import Multinomial
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr, delayed
-from compartments.language.observations import Observe, ObserveTransitions
+from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
+from compartments.language.smooth import Weekday
+from compartments.language.varying import Periodic
+from compartments.observed.reporting import backlog, since_last
 from compartments.observed.table import Table
 from compartments.simulation.values import is_expression, names_reached, own_names
 from compartments.support.arrays import Floats, Integers, is_number
@@ -30,10 +33,13 @@ class Series:
     values: Floats  # entry, column; NaN where missing
     transitions: tuple[str, ...] = ()  # flows with one source, which supply the arguments
     stratum: tuple[str, ...] = ()
-    own_period: bool = False  # whether its windows are not the table's
+    span: int | None = None  # the rows that a report usually covers, if not the table's period
     limits: Floats | None = None  # by entry, those of censoring below and above; NaN for none
+    censoring: tuple[Any, Any] = (None, None)  # those limits as declared
     tail: int = 0  # -1 if each value is only known to be at most that, and 1 if above it
     note: str | None = None  # on censoring that the user did not ask for
+    doubt: str | None = None  # a warning that it may not cover the times that it is taken to
+    later: Integers | None = None  # the rows of uneven reports that follow the fit's end
 
     def where(self, keep: Any) -> "Series":
         limits = None if self.limits is None else self.limits[keep]
@@ -73,6 +79,7 @@ def match_series(
     diagram: Diagram,
     values: Mapping[str, Any],
     table: Table,
+    initial: Mapping[str, Any],
     states: Mapping[str, Any],
 ) -> list[Series]:
     matched = []
@@ -84,10 +91,16 @@ def match_series(
                 counted = not reached.isdisjoint(diagram.named_flows)
                 lagged = names_reached(_delayed(series.family, reached, values), diagram, values)
                 spans = counted or bool(table.columns_among(lagged, own))
-                series = _within_fit(series, table, spans=spans)
+                # A value that the initial state or the states are made of is no second evidence.
+                given = names_reached(initial.values(), diagram, values) - own
+                at_start = not (spans or lagged or states or given.intersection(series.columns))
+                at_start &= not reached.isdisjoint(diagram.compartments)
+                series = _within_fit(series, table, spans=spans, at_start=at_start)
                 series = _predictable(series, reached, own, counted, table, diagram, states)
                 if spans and getattr(observation, "period", None) is None:
                     _check_not_sparser(series)
+                    if not any(isinstance(values.get(x), Weekday | Periodic) for x in reached):
+                        series = replace(series, doubt=_backlog(series))
                 series = _with_zeros_censored(series)
                 for term in series.terms():
                     _check_support(term, table)
@@ -104,18 +117,20 @@ def _split(
         return replace(whole, stratum=tuple(observation.stratum or ()), **changes)
 
     if isinstance(observation, Observe):
-        own = series(
-            observation.columns, observation.distribution, limits=_limits(observation, table)
-        )
+        given = observation.censored_below, observation.censored_above
+        own = series(observation.columns, observation.distribution, censoring=given)
+        own = replace(own, limits=_limits(given, table))
         if observation.period is None:
             return [own]
         timeline = table.timeline
-        span = observation.period / timeline.step
+        if observation.period == SINCE_LAST:
+            return [_since_last(own, table)]
+        span = float(observation.period) / timeline.step
         if abs(span - round(span)) > 1e-6 or span < 0.5:
             unit = f" {timeline.unit}s" if timeline.dated and timeline.unit in DAYS_IN else ""
             raise CompartmentsError(f"period must be a multiple of {timeline.step:g}{unit}.")
         first = table.last - round(span) + 1
-        return [replace(own, first=first, own_period=True)]
+        return [replace(own, first=first, span=round(span))]
 
     check_known("flow", observation.flows.values(), diagram.named_flows)
     if np.any(table.last > table.first):
@@ -136,8 +151,33 @@ def _split(
     ]
 
 
-def _limits(observation: Observe, table: Table) -> Floats | None:
-    given = observation.censored_below, observation.censored_above
+def _since_last(series: Series, table: Table) -> Series:
+    present = ~np.isnan(series.values)
+    if np.any(present.any(axis=1) != present.all(axis=1)):
+        raise CompartmentsError(
+            f'its columns have values at different rows, so "{SINCE_LAST}" would mean a different '
+            "time for each. Observe each as Binomial or Poisson."
+        )
+    series = series.where(present.any(axis=1))
+    first, span = since_last(series.last)
+    later = series.last[series.last > table.timeline.rows]
+    return replace(series, first=first, span=span, later=later)
+
+
+def _backlog(series: Series) -> str | None:
+    if (found := backlog(series.first, series.last, series.values[:, 0])) is None:
+        return None
+    ratio, zeros = found
+    fix = "Mark those zeros as missing, and give" if zeros else "Give"
+    return (
+        f"After {'zeros' if zeros else 'a gap'}, {listing(series.columns)} is about {ratio:.1f} "
+        "times its neighbours, as when a Monday's report holds the weekend. But each value is "
+        f"fitted as one row's, which biases the estimates. {fix} Observe "
+        f'period="{SINCE_LAST}"; or give it the period of one row if that is right.'
+    )
+
+
+def _limits(given: tuple[Any, Any], table: Table) -> Floats | None:
     if given == (None, None):
         return None
     limits = np.full((len(table.last), 2), np.nan)
@@ -169,10 +209,19 @@ def _delayed(family: Distribution, reached: set[str], values: Mapping[str, Any])
     return [call.args[0] for x in (*family.arguments, *written) for call in x.atoms(delayed)]
 
 
-def _within_fit(series: Series, table: Table, *, spans: bool) -> Series:
+def _within_fit(series: Series, table: Table, *, spans: bool, at_start: bool) -> Series:
     """`spans` says that an entry is an incidence over its rows, not a prevalence at the last."""
-    present = ~np.isnan(series.values).all(axis=1)
-    series = series.where(present & (series.last >= 1) & (series.last <= table.timeline.rows))
+    present = np.asarray(~np.isnan(series.values).all(axis=1))
+    uneven = spans and series.later is not None and len(series.last) > 1
+    if uneven and series.last[0] > 2 * np.diff(series.last).max():
+        present[0] = False
+        warn(
+            f"the first value of {listing(series.columns)} comes long after the start, so the time "
+            "that it covers is unknown, and it is left out. If it covers all that time, add a row "
+            "at the start with the value 0."
+        )
+    inside = (series.last >= (0 if at_start else 1)) & (series.last <= table.timeline.rows)
+    series = series.where(present & inside)
     if spans and np.any(series.first < 1):
         warn(
             f"the row of {listing(series.columns)} at "

@@ -44,9 +44,12 @@ class Table:
         unit_length = DAYS_IN[unit] if dated else 1.0  # in the terms of the index
         try:
             period = reporting_period(frame)
-        except CompartmentsError:
+        except CompartmentsError as error:
             if needs_period:
-                raise
+                raise CompartmentsError(
+                    f"{error} If each value covers the time since the one before, give Observe "
+                    'period="since_last".'
+                ) from None
             period = (
                 1.0 if step is None else unit_length * finite_number(step, "step", positive=True)
             )

@@ -9,8 +9,10 @@ import numpy as np
 from compartments.diagram.diagram import Diagram
 from compartments.lowering.scope import FitScope
 from compartments.process.continuation import Paths
+from compartments.simulation.grid import Clock
 from compartments.simulation.signs import negative_rate
 from compartments.simulation.steps import History, from_row_0, run_steps
+from compartments.simulation.values import names_reached, symbols
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
 from compartments.symbolic.roles import roles_of
@@ -25,6 +27,7 @@ class ProcessModel:
     hazards: bool
     initial: Mapping[str, Any]
     states: Mapping[str, Any] = field(default_factory=dict)  # those that the data give
+    chooses_steps: bool = False  # whether `substeps` is only a first try, to be raised as needed
 
     is_random: ClassVar[bool] = False  # whether the compartments are latent states
     has_own_noise: ClassVar[bool] = False  # whether every path of it is noisy, a forecast's too
@@ -38,6 +41,10 @@ class ProcessModel:
         return "hazards" if self.hazards else "difference"
 
     @property
+    def clock(self) -> Clock:
+        return "continuous" if self.stepper == "rk4" else "discrete"
+
+    @property
     def names(self) -> list[str]:
         """The parameters and columns that it needs, beyond the diagram's."""
         return []
@@ -45,7 +52,7 @@ class ProcessModel:
     @property
     def approximates_odes(self) -> bool:
         """Whether its steps stand for a solution that finer ones would come closer to."""
-        return False
+        return self.method == "ode" and bool(self.initial or self.states)
 
     def lower(self, scope: FitScope, mentioned: list[str]) -> History:
         """The states through time, for observations that use the names `mentioned`."""
@@ -69,6 +76,12 @@ class ProcessModel:
 
     def doubts(self, scope: FitScope, points: Floats) -> Iterator[str]:
         """Warnings about the dynamics at these unconstrained `points`."""
+        needed = names_reached(symbols(scope.diagram.needs), scope.diagram, scope.values)
+        if names := [origin.label for origin in scope.rounded if origin.owner in needed]:
+            yield (
+                f"{listing(names)} changes within a row, but with states or noise a row is taken "
+                "whole, at its last value. Move the change to a row, or use shorter rows."
+            )
         if self.initial and not scope.diagram.strata:
             yield from self._nobody_to_infect(scope.diagram)
         if scope.initial and (doubt := negative_rate(scope, scope.initial, points)):

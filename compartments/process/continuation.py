@@ -1,17 +1,18 @@
 """Carries states on from a row to the timeline's end, by stochastic simulation or without noise."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from compartments.codegen import jit
 from compartments.lowering.scope import FitScope
-from compartments.simulation.rates import Setting, leaves_by_phase
+from compartments.simulation.rates import Setting
+from compartments.simulation.refinement import side_by_side
 from compartments.simulation.row_steps import RowSteps
 from compartments.simulation.stochastic import Simulator
 from compartments.support.arrays import Floats
-from compartments.support.errors import located
+from compartments.support.errors import located, warn
 
 Paths = dict[str, Floats]  # each compartment and named flow by draw, row and stratum
 
@@ -24,24 +25,25 @@ class Continuation:
 
     def __init__(self, scope: FitScope, points: Floats, paths: Paths, row: int) -> None:
         self.scope, self.paths, self.row = scope, paths, row
-        self.setting = Setting.of(
-            [paths[name][:, row] for name in scope.diagram.compartments],
-            scope.evaluate(leaves_by_phase(scope), points),
-            len(scope.phase_starts),
-        )
+        states = [paths[name][:, row] for name in scope.diagram.compartments]
+        self.setting = Setting.of(scope, states, points)
 
     def without_noise(self) -> Paths:
         steps = self._steps(self.setting, self.scope.stepper, self.scope.substeps)
         return self._joined(self.scope.by_name(steps))
 
-    def stochastic(self, rng: np.random.Generator) -> Paths:
+    def stochastic(self, rng: np.random.Generator, individuals: Collection[str]) -> Paths:
+        """The compartments in `individuals` move by chance, and the others as they expect to."""
         scope = self.scope
         # The driver is compiled whatever the back end, and would call numpy at each step.
         backend = "numba" if jit.HAS_NUMBA else "numpy"
-        process = Simulator(scope, backend, hazards=scope.stepper != "difference")
+        hazards = scope.stepper != "difference"
+        process = Simulator(scope, backend, hazards=hazards, individuals=individuals)
+        whole, states = process.edges.whole, self.setting.initial.copy()
         if scope.stepper == "rk4":
-            process.edges = process.edges._replace(substeps=self._substeps_to_match())
-        states = _rounded(np.maximum(self.setting.initial, 0.0), rng)
+            process.edges = process.edges._replace(substeps=self._substeps_to_match(whole))
+        counts = whole[: process.edges.size]
+        states[:, counts] = _rounded(np.maximum(states[:, counts], 0.0), rng)
         with located("process noise (process=False leaves it out)"):
             later = process.run(states, self.setting.table, rng, first_row=self.row)
         return self._joined({name: values[:, 1:] for name, values in later.items()})
@@ -52,7 +54,7 @@ class Continuation:
             for name, values in later.items()
         }
 
-    def _substeps_to_match(self) -> int:
+    def _substeps_to_match(self, whole: Any) -> int:
         """Enough that the simulation's mean follows the differential equations that were fitted.
 
         Its error falls in proportion to the step. It may be 1%, or a tenth of the draws' spread,
@@ -60,10 +62,16 @@ class Continuation:
         """
         chosen = np.unique(np.linspace(0, len(self.setting.initial) - 1, _PROBES).astype(int))
         probes = Setting(self.setting.initial[chosen], self.setting.table[chosen])
-        exact = self._steps(probes, "rk4", self.scope.substeps)
+        exact = side_by_side({name: x[chosen, self.row + 1 :] for name, x in self.paths.items()})
         stepped = self._steps(probes, "hazards", _FEWEST_SUBSTEPS)
         allowed = np.maximum(0.01 * np.abs(exact).mean(axis=0), 0.1 * exact.std(axis=0))
-        excess = np.nanmax(np.abs(stepped - exact).mean(axis=0) / np.maximum(allowed, 0.5))
+        floor = np.where(whole, 0.5, 1e-3 * np.abs(exact).mean(axis=0).max(axis=0) + 1e-300)
+        excess = np.nanmax(np.abs(stepped - exact).mean(axis=0) / np.maximum(allowed, floor))
+        if _FEWEST_SUBSTEPS * excess > 5 * _MOST_SUBSTEPS:
+            warn(
+                "the rates are too fast for stochastic simulation, whose mean may part from the "
+                "fitted equations by over 5%. Forecast with process=False."
+            )
         return int(np.clip(np.ceil(_FEWEST_SUBSTEPS * excess), _FEWEST_SUBSTEPS, _MOST_SUBSTEPS))
 
     def _steps(self, setting: Setting, method: str, substeps: int) -> Floats:

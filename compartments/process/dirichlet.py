@@ -17,8 +17,8 @@ from compartments.lowering.scope import FitScope, Unknown
 from compartments.process.base import ProcessModel
 from compartments.process.continuation import Paths
 from compartments.simulation.environment import Environment
-from compartments.simulation.grid import Origin
-from compartments.simulation.rates import Setting, leaves_by_phase
+from compartments.simulation.grid import Clock, Origin
+from compartments.simulation.rates import Setting
 from compartments.simulation.row_steps import RowSteps
 from compartments.simulation.steps import History, run_steps
 from compartments.simulation.values import names_used
@@ -30,6 +30,10 @@ from compartments.support.errors import CompartmentsError
 class DirichletProcess(ProcessModel):
     concentration: ExpressionLike
     is_random = has_own_noise = True
+
+    @property
+    def clock(self) -> Clock:
+        return "rows"
 
     @property
     def names(self) -> list[str]:
@@ -79,7 +83,7 @@ class DirichletProcess(ProcessModel):
         """They follow the path without noise."""
         rows = np.arange(1, scope.timeline.rows + 1)
         path = run_steps(scope, scope.initial, scope.stepper)
-        first, *others = (path.level(name, rows, scope.row) for name in scope.initial)
+        first, *others = (path.prevalence(name, rows, scope.row) for name in scope.initial)
         ratios = scope.evaluate([scope.build.let(sympy.log(x / first)) for x in others], points)
         guess = np.hstack([x.reshape(len(points), -1) for x in ratios])
         points[:, -guess.shape[1] :] = guess
@@ -89,10 +93,7 @@ class DirichletProcess(ProcessModel):
         given = Environment(scope).argument(as_expression(self.concentration))
         spread = scope.build.let(given, Shape(scope.row, tuple(scope.strata.values())))
         concentration, *levels = scope.evaluate([spread, *scope.history.after.values()], points)
-        leaves = scope.evaluate(leaves_by_phase(scope), points)
-        now, table = Setting.of(
-            [x[:, scope.fitted - 1] for x in levels], leaves, len(scope.phase_starts)
-        )
+        now, table = Setting.of(scope, [x[:, scope.fitted - 1] for x in levels], points)
         shape = (len(now), len(levels), -1)
         population, future = now.reshape(shape).sum(axis=1, keepdims=True), []
         for row in range(scope.fitted, timeline.rows):

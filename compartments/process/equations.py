@@ -22,7 +22,7 @@ class Equations(ProcessModel):
         levels = scope.evaluate(list(scope.history.after.values()), points)
         for name, level in zip(scope.history.after, levels, strict=True):
             if np.any(below := level < -1e-9 * np.abs(level).max()):
-                when = scope.timeline.later(int(np.nonzero(below)[1].min()) // scope.substeps + 1)
+                when = scope.timeline.later(int(scope.step_edges[np.nonzero(below)[1].min()]) + 1)
                 yield (
                     f"The step is too coarse for the fitted rates: {name!r} goes below zero at "
                     f'{moment_text(when)}. Raise substeps, or use method="ode".'

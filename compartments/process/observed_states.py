@@ -10,7 +10,7 @@ from compartments.observed.table import filled
 from compartments.process.base import ProcessModel
 from compartments.process.continuation import Paths, carried_on
 from compartments.simulation.environment import Environment
-from compartments.simulation.grid import Origin
+from compartments.simulation.grid import Clock, Origin
 from compartments.simulation.steps import History
 from compartments.simulation.values import names_reached, names_used, symbols
 from compartments.support.arrays import Floats
@@ -18,6 +18,10 @@ from compartments.support.errors import CompartmentsError, located
 
 
 class ObservedStates(ProcessModel):
+    @property
+    def clock(self) -> Clock:
+        return "rows"
+
     @property
     def names(self) -> list[str]:
         names = []

@@ -1,11 +1,12 @@
 """What can be wrong with a fit even though its estimator converged. Each check says what to try."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from compartments.density.accuracy import coarse_steps
 from compartments.density.posterior import Posterior
 from compartments.language.continuous import Flat, LogNormal, Normal
 from compartments.language.counts import NegativeBinomial
@@ -16,6 +17,7 @@ from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import listing
 
 _PROBES = 16  # draws at which the model is run again
+SUBSTEPS_NEEDED = "substeps_needed"  # the statistic of a fit whose steps were too coarse
 _RIDGE = 0.98
 _OVERDISPERSED = 1.5
 Moments = list[tuple[Measurement, Floats, Floats, Floats]]  # each column's values, mean, variance
@@ -29,29 +31,41 @@ class RegressionTerms(NamedTuple):
     intercepts: Any  # by coordinate. How well one is known depends on the others' centring.
 
 
+class Findings(NamedTuple):
+    warnings: list[str]
+    statistics: dict[str, float]
+
+
 def check_fit(
     posterior: Posterior, points: Floats, *, optimum: Floats | None = None,
-    regression: RegressionTerms | None = None,
-) -> list[str]:  # fmt: skip
+    regression: RegressionTerms | None = None, rivals: Iterable[Floats] = (),
+) -> Findings:  # fmt: skip
     """The checks that every fit passes through. The model is run at the `optimum`, if any.
 
-    `points` are unconstrained draws, one to a row.
+    `points` are unconstrained draws, one to a row, and `rivals` any other modes.
     """
     spec, scope = posterior.spec, posterior.scope
     probes = points[np.linspace(0, len(points) - 1, min(_PROBES, len(points))).astype(int)]
     probes = probes if optimum is None else optimum[None]
     found = [*over_too_soon([*spec.diagram.interventions, *spec.interventions], scope.timeline)]
-    found += spec.process.doubts(scope, probes)
+    found += [*spec.doubts, *spec.process.doubts(scope, probes)]
+    if steps := coarse_steps(posterior, points, optimum, rivals):
+        found.insert(0, steps.warning)
+    if beyond := posterior.likelihood.beyond_population(probes[0]):
+        found.append(beyond)
     if spec.process.has_density:
         moments = _moments(posterior, probes)
-        found += _coarse_steps(spec, probes, moments) if spec.process.approximates_odes else []
         found += (
             [] if regression and regression.quasi else _overdispersion(spec, moments, regression)
         )
     places = np.flatnonzero(
         ~(posterior.prior.latent | (regression.intercepts if regression else False))
     )
-    return [*found, *_uninformed(posterior, points, places), *_ridges(posterior, points, places)]
+    found += [
+        *_uninformed(posterior, points, places, priors=not regression),
+        *_ridges(posterior, points, places),
+    ]
+    return Findings(found, {SUBSTEPS_NEEDED: steps.substeps} if steps else {})
 
 
 def _moments(posterior: Posterior, points: Floats) -> Moments:
@@ -107,33 +121,22 @@ def _overdispersion(
         )
 
 
-def _coarse_steps(spec: ProblemSpec, points: Floats, moments: Moments) -> Iterator[str]:
-    substeps, squares = spec.process.substeps, np.zeros(len(points))
-    finer = _moments(Posterior(spec.with_substeps(2 * substeps)), points)
-    for (*_, mean, variance), (*_, refined, _) in zip(moments, finer, strict=True):
-        with np.errstate(all="ignore"):
-            squares += np.where(variance > 0, (refined - mean) ** 2 / variance, 0.0).sum(axis=1)
-    shift = float(np.sqrt(np.median(np.nan_to_num(squares, nan=1e12))))
-    if shift > 0.1:
-        enough = substeps * int(np.clip(np.ceil((shift / 0.02) ** 0.25), 2, 16))
-        yield (
-            f"The solver's step is too coarse for the fitted rates: halving it moves the expected "
-            f"data by {shift:.2g} standard deviations. Fit again with substeps={enough}."
-        )
+def _uninformed(
+    posterior: Posterior, points: Floats, places: Integers, *, priors: bool
+) -> Iterator[str]:
+    """`priors` says whether the estimator used them."""
 
-
-def _uninformed(posterior: Posterior, points: Floats, places: Integers) -> Iterator[str]:
     def middle_and_width(draws: Floats) -> tuple[Floats, Floats]:
         low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
         return middle, high - low
 
     prior = posterior.prior
     middle, width = middle_and_width(points[:, places])
-    priors = [prior.owners[place].prior for place in places]
+    proper = np.array([not isinstance(prior.owners[i].prior, Flat) for i in places], bool)
     # With a flat prior to compare with, only a spread over many orders of magnitude tells.
     bounded = np.isnan(prior.units[places])
     unmoved = width > np.where(bounded, 7, 1e6 * (1 + np.abs(middle)))
-    if (proper := np.array([not isinstance(x, Flat) for x in priors], bool)).any():
+    if priors and proper.any():
         centre, spread = middle_and_width(prior.draw(np.random.default_rng(0), 2000)[:, places])
         same = (width > 0.85 * spread) & (np.abs(middle - centre) < 0.15 * spread)
         unmoved = np.where(proper, same, unmoved)

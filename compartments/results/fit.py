@@ -1,6 +1,6 @@
 """The result of any estimator."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -13,9 +13,11 @@ import xarray as xr
 from compartments.density.profile import profile_at
 from compartments.language.calendar import When
 from compartments.language.interventions import Intervention
+from compartments.optimize.density import Density
 from compartments.problem import Problem
 from compartments.results import figures, storage
-from compartments.results.checks import check_fit
+from compartments.results.approximation import checked_draws
+from compartments.results.checks import SUBSTEPS_NEEDED, check_fit
 from compartments.results.delta import delta_method, normal_draws
 from compartments.results.diagnostics import Convergence
 from compartments.results.draws import Draws, summarise
@@ -38,7 +40,8 @@ class Fit:
 
     `draws` is an xarray Dataset by chain and draw, which holds "R0" where the diagram has one.
     `warnings` says in plain words what is wrong, and `notes` how the estimator ran. An optimiser
-    also gives `estimates`, and its draws come from the normal approximation around them.
+    also gives `estimates`, and its draws come from the normal approximation around them
+    unless that fails its check.
 
     >>> fit.converged
     True
@@ -70,6 +73,7 @@ class Fit:
         statistics: Mapping[str, float] | None = None,
         sample_stats: Mapping[str, Any] | None = None,
         _convergence: Convergence | None = None,  # spares a sampler a second pass
+        _rivals: Iterable[Floats] = (),  # other modes, at which the solver is checked too
     ) -> Self:
         """A sampler's fit, which checks itself.
 
@@ -84,16 +88,16 @@ class Fit:
         complaint = (_convergence or Convergence.of(points)).complaint(prior.labels, prior.latent)
         faults = [*([complaint] if complaint else []), *faults]
         quantities = Quantities(problem.spec, posterior.scope)
-        checked = check_fit(posterior, points.reshape(-1, points.shape[2]))
+        checked = check_fit(posterior, points.reshape(-1, points.shape[2]), rivals=_rivals)
         per_draw = {name: (("chain", "draw"), x) for name, x in (sample_stats or {}).items()}
         return cls(
             problem=problem,
             estimator=settings_of(estimator),
             draws=quantities.at(points),
             converged=not faults,
-            warnings=(*faults, *warnings, *checked),
+            warnings=(*faults, *warnings, *checked.warnings),
             notes=(*notes, *problem.spec.notes, *quantities.notes),
-            statistics=dict(statistics or {}),
+            statistics={**(statistics or {}), **checked.statistics},
             sample_stats=xr.Dataset(per_draw) if per_draw else None,
         )
 
@@ -109,8 +113,11 @@ class Fit:
         warnings: Iterable[str] = (),
         notes: Iterable[str] = (),
         statistics: Mapping[str, float] | None = None,
+        _rivals: Iterable[Floats] = (),
+        _density: Density | None = None,  # what its draws stand for, if not the posterior
+        _sample: Callable[[], Floats] | None = None,  # gives better draws if they are needed
     ) -> Self:
-        """An optimiser's fit, with standard errors by the delta method.
+        """An optimiser's fit, with standard errors by the delta method, which checks itself.
 
         Args:
             point: The optimum, in the coordinates of `problem.posterior`.
@@ -119,17 +126,21 @@ class Fit:
         """
         posterior, faults = problem.posterior, list(faults)
         points = normal_draws(point, root, estimator.rng(0, 1))
+        checked = check_fit(posterior, points, optimum=point, rivals=_rivals)
+        # A fit that has failed, or is about to be redone with finer steps, is not worth sampling.
+        redone = SUBSTEPS_NEEDED in checked.statistics and problem.spec.process.chooses_steps
+        sample = None if faults or redone else _sample
+        drawn = checked_draws(_density or posterior, point, root, points, sample)
         quantities = Quantities(problem.spec, posterior.scope)
-        found = delta_method(quantities.at, points, point, root, posterior.scales(point))
-        checked = check_fit(posterior, points, optimum=point)
+        found = delta_method(quantities.at, drawn.points, point, root, posterior.scales(point))
         return cls(
             problem=problem,
             estimator=settings_of(estimator),
             **found._asdict(),
             converged=not faults,
-            warnings=(*faults, *warnings, *checked),
-            notes=(*notes, *problem.spec.notes, *quantities.notes),
-            statistics=dict(statistics or {}),
+            warnings=(*faults, *warnings, *checked.warnings, *drawn.warnings),
+            notes=(*notes, *drawn.notes, *problem.spec.notes, *quantities.notes),
+            statistics={**(statistics or {}), **checked.statistics},
         )
 
     @cached_property

@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from compartments.data.frames import checked_frame
-from compartments.data.periods import elapsed, reporting_period
+from compartments.data.periods import elapsed, is_monthly, reporting_period
 from compartments.language.calendar import moment_text
+from compartments.language.observations import SINCE_LAST
 from compartments.results import figures
-from compartments.results.scores import HUB_LEVELS, averaged, score_draws
+from compartments.results.scores import HUB_LEVELS, averaged, clipped, score_draws
 from compartments.support.arrays import is_number
 from compartments.support.errors import (
     CompartmentsError,
@@ -22,6 +23,7 @@ from compartments.support.errors import (
 )
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+Period = float | str | None  # the time that a count covers; None for a month, or "since_last"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +45,9 @@ class Forecast:
     _observations: xr.Dataset  # these three cover the fitted rows too
     paths: xr.Dataset
     paths_by_report: xr.Dataset
-    _periods: Mapping[str, float | None]  # the time that each count covers; None for a month
+    _periods: Mapping[str, Period]
     _observed: Mapping[str, pd.Series]
+    _censoring: Mapping[str, tuple[Any, Any]]
     _converged: bool
 
     @property
@@ -110,6 +113,7 @@ class Forecast:
 
         They are the mean's squared relative error (`msre`, which leaves zeros out), the weighted
         interval score, the CRPS, and the coverage of two intervals. `each` gives a row a value.
+        In a censored column, every value and draw beyond a limit is scored as the limit.
 
         >>> import pandas as pd
         >>> later = pd.DataFrame({"in_bed": [3, 1]}, pd.date_range("1978-02-05", periods=2))
@@ -125,7 +129,8 @@ class Forecast:
                 f"{listing(self._observations)}. Rename the columns."
             )
         frame, tables = checked_frame(data, names), []
-        period = reporting_period(frame)
+        uneven = any(self._periods.get(name) == SINCE_LAST for name in names)
+        period = 1.0 if uneven and not is_monthly(frame.index) else reporting_period(frame)
         if period is None:
             frame.index += pd.offsets.MonthEnd(0)
         for name, whole in self._series(names).items():
@@ -137,7 +142,18 @@ class Forecast:
             self._check_period(name, frame[name], period)
             draws = self._ahead(whole)
             observed = frame[name].reindex(draws.get_index("time"))
-            rows = score_draws(draws.to_numpy(), observed.to_numpy())
+            if self._periods.get(name) == SINCE_LAST:
+                # Only a report that follows the same one as the forecast's covers the same time.
+                times = whole.get_index("time")
+                seen = frame[name].dropna().index.union(times[times <= self.origin])
+                before = [x[x.searchsorted(observed.index) - 1] for x in (times, seen)]
+                observed = observed.where(before[0] == before[1])
+            censoring = self._censoring.get(name, (None, None))
+            limits = checked_frame(data, [x for x in censoring if isinstance(x, str)])
+            limits = limits.set_axis(frame.index).reindex(observed.index)
+            rows = score_draws(
+                *(clipped(x.to_numpy(), censoring, limits) for x in (draws, observed))
+            )
             places = {"target": name, "horizon": rows.index + 1, "time": observed.index}
             tables.append(pd.DataFrame(places).join(rows).dropna(subset="observed"))
         table = pd.concat(tables, ignore_index=True)
@@ -151,7 +167,7 @@ class Forecast:
     def _check_period(self, name: str, values: pd.Series, period: float | None) -> None:
         """A week's count is no measure of a day's forecast. A prevalence is the same in either."""
         own = self._periods.get(figures.whole_name(name, self._periods), period)
-        if len(values) < 2 or own == period:
+        if len(values) < 2 or own == period or isinstance(own, str):
             return
         if own and period:
             # A finer table will do, if the column has a value only once in each period.

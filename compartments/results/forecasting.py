@@ -9,19 +9,27 @@ import numpy as np
 
 from compartments.language.calendar import Timeline, When, moment_text
 from compartments.language.interventions import Intervention, as_interventions
+from compartments.language.observations import SINCE_LAST
 from compartments.language.plain import from_plain, to_plain
+from compartments.process.individuals import individuals
 from compartments.results.draws import Draws
-from compartments.results.forecast import Forecast
+from compartments.results.forecast import Forecast, Period
 from compartments.results.projection import Projection
 from compartments.simulation.interventions import names_needed
 from compartments.simulation.values import names_reached, own_names, symbols
 from compartments.spec import ProblemSpec
 from compartments.support import limits
 from compartments.support.arrays import finite_number
-from compartments.support.errors import CompartmentsError, check_known, located, shorten
+from compartments.support.errors import (
+    CompartmentsError,
+    check_known,
+    listing,
+    located,
+    shorten,
+    silenced,
+)
 
 _DEFAULT_DAYS, _DEFAULT_REPORTS = 14, 4
-_SHARES = 2.0  # a smaller population is made of shares, not of individuals
 
 
 def make_forecast(
@@ -29,12 +37,12 @@ def make_forecast(
     process: bool | None, draws: int, seed: int | None,
 ) -> Forecast:  # fmt: skip
     spec, timeline = sample.spec, sample.spec.table.timeline
-    longest = max(int(series.last[-1] - series.first[-1]) + 1 for series in spec.series)
+    longest = max(x.span or int(x.last[-1] - x.first[-1]) + 1 for x in spec.series)
     rows = _last_row(timeline, days, end, longest)
-    stochastic = _is_stochastic(sample, process)
+    counts = _individuals(sample, process)
     scenario = _scenario(spec, interventions)
     projection = Projection(
-        sample, draws, seed, rows=rows, stochastic_from=timeline.rows if stochastic else None,
+        sample, draws, seed, rows=rows, individuals=counts, stochastic_from=timeline.rows,
         scenario=scenario,
     )  # fmt: skip
     origin, observations = timeline.index[-1], projection.observations()
@@ -42,18 +50,19 @@ def make_forecast(
         raise CompartmentsError(
             "the forecast ends before the next report is due. Give more days, or a later end."
         )
-    noise = ", process noise" if stochastic or spec.process.has_own_noise else ""
     notes = (
-        f"The forecast holds the parameters' uncertainty{noise} and the observations' noise.",
+        *_noise_notes(spec, counts, process),
         *(f"It is a scenario, with {_described(x)}." for x in scenario),
         *_columns_ahead(spec, rows),
     )
     paths = by_report = projection.trajectories()
     if np.any(spec.table.last > spec.table.first):
         by_report = projection.trajectories(by_report=True)
+    censoring = {series.columns[0]: series.censoring for series in spec.series}
     return Forecast(
-        origin, notes, observations, paths, by_report, _periods(spec), spec.observed, converged
-    )
+        origin, notes, observations, paths, by_report, _periods(spec), spec.observed, censoring,
+        converged,
+    )  # fmt: skip
 
 
 def _last_row(timeline: Timeline, days: float | None, end: "When | None", period: int) -> int:
@@ -73,33 +82,61 @@ def _last_row(timeline: Timeline, days: float | None, end: "When | None", period
     return timeline.rows + max(1, math.ceil(rows - 1e-6))
 
 
-def _is_stochastic(sample: Draws, process: bool | None) -> bool:
+def _individuals(sample: Draws, process: bool | None) -> list[str]:
+    """The compartments that are to move by stochastic simulation."""
     spec = sample.spec
     if not isinstance(process, bool | None):
         raise CompartmentsError(f"process must be true or false, but is {shorten(process)}.")
     if spec.process.has_own_noise and process is False:
         raise CompartmentsError("this problem's noise is part of its model. Remove process.")
     if spec.process.has_own_noise or process is False:
-        return False
-    paths = Projection(sample, 1).series
-    individuals = sum(paths[name][0, -1].sum() for name in spec.diagram.compartments) > _SHARES
-    if process and not individuals:
+        return []
+    if not spec.process.has_density:  # it was fitted in whole numbers
+        return list(spec.diagram.compartments)
+    with silenced():
+        one = Projection(sample, 1)
+    paths = {name: values[0] for name, values in one.series.items()}
+    fixed = [name for name, value in one.scope.first_state.items() if not value.varies]
+    given = {name: paths[name][0] for name in fixed}
+    found = individuals(spec.diagram, paths, given, list(one.counted()), insist=bool(process))
+    if process and not found:
         raise CompartmentsError(
             "process noise moves individuals, but this problem has no compartments, or holds "
             "shares of a population. Remove process, or give the initial state in numbers."
         )
-    return bool(individuals)
+    return found
+
+
+def _noise_notes(spec: ProblemSpec, counts: list[str], process: bool | None) -> Iterator[str]:
+    noise = ", process noise" if counts or spec.process.has_own_noise else ""
+    yield f"The forecast holds the parameters' uncertainty{noise} and the observations' noise."
+    others = [name for name in spec.diagram.compartments if name not in counts]
+    if counts:
+        yield (
+            f"{listing(counts)} are taken as counts: they are rounded to individuals, who move by "
+            "chance (process=False leaves that out)."
+            + (f" The rest ({listing(others)}) follow their equations." if others else "")
+        )
+    elif others and process is None and not spec.process.has_own_noise:
+        yield (
+            "The compartments do not seem to count individuals, so they follow their equations. "
+            "If they do, process=True adds chance."
+        )
 
 
 def _scenario(spec: ProblemSpec, given: Any) -> list[Intervention]:
     """They may be an analysis file's tables. One with no start begins as the forecast does."""
     diagram, timeline = spec.diagram, spec.table.timeline
-    first = timeline.later(timeline.rows + 1)
     with located("interventions"):
         scenario: Any = as_interventions(from_plain(given))
     known = [*spec.values, *diagram.compartments, *diagram.definitions, "t"]
     check_known("name in an intervention", names_needed(scenario), known)
-    return [replace(x, start=first) if getattr(x, "start", 0) is None else x for x in scenario]
+
+    def from_now(intervention: Any) -> Any:
+        ends = timeline.placed([x for x in intervention.window if x is not None])
+        return replace(intervention, start=timeline.later(timeline.rows + timeline.lead(ends)))
+
+    return [from_now(x) if getattr(x, "start", 0) is None else x for x in scenario]
 
 
 def _described(intervention: Intervention) -> str:
@@ -120,17 +157,18 @@ def _columns_ahead(spec: ProblemSpec, rows: int) -> Iterator[str]:
             yield f"Where {column!r} has no value, the last one is carried forward."
 
 
-def _periods(spec: ProblemSpec) -> dict[str, float | None]:
+def _periods(spec: ProblemSpec) -> dict[str, Period]:
     """For each series that counts what happens over a time, that time."""
     diagram, table, flows = spec.diagram, spec.table, {*spec.diagram.named_flows}
 
     def reached(*roots: Any) -> set[str]:
         return names_reached(roots, diagram, spec.values)
 
-    periods = {x: table.period for x in (*flows, *spec.values) if reached(*symbols([x])) & flows}
+    counts = [x for x in (*flows, *spec.values) if reached(*symbols([x])) & flows]
+    periods: dict[str, Period] = dict.fromkeys(counts, table.period)
     for series in spec.series:
         used = reached(series.family, *symbols(series.transitions))
         if used & flows or used.isdisjoint(diagram.compartments):
-            span = (series.last[-1] - series.first[-1] + 1) * table.timeline.spacing
-            periods |= dict.fromkeys(series.columns, span if series.own_period else table.period)
+            period: Period = series.span * table.timeline.spacing if series.span else table.period
+            periods |= dict.fromkeys(series.columns, period if series.later is None else SINCE_LAST)
     return periods

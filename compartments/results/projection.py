@@ -4,8 +4,9 @@ First come the paths of the compartments and flows, from whichever source the pr
 they enter the program as inputs, and all that is measured or derived is lowered on top of them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,23 +19,32 @@ from compartments.lowering.measurement import Measurement, Window
 from compartments.lowering.scope import Unknown
 from compartments.observed.series import Series
 from compartments.process.continuation import Continuation, Paths
+from compartments.process.individuals import Counted
 from compartments.results.draws import Draws
 from compartments.simulation.environment import Environment
+from compartments.simulation.refinement import (
+    COARSE,
+    path_error,
+    refine,
+    side_by_side,
+    step_limits,
+)
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.steps import History, transferred
-from compartments.simulation.values import names_reached, own_names
+from compartments.simulation.values import names_reached, own_names, symbols
 from compartments.support import limits
 from compartments.support.arrays import Floats, Integers, whole_number
-from compartments.support.errors import CompartmentsError
+from compartments.support.errors import CompartmentsError, warn
 
 ADDITIVE = "additive"  # marks a series whose strata can be added up
+_ACCURACY = 1e-3  # the relative error that is allowed in a path
 _OWN_STREAM = 2**31  # apart from those that an estimator draws from the same seed
 
 
 class Projection:
     """`count` draws of a fit, spread evenly over its chains, up to `rows` of its timeline.
 
-    After the row `stochastic_from`, if given, the compartments move by stochastic simulation.
+    The compartments in `individuals` move by stochastic simulation after the row `stochastic_from`.
     """
 
     def __init__(
@@ -44,10 +54,12 @@ class Projection:
         seed: int | None = None,
         *,
         rows: int | None = None,
-        stochastic_from: int | None = None,
+        individuals: Sequence[str] = (),
+        stochastic_from: int = 0,
         scenario: Sequence[Intervention] = (),
     ) -> None:
-        self.spec, self.draws, self.stochastic_from = draws.spec, draws.values, stochastic_from
+        self.spec, self.draws, self.individuals = draws.spec, draws.values, individuals
+        self.scenario, self.stochastic_from = scenario, stochastic_from
         self.scope = scope = self.spec.lower(natural=True, rows=rows, scenario=scenario)
         if len(scope.unknowns) > len(draws.posterior.prior.unknowns):
             raise CompartmentsError("no data bear on a forecast's intervention. Give it a number.")
@@ -94,10 +106,37 @@ class Projection:
 
     def _paths(self) -> Paths:
         paths = self.spec.process.paths(self.scope, self.points, self._drawn)
-        if self.stochastic_from is None:
+        if self.spec.process.approximates_odes and self.spec.process.clock != "rows":
+            paths = self._accurate(paths)
+        if not self.individuals:
             return paths
         onward = Continuation(self.scope, self.points, paths, self.stochastic_from)
-        return onward.stochastic(self.process_rng)
+        return onward.stochastic(self.process_rng, self.individuals)
+
+    def _accurate(self, paths: Paths) -> Paths:
+        """Steps that suited the likelihood may not suit what is unobserved, or yet to come."""
+        scope, process = self.scope, self.spec.process
+
+        def again(substeps: int, members: Integers) -> Floats:
+            spec = self.spec.with_substeps(substeps)
+            finer = spec.lower(natural=True, rows=scope.timeline.rows, scenario=self.scenario)
+            return side_by_side(process.paths(finer, self.points[members], self._drawn))
+
+        free = process.method == "ode"
+        error = partial(path_error, tolerance=_ACCURACY if free else COARSE)
+        steps = step_limits(scope, scope.initial, self.points)
+        found = refine(again, side_by_side(paths), error, steps)
+        if not free and found.substeps > scope.substeps:
+            warn(
+                f"the steps are too coarse: finer ones change these paths by over {COARSE:.0%}. "
+                f'Fit with substeps={found.substeps}, or with method="ode".'
+            )
+        elif lost := len({*found.unsettled, *np.nonzero(~np.isfinite(found.values))[0]}):
+            warn(
+                f"the solver cannot follow {lost} of {len(self.points)} draws, whose rates are too "
+                "fast or grow without bound, so their paths are wrong. Look at fit.summary()."
+            )
+        return scope.by_name(found.values) if free else paths
 
     def _as_inputs(self, paths: Paths) -> History:
         """The paths become further inputs of the program, and further columns of the points."""
@@ -175,7 +214,8 @@ class Projection:
             measurement = Measurement(scope, self.history, series)
             outputs = [scope.build.let(x, measurement.along) for x in measurement.arguments]
             arrays = series.unpacked(self._draw(series, scope.evaluate(outputs, self.points)))
-            if series.transitions and self.stochastic_from is not None:
+            sources = {scope.diagram.named_flows[flow].source for flow in series.transitions}
+            if not sources.isdisjoint(self.individuals):
                 # These columns count the simulation's own moves, whose noise must not enter twice.
                 moved = [
                     measurement.picked([measurement.window.name(flow)])[0]
@@ -197,15 +237,27 @@ class Projection:
             dict(zip(columns, xr.align(*columns.values(), join="outer"), strict=True))
         )
 
+    def counted(self) -> Iterator[Counted]:
+        """For each series of counts, what it is made of and how it compares with that."""
+        scope = self.scope
+        for series in (x for x in self.spec.series if x.family.counts):
+            roots = [series.family, *symbols(series.transitions)]
+            names = names_reached(roots, scope.diagram, scope.values) & self.series.keys()
+            window = Window(scope, self.history, series.first, series.last)
+            totals = scope.evaluate([scope.total(window.name(x)) for x in names], self.points)
+            yield Counted(names, np.nansum(series.values) / (np.sum(totals) + 1e-300))
+
     def _reported(self, series: Series) -> Series:
         """The series with an entry for each of its reporting periods, observed or not."""
         table, rows = self.scope.table, self.scope.timeline.rows
-        span = int(series.last[-1] - series.first[-1]) + 1
-        if not series.own_period:
+        if (span := series.span) is None:
             first, last = table.windows(rows)
         else:
-            last = np.r_[series.last, np.arange(series.last[-1] + span, rows + 1, span)]
+            known = np.r_[series.last, [] if series.later is None else series.later].astype(int)
+            last = np.r_[known[known <= rows], np.arange(known[-1] + span, rows + 1, span)]
             first = last - span + 1
+            if series.later is not None:
+                first = np.r_[series.first, last[len(series.last) - 1 : -1] + 1]
         keep = last >= series.last[0]
         blank = np.zeros((int(keep.sum()), len(series.columns)))
         return replace(series, first=first[keep], last=last[keep], values=blank, limits=None)

@@ -1,5 +1,7 @@
 """How well draws foretold what was then observed. Lower is better, except for coverage."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -50,3 +52,16 @@ def crps(draws: Floats, observed: Floats) -> Floats:
     weights = (2 * np.arange(count) + 1 - count) / count**2
     errors = np.sort(draws, axis=0) - observed
     return np.asarray(np.abs(errors).mean(axis=0) - weights @ errors)
+
+
+def clipped(values: Floats, censoring: tuple[Any, Any], rows: pd.DataFrame) -> Floats:
+    """With all beyond a limit taken as the limit, which may be a column of these `rows`.
+
+    A censored value is only a placeholder. Clipping draws and data alike gives the
+    threshold-weighted scores (Allen, Ginsbourger and Ziegel 2023).
+    """
+    for limit, within in zip(censoring, (np.maximum, np.minimum), strict=True):
+        if limit is not None:
+            bound = rows[limit].to_numpy() if isinstance(limit, str) else limit
+            values = np.where(np.isnan(bound), values, within(values, bound))
+    return values

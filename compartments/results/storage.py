@@ -1,11 +1,13 @@
 """The saved fit: NetCDF groups of arrays, and the declarations as JSON. Nothing is unpickled."""
 
 import hashlib
+import inspect
 import io
 import json
 import re
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
 from importlib.metadata import version
@@ -19,7 +21,7 @@ import pandas as pd
 import xarray as xr
 
 from compartments.diagram import file as model_file
-from compartments.language.declarations import construct
+from compartments.language.declarations import USERS_KINDS, construct, full_name
 from compartments.language.plain import from_plain, to_plain
 from compartments.model import Model
 from compartments.problem import Problem
@@ -82,6 +84,11 @@ def settings_of(estimator: Any) -> dict[str, Any]:
 def fingerprint(problem: Problem, settings: dict[str, Any]) -> str:
     frame = problem.spec.table.frame
     text = json.dumps([describe(problem), settings, frame.index.astype(str).tolist()])
+    # A user's own class is saved by name, but an edit to it makes another problem.
+    for kind in sorted(USERS_KINDS.values(), key=full_name):
+        if re.search(rf'"kind": "([^"]*\.)?{re.escape(kind.__name__)}"', text):
+            with suppress(OSError, TypeError):  # a class typed at a prompt has no source
+                text += inspect.getsource(kind)
     return hashlib.sha256(text.encode() + frame.to_numpy().tobytes()).hexdigest()
 
 

@@ -1,22 +1,30 @@
 """Solves the ODEs to a tolerance: explicitly where that works, and by scipy if they are stiff."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import sympy
 
 from compartments.codegen.kernel import Kernel
-from compartments.codegen.program import Shape, all_reads, shape_of
+from compartments.codegen.program import Shape, shape_of
 from compartments.language.calendar import moment_text
-from compartments.simulation.dormand_prince import Control, Tableau, integrate
+from compartments.simulation.dormand_prince import LEAST, Control, Legs, Tableau, integrate
+from compartments.simulation.forcing import Forcing, names_time
 from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import change, transferred
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError
 
+_LOOKS = 12  # rows at which a compartment that was lost is asked whether it could grow back
+
 
 class AdaptiveSolver:
+    """`lost` names a compartment that fell too low to follow and could have grown back, if any."""
+
     def __init__(self, scope: Scope, tolerance: float, backend: str) -> None:
         self.scope, self.tolerance, self.backend = scope, tolerance, backend
         self.env = supplied_environment(scope)
@@ -27,46 +35,57 @@ class AdaptiveSolver:
         ]
         self.kernel = Kernel(*build.finish(self.outputs), backend)
         self.handle = self.kernel.handle()
-        # A transfer's row is a phase of its own, so the state can jump only where a phase begins.
-        count = len(scope.phase_starts)
-        self._transfers, self._stretches = None, [slice(0, count)]
+        self._transfers = None
         if scope.diagram.transfers:
             after = [
                 build.let(value, Shape(None, scope.strata_of(name)))
                 for name, value in transferred(self.env).items()
             ]
             self._transfers = Kernel(*build.finish(after), "numpy")
-            self._stretches = [slice(phase, phase + 1) for phase in range(count)]
-        self.tableau = Tableau.load()
-        self.phase_ends = np.r_[scope.phase_starts[1:], scope.timeline.rows]
-        # A rate that names t may hold a pulse, which a long step could pass over unseen.
-        forced = self.kernel.program.inputs[0] in all_reads(self.kernel.program.statements)
-        self.longest_step = scope.timeline.step if forced else np.inf
+        self.tableau, self.forcing = Tableau.load(), Forcing(scope)
+        self.restarts = np.r_[scope.pieces.edges[scope.pieces.stretch_starts], scope.timeline.rows]
+        self.longest_step = scope.timeline.step if names_time(scope) else np.inf
+        self.lost: str | None = None
 
     def solve(self, initial: Floats, table: Floats, results: Floats) -> None:
         """Fill zeros with a row for each row of the timeline: compartments, then named flows."""
-        timeline, size = self.scope.timeline, len(initial)
-        results[0, :size] = initial
         self._check_rates(np.r_[0.0, initial, table[0]])
+        edges = np.union1d(self.restarts, self.forcing.stops(initial, table))
+        legs = Legs(edges, np.searchsorted(self.restarts, edges[:-1], "right") - 1)
         smallest = min(1.0, initial[initial > 0].min(initial=1.0))
-        control = Control(
-            self.tolerance,
-            1e-4 * self.tolerance * smallest,
-            self.longest_step,
-            5_000 + 100 * timeline.rows,
-        )
-        for phases in self._stretches:
-            first = self.scope.phase_starts[phases.start]
-            recorded = results[first, :size].copy()
-            if self._transfers is not None:
-                inputs = np.r_[first * timeline.step, recorded, table[phases.start]]
-                results[first, :size] = self._transfers(inputs[None])[0]
-            if not integrate(
-                self.handle, self.tableau, control, table[phases], self.phase_ends[phases], first,
-                timeline.step, size, results,
-            ):  # fmt: skip
-                self._solve_stiff(control, table, phases, size, results)
-            results[first, :size] = recorded
+        most = 15_000 + 100 * self.scope.timeline.rows + 20 * len(edges)
+        control = Control(self.tolerance, 1e-4 * self.tolerance * smallest, self.longest_step, most)
+        run = partial(self._run, initial=initial, table=table, legs=legs, results=results)
+        levels, length = results[:, : len(initial)], self.scope.timeline.step
+        if not run(partial(integrate, self.handle, self.tableau, control, length)):
+            # Following a fast decay all the way down is slow here, so it waits until it is needed.
+            floors = np.full(results.shape[1], control.absolute)
+            run(partial(self._solve_stiff, control, floors))
+            if not len(places := self._could_grow_back(levels, table, 1e4 * control.absolute)):
+                return
+            floors[places] = LEAST
+            run(partial(self._solve_stiff, control, floors))
+        if len(places := self._could_grow_back(levels, table, 1e4 * LEAST)):
+            self.lost = self.scope.diagram.elements[places[0]]
+
+    def _run(
+        self, solver: Callable[..., bool], initial: Floats, table: Floats, legs: Legs,
+        results: Floats,
+    ) -> bool:  # fmt: skip
+        results[:] = 0.0
+        results[0, : len(initial)] = initial
+        state = initial.copy()
+        if self._transfers is None:
+            return solver(table, legs, state, results)
+        # A transfer's piece is a stretch of its own, so the state can jump only where one begins.
+        bounds = [int(legs.edges.searchsorted(time)) for time in self.restarts]
+        for stretch, (first, last) in enumerate(pairwise(bounds)):
+            time = legs.edges[first] * self.scope.timeline.step
+            state = self._transfers(np.r_[time, state, table[stretch]][None])[0]
+            own = Legs(legs.edges[first : last + 1], legs.stretch[first:last])
+            if not solver(table, own, state, results):
+                return False
+        return True
 
     def _check_rates(self, inputs: Floats) -> None:
         slopes = self.kernel.split(self.kernel(inputs[None]))
@@ -77,6 +96,33 @@ class AdaptiveSolver:
                     "zero, such as an empty population, and check initial and parameters."
                 )
 
+    def _could_grow_back(self, levels: Floats, table: Floats, floor: float) -> Any:
+        """The compartments that fell below `floor`, if at some row they would then multiply."""
+        if not (low := np.abs(levels) < floor).any():
+            return []
+        # One that is exactly 0 straight after it was well filled has been emptied, not lost.
+        faded = ~low[:-1] & low[1:] & ((levels[1:] != 0) | (self._transfers is None))
+        lost = np.maximum.accumulate(faded, axis=0)
+        timeline, pieces = self.scope.timeline, self.scope.pieces
+        rows = 1 + np.flatnonzero((lost & low[1:]).any(axis=1))
+        for row in np.unique(
+            rows[np.linspace(0, len(rows) - 1, min(_LOOKS, len(rows)), dtype=int)]
+        ):
+            places = np.flatnonzero(lost[row - 1] & low[row])
+            values = table[pieces.stretch[pieces.first_of_row[row] - 1]]
+            inputs = np.tile(np.r_[row * timeline.step, levels[row], values], (len(places) + 1, 1))
+            nudge = 1e-9 * np.abs(levels).max()
+            inputs[1 + np.arange(len(places)), 1 + places] += nudge
+            slopes = self.kernel(inputs)[:, places]
+            jacobian = np.nan_to_num(slopes[1:] - slopes[0]) / nudge
+            jacobian = np.where(np.eye(len(places)), jacobian, np.maximum(jacobian, 0))
+            # With no negative entry off its diagonal, J grows more slowly than r just if
+            # (r - J) x = 1 has a positive solution (Berman and Plemmons 1994, chapter 6).
+            shifted = np.eye(len(places)) / (timeline.rows * timeline.step) - jacobian
+            if np.any(np.linalg.solve(shifted, np.ones(len(places))) <= 0):
+                return places
+        return []
+
     @cached_property
     def _weighted_gradient(self) -> Kernel:
         """Its gradient is one row of the Jacobian, when the weights pick that row."""
@@ -86,11 +132,13 @@ class AdaptiveSolver:
         return Kernel(*build.finish([total]), self.backend, gradient=True)
 
     def _solve_stiff(
-        self, control: Control, table: Floats, phases: slice, size: int, results: Floats
-    ) -> None:
+        self, control: Control, floors: Floats, table: Floats, legs: Legs, state: Floats,
+        results: Floats,
+    ) -> bool:  # fmt: skip
+        """As `integrate`, with an absolute tolerance for each column."""
         from scipy.integrate import solve_ivp
 
-        timeline, width = self.scope.timeline, results.shape[1]
+        timeline, size, width = self.scope.timeline, len(state), results.shape[1]
 
         def slope(time: float, y: Floats, values: Floats) -> Floats:
             return np.asarray(self.kernel(np.concatenate([[time], y[:size], values])[None])[0])
@@ -100,25 +148,28 @@ class AdaptiveSolver:
             gradients = self._weighted_gradient(np.c_[inputs, np.eye(width)])
             return np.pad(gradients[:, 2 : 2 + size], ((0, 0), (0, width - size)))
 
-        for values, first, last in zip(
-            table[phases], self.scope.phase_starts[phases], self.phase_ends[phases], strict=True
-        ):
-            times = np.arange(first, last + 1) * timeline.step
-            start = np.r_[results[first, :size], np.zeros(width - size)]
+        for values, (begin, end) in zip(table[legs.stretch], pairwise(legs.edges), strict=True):
+            rows = np.arange(int(begin) + 1, np.ceil(end) + 1, dtype=int)
+            times = np.r_[begin, np.minimum(rows, end)] * timeline.step
+            start = np.r_[state, np.zeros(width - size)]
+            # No error can be held relative to a value that starts from nothing.
+            floor = np.where(start == 0, control.absolute, floors)
             try:
                 with np.errstate(all="ignore"):
                     solution = solve_ivp(
                         slope, times[[0, -1]], start, "Radau", times, args=(values,), jac=jacobian,
-                        rtol=control.relative, atol=control.absolute, max_step=control.longest_step,
+                        rtol=control.relative, atol=floor, max_step=control.longest_step,
                     )  # fmt: skip
-                reached = first + max(len(solution.t), 1) - 1
+                reached = max(len(solution.t), 1) - 1
             except ValueError:  # scipy refuses a Jacobian that is not finite
-                reached = first
-            if reached < last:
+                reached = 0
+            if reached < len(rows):
                 raise CompartmentsError(
-                    f"the solver cannot get past {moment_text(timeline.index[reached])}: a "
-                    "compartment grows without bound, or a rate stops being finite. Check the "
+                    f"the solver cannot get past {moment_text(timeline.index[rows[reached] - 1])}: "
+                    "a compartment grows without bound, or a rate stops being finite. Check the "
                     "flows and parameters."
                 )
-            results[first + 1 : last + 1, :size] = solution.y[:size, 1:].T
-            results[first + 1 : last + 1, size:] = np.diff(solution.y[size:]).T
+            results[rows, :size] = solution.y[:size, 1:].T
+            results[rows, size:] += np.diff(solution.y[size:]).T
+            state[:] = solution.y[:size, -1]
+        return True

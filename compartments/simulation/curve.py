@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import sympy
 
-from compartments.codegen.program import Axis, Shape, shape_of
+from compartments.codegen.program import Axis, Shape, Variable, shape_of
 from compartments.language.continuous import Normal
 from compartments.language.distribution import Distribution
 from compartments.language.functions import Expr
 from compartments.language.varying import Varying
 from compartments.simulation.grid import Grid, Origin
-from compartments.support.errors import CompartmentsError
+from compartments.support.arrays import is_number
+from compartments.support.errors import CompartmentsError, check_known, shorten
 
 
 class Curve:
@@ -29,6 +31,26 @@ class Curve:
         )
         scope.labels[self.axis] = positions.labels.rename(positions.dimension)
 
+    def lowered(self) -> Expr:
+        """What the declaration's own `lower` gives, once that is checked."""
+        value = self._declared.lower(self)
+        names = value.free_symbols if isinstance(value, sympy.Expr) else ()
+        if not (isinstance(value, sympy.Expr) or is_number(value)) or not all(
+            isinstance(name, Variable) for name in names
+        ):
+            raise CompartmentsError(
+                f"{type(self._declared).__name__}.lower gives {shorten(value)}. Return an "
+                "expression of what the curve offers, such as curve.part(name) and curve.time."
+            )
+        return value
+
+    def _check_size(self, what: str, shape: tuple[int, ...], dimensions: int) -> None:
+        if len(shape) != dimensions or shape[0] != self.size:
+            raise CompartmentsError(
+                f"curve.{what} for each of the curve.size ({self.size}) positions, but was given "
+                f"the shape {shape}."
+            )
+
     @property
     def time(self) -> Expr:
         """The time since the start, in the model's unit, at each position's first row."""
@@ -40,7 +62,9 @@ class Curve:
     def part(self, name: str, value: Any = None, *, shared: bool = False) -> Expr:
         """The field `name`, or else `value`. A prior differs by stratum unless `shared`."""
         if name not in self._parts:
-            value = getattr(self._declared, name) if value is None else value
+            if value is None:
+                check_known("part", [name], vars(self._declared))
+                value = getattr(self._declared, name)
             strata = () if shared else self._strata
             self._parts[name] = self._scope.declared(self._origin.part(name), value, strata)
             if shape_of(self._parts[name]).lead is not None:
@@ -51,6 +75,7 @@ class Curve:
 
     def known(self, values: Any) -> Expr:
         """These `values`, a number for each position."""
+        self._check_size("known needs a number", np.shape(values) or (self.size,), 1)
         return self._scope.build.constant(values, Shape(self.axis))
 
     def unknown(
@@ -62,6 +87,7 @@ class Curve:
 
     def normals(self, basis: Any) -> Expr:
         """The matrix `basis`, with a row for each position, times latent standard normals."""
+        self._check_size("normals needs a matrix with a row", np.shape(basis), 2)
         scope = self._scope
         terms = scope.build.axis("term", basis.shape[1])
         scope.labels[terms] = pd.RangeIndex(basis.shape[1], name=f"{self._origin.label}.term")

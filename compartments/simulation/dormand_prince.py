@@ -10,6 +10,9 @@ import numpy as np
 from compartments.codegen.jit import Handle, call, compiled, copy
 from compartments.support.arrays import Floats, Integers
 
+LEAST = 1e-290  # below this, floats begin to lose their digits
+_SHORTEST = 1e-7  # of a row: a step that fails even so asks too much of a value near 0
+
 
 class Tableau(NamedTuple):
     nodes: Floats
@@ -31,6 +34,13 @@ class Control(NamedTuple):
     absolute: float
     longest_step: float
     most_steps: int
+
+
+class Legs(NamedTuple):
+    """The parts of a run that no step may straddle."""
+
+    edges: Floats  # in rows
+    stretch: Integers  # for each leg, its row of the parameters' table
 
 
 @compiled
@@ -69,31 +79,41 @@ def integrate(
     rates: Handle,
     tableau: Tableau,
     control: Control,
-    table: Floats,
-    phase_ends: Integers,
-    first_row: int,
     row_length: float,
-    size: int,
+    table: Floats,
+    legs: Legs,
+    levels: Floats,
     results: Floats,
 ) -> bool:
-    """Fill each row of `results` with the state and the flows' counts, from `first_row` on.
+    """Fill each row of `results` with the state and the flows' counts, and carry `levels` along.
 
-    The solver restarts at each phase. Counts restart at each step, so that a small late count is
-    not the difference of two large totals. Returns False if it ran out of steps.
+    Counts restart at each step, so that a small late count is not the difference of two large
+    totals. Returns False if it ran out of steps.
+
+    The depth of a trough sets the time of the next wave, so a compartment's error is held relative
+    to its size, however small. The absolute tolerance serves only while it fills from nothing.
     """
-    width = results.shape[1]
+    width, size = results.shape[1], len(levels)
+    floors = np.full(width, control.absolute)
     trial: Floats
     current, trial, errors = np.zeros(width), np.zeros(width), np.zeros(width)
     zeros, point, counted = np.zeros(width), np.zeros(width), np.zeros(width)
-    slopes, weights = np.zeros((7, width)), np.zeros(7)
+    slopes, weights, ratios = np.zeros((7, width)), np.zeros(7), np.zeros(width)
     state = rates.inputs[1 : 1 + size]
     if width == size:
         trial = state  # the last stage is taken at the solution itself
-    copy(results[first_row], current[:size])
-    time, step, row, steps = first_row * row_length, 0.01 * row_length, first_row + 1, 0
-    for phase in range(len(phase_ends)):
-        end = phase_ends[phase] * row_length
-        copy(table[phase], rates.inputs[1 + size :])
+    copy(levels, current[:size])
+    for i in range(size):
+        floors[i] = LEAST if levels[i] > 0 else control.absolute
+    time, step, row, steps = (
+        legs.edges[0] * row_length,
+        0.01 * row_length,
+        int(legs.edges[0]) + 1,
+        0,
+    )
+    for leg in range(len(legs.stretch)):
+        end = legs.edges[leg + 1] * row_length
+        copy(table[legs.stretch[leg]], rates.inputs[1 + size :])
         copy(current, state)
         _slope(rates, time, slopes[0])
         while time < end:
@@ -109,9 +129,12 @@ def integrate(
                 _combine(tableau.stages[6], slopes, length, current, trial)
             _combine(tableau.error, slopes, length, zeros, errors)
             for i in range(width):
-                allowed = control.absolute + control.relative * max(abs(current[i]), abs(trial[i]))
-                errors[i] = abs(errors[i]) / allowed
-            worst = _largest(errors) + 1e-10
+                allowed = floors[i] + control.relative * max(abs(current[i]), abs(trial[i]))
+                ratios[i] = abs(errors[i]) / allowed
+            if length < _SHORTEST * row_length:
+                for i in range(size):
+                    floors[i] = floors[i] if ratios[i] <= 1 else control.absolute
+            worst = _largest(ratios) + 1e-10
             if not worst < np.inf:
                 slopes[1:] = 0.0
                 step = 0.1 * length
@@ -121,9 +144,11 @@ def integrate(
             if worst > 1:
                 continue
 
+            for i in range(size):
+                floors[i] = LEAST if abs(errors[i]) < control.relative * trial[i] else floors[i]
             reached = end if last else time + length
             counted[size:] = 0.0
-            while row <= phase_ends[phase] and row * row_length <= reached:
+            while row <= legs.edges[leg + 1] and row * row_length <= reached:
                 x = (row * row_length - time) / length
                 for stage in range(7):
                     p = tableau.dense[stage]
@@ -134,10 +159,11 @@ def integrate(
                     results[row, i] += point[i] - counted[i]
                     counted[i] = point[i]
                 row += 1
-            if row <= phase_ends[phase]:
+            if row < len(results):
                 for i in range(size, width):
                     results[row, i] += trial[i] - counted[i]
             time = reached
             copy(trial, current[:size])
             copy(slopes[6], slopes[0])
+    copy(current, levels)
     return True

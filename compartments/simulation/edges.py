@@ -1,17 +1,19 @@
 """A diagram's flows, stratum by stratum, as the arrays that a stochastic driver walks."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartments.codegen.jit import compiled
+from compartments.simulation.pieces import Pieces
 from compartments.simulation.scope import Scope
 from compartments.simulation.variates import Key, binomial, branch, uniform
 from compartments.support.arrays import Floats, Integers
 
 # The columns of `Edges.table`. A place of -1 is the outside, or a flow that is not counted.
-SOURCE, TARGET, OUTPUT, COUNTER, PER_MEMBER, FLOW = range(6)
+SOURCE, TARGET, OUTPUT, COUNTER, PER_MEMBER, FLOW, WHOLE = range(7)
 FINE = -1  # what a driver returns when no edge is at fault
 LARGEST = 1e15  # floats hold whole numbers exactly to 9e15
 
@@ -24,13 +26,16 @@ class Edges(NamedTuple):
     flows: int  # how many are flows
     size: int  # of the state
     counted: int  # how many counts the named flows make
+    whole: Any  # for each place of the state and the counts, whether it holds individuals
     row_length: float
+    pieces: Pieces
     substeps: int
     hazards: bool
     capped: bool = False  # probabilities that add up to more than 1 are scaled down, not refused
 
 
-def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
+def edges_of(scope: Scope, individuals: Collection[str], *, hazards: bool = False) -> Edges:
+    """A flow that joins no compartment of `individuals` moves its expected amount."""
     diagram = scope.diagram
 
     def places(names: list[str]) -> tuple[dict[str, Integers], int]:
@@ -47,7 +52,7 @@ def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
     tables, weights, outputs = [], [], 0
     for number, flow in enumerate([*diagram.flows, *diagram.transfers]):
         shape = diagram.shape(diagram.axes_of_flow(flow))
-        table = np.full((*shape, 6), -1)
+        table = np.full((*shape, 7), -1)
         for column, name in ((SOURCE, flow.source), (TARGET, flow.target)):
             if name is not None:
                 own = diagram.axes_of(name)
@@ -56,6 +61,7 @@ def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
         table[..., OUTPUT] = outputs + np.arange(math.prod(shape)).reshape(shape)
         table[..., COUNTER] = -1 if flow.name is None else counters[flow.name]
         table[..., PER_MEMBER], table[..., FLOW] = flow.rate is not None, number
+        table[..., WHOLE] = (flow.source or flow.target) in individuals
         outputs += math.prod(shape)
         weight = np.ones(shape)
         if flow.across is not None:
@@ -67,15 +73,25 @@ def edges_of(scope: Scope, *, hazards: bool = False) -> Edges:
             table[..., TARGET] = targets
             along = matrix[origins, destinations].reshape(-1, *[1] * (len(shape) - place - 1))
             weight = np.broadcast_to(along, targets.shape)
-        tables.append(table.reshape(-1, 6))
+        tables.append(table.reshape(-1, 7))
         weights.append(weight.ravel())
     table = np.concatenate(tables)
     flows = int(np.sum(table[:, FLOW] < len(diagram.flows)))
     order = np.r_[np.argsort(table[:flows, SOURCE], kind="stable"), flows : len(table)]
+    whole = np.zeros(size + counted, dtype=bool)
+    whole[size + table[table[:, COUNTER] >= 0, COUNTER]] = table[table[:, COUNTER] >= 0, WHOLE]
+    for name in individuals:
+        whole[state[name]] = True
     return Edges(
-        table[order], np.concatenate(weights)[order], flows, size, counted,
-        scope.timeline.step, scope.substeps, hazards,
+        table[order], np.concatenate(weights)[order], flows, size, counted, whole,
+        scope.timeline.step, scope.pieces, scope.substeps, hazards,
     )  # fmt: skip
+
+
+@compiled
+def piece_key(row_key: Key, later: int) -> Key:
+    """The key of a piece that comes `later` places after the first of its row."""
+    return branch(row_key, 2**40 + later) if later else row_key
 
 
 @compiled
@@ -90,7 +106,9 @@ def transfer(edges: Edges, sizes: Floats, state: Floats, key: Key) -> int:
         )
         if not 0 <= size <= (1.0 if share else LARGEST):
             return edge
-        if share:
+        if not table[edge, WHOLE]:
+            moved = size * state[source] if share else size
+        elif share:
             moved = binomial(branch(key, edge), state[source], size)
         else:
             moved = np.floor(size) + (uniform(branch(key, edge)) < size % 1)

@@ -72,3 +72,10 @@ class Environment:
         check_known("matrix", [call.args[0].name], scope.diagram.matrices)
         axis, rows = scope.diagram.matrices[call.args[0].name]
         return scope.build.mix(rows, value, scope.strata[axis])
+
+
+class WithinRows(Environment):
+    """The environment of a step, in which each parameter changes at its own time."""
+
+    def leaf(self, name: str) -> Expr:
+        return self.scope.by_piece(name)

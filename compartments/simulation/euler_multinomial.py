@@ -17,9 +17,12 @@ from compartments.simulation.edges import (
     PER_MEMBER,
     SOURCE,
     TARGET,
+    WHOLE,
     Edges,
+    piece_key,
     transfer,
 )
+from compartments.simulation.pieces import SLIVER
 from compartments.simulation.variates import Key, binomials, branch, poisson
 from compartments.support.arrays import Floats, Integers
 
@@ -68,13 +71,34 @@ def step_together(
 
     Returns FINE, or else the edge whose rate is negative or not finite, or whose source's
     probabilities pass 1; `states` is then of no use. Each member has a key of its own.
-    `states` and `counts` have a column for each member; `parameters` a row for each, or one row.
+    `states` and `counts` have a column for each member. `parameters` is by stretch, member (or one
+    for all) and parameter.
     """
-    table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(row_keys)
-    start, length = (row - 1) * edges.row_length, edges.row_length / edges.substeps
+    first, keys = edges.pieces.first_of_row[row - 1], np.empty_like(row_keys)
+    for piece in range(first, edges.pieces.first_of_row[row]):
+        for m in range(len(keys)):
+            keys[m] = piece_key(row_keys[m], piece - first)
+        values = parameters[edges.pieces.stretch[piece]]
+        fault = _step_through(edges, rates, values, piece, states, counts, keys)
+        if fault != FINE:
+            return fault
+    return FINE
+
+
+@compiled
+def _step_through(
+    edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, counts: Floats,
+    piece_keys: Key,
+) -> int:  # fmt: skip
+    table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(piece_keys)
+    whole_rows = math.floor(edges.pieces.edges[piece])
+    start, step = whole_rows * edges.row_length, edges.row_length / edges.substeps
+    # The piece's ends, in steps since its row began.
+    begin = (edges.pieces.edges[piece] - whole_rows) * edges.substeps
+    end = (edges.pieces.edges[piece + 1] - whole_rows) * edges.substeps
     for m in range(width if len(table) > edges.flows else 0):
-        _evaluate(rates, start, states, parameters, m)
-        fault = transfer(edges, outputs, inputs[1:], branch(row_keys[m], 0))
+        _evaluate(rates, start + begin * step, states, parameters, m)
+        fault = transfer(edges, outputs, inputs[1:], branch(piece_keys[m], 0))
         if fault != FINE:
             return fault
         for i in range(edges.size):
@@ -85,8 +109,10 @@ def step_together(
     keys, work = memory[5].view(np.uint64), memory[6:11]
     before, sizes = memory[11 : 12 + edges.size], memory[12 + edges.size :]
     before[-1] = 1.0  # the outside, as if one member made each inflow
-    for substep in range(edges.substeps):
-        time = start + substep * length
+    sliver = SLIVER * edges.substeps
+    for substep in range(math.floor(begin + sliver), math.ceil(end - sliver)):
+        time = start + max(substep, begin) * step
+        length = (min(substep + 1, end) - max(substep, begin)) * step
         for m in range(width):
             if m == 0 or len(parameters) > 1:
                 _evaluate(rates, time, states, parameters, m)
@@ -111,6 +137,8 @@ def step_together(
                 _per_member(edges, edge, sizes, left, share)
                 for m in range(width):
                     scale[m] += share[m] * length
+                if not table[edge, WHOLE]:  # it may be a net rate, of either sign
+                    continue
                 member = _first_outside(share, LARGEST)
                 if member < 0 and source >= 0 and not (edges.hazards or edges.capped):
                     member = _first_outside(scale, 1 + 1e-12)
@@ -119,7 +147,8 @@ def step_together(
                     return edge
             if edges.hazards:
                 for m in range(width):
-                    scale[m] = -math.expm1(-scale[m]) * length / max(scale[m], 1e-300)
+                    total = scale[m] if scale[m] else 1e-300
+                    scale[m] = -math.expm1(-total) * length / total
             else:
                 for m in range(width):
                     scale[m] = length / max(scale[m], 1.0)
@@ -127,8 +156,13 @@ def step_together(
             for edge in range(first, last):
                 _per_member(edges, edge, sizes, members, share)
                 for m in range(width):
-                    keys[m] = branch(row_keys[m], 1 + substep * edges.flows + edge)
-                if source < 0:
+                    keys[m] = branch(piece_keys[m], 1 + substep * edges.flows + edge)
+                if not table[edge, WHOLE]:
+                    for m in range(width):
+                        taken = scale[m] if source >= 0 and edges.hazards else length
+                        moved[m] = share[m] * members[m] * taken
+                    _add(states, source, -1.0, moved)
+                elif source < 0:
                     for m in range(width):
                         moved[m] = poisson(keys[m], share[m] * length)
                 else:
@@ -154,13 +188,9 @@ def _add(totals: Floats, place: int, sign: float, moved: Floats) -> None:
 
 @compiled
 def run_multinomial(
-    edges: Edges, rates: Handle, parameters: Floats, phase_of_row: Integers, first_row: int,
-    keys: Key, results: Integers,
+    edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers
 ) -> int:  # fmt: skip
-    """Fill the rows of `results` (member, row, place), given the first. Stops at a fault.
-
-    `parameters` is by phase, member (or one for all) and parameter.
-    """
+    """Fill the rows of `results` (member, row, place), given the first. Stops at a fault."""
     width = len(keys)
     current, row_keys = np.zeros((results.shape[2], width)), np.empty_like(keys)
     states, counts = current[: edges.size], current[edges.size :]
@@ -171,8 +201,7 @@ def run_multinomial(
         row = first_row + done
         for m in range(width):
             row_keys[m] = branch(keys[m], row)
-        values = parameters[phase_of_row[row - 1]]
-        fault = step_together(edges, rates, values, row, states, counts, row_keys)
+        fault = step_together(edges, rates, parameters, row, states, counts, row_keys)
         if fault != FINE:
             return fault
         for m in range(width):

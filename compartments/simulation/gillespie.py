@@ -1,7 +1,7 @@
 """The exact jump process, by Anderson's modified next reaction method (2007).
 
 Each flow has a clock and a stream of its own, which keeps two scenarios close. Rates that name `t`
-are thinned against a bound that holds over a window of time. No window passes the end of a row.
+are thinned against a bound that holds over a window of time. No window passes the end of a piece.
 """
 
 import math
@@ -18,6 +18,7 @@ from compartments.simulation.edges import (
     SOURCE,
     TARGET,
     Edges,
+    piece_key,
     transfer,
 )
 from compartments.simulation.variates import Key, branch, uniform
@@ -38,11 +39,10 @@ def _intensity(edges: Edges, edge: int, outputs: Floats, first: int, state: Floa
 
 @compiled
 def run_events(
-    edges: Edges, rates: Handle, parameters: Floats, phase_of_row: Integers, first_row: int,
-    keys: Key, results: Integers,
+    edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers
 ) -> int:  # fmt: skip
     """As `run_multinomial`. A kernel with bounds takes a window's end last, and gives them last."""
-    inputs, outputs, length = rates.inputs, rates.outputs, edges.row_length
+    inputs, outputs, pieces = rates.inputs, rates.outputs, edges.pieces
     thinned = len(inputs) > 1 + edges.size + parameters.shape[2]
     bounds = len(outputs) // 2 if thinned else 0
     state = inputs[1 : 1 + edges.size]
@@ -54,17 +54,20 @@ def run_events(
         for edge in range(edges.flows):
             streams[edge] = branch(branch(keys[member], 0), edge)
             clocks[edge] = -math.log(uniform(branch(streams[edge], 0)))
-        events, window = 0, length
-        for done in range(1, results.shape[1]):
-            row = first_row + done
-            values = parameters[phase_of_row[row - 1], min(member, parameters.shape[1] - 1)]
+        events, window = 0, edges.row_length
+        for piece in range(pieces.first_of_row[first_row], len(pieces.stretch)):
+            row = int(pieces.edges[piece]) + 1
+            done = row - first_row
+            values = parameters[pieces.stretch[piece], min(member, parameters.shape[1] - 1)]
             for i in range(len(values)):
                 inputs[1 + edges.size + i] = values[i]
-            start, elapsed = (row - 1) * length, 0.0
+            start, elapsed = pieces.edges[piece] * edges.row_length, 0.0
+            length = (pieces.edges[piece + 1] - pieces.edges[piece]) * edges.row_length
             if len(edges.table) > edges.flows:
                 inputs[0] = start
                 call(rates)
-                fault = transfer(edges, outputs, state, branch(keys[member], row))
+                key = piece_key(branch(keys[member], row), piece - pieces.first_of_row[row - 1])
+                fault = transfer(edges, outputs, state, key)
                 if fault != FINE:
                     return fault
             while elapsed < length:
@@ -98,7 +101,7 @@ def run_events(
                 for edge in range(edges.flows):
                     clocks[edge] = max(0.0, clocks[edge] - wait * speeds[edge])
                 if chosen < 0:
-                    elapsed, window = horizon, min(length, 2 * window)
+                    elapsed, window = horizon, min(edges.row_length, 2 * window)
                     continue
                 elapsed += wait
                 streams[chosen] = branch(streams[chosen], 2)

@@ -1,12 +1,12 @@
-"""The axes of a diagram's program: its strata, and time at three grains.
+"""The axes of a diagram's program: its strata, and time at four grains.
 
-Each grain lies within the next: a solver's `step`, a `row` of the timeline, and a `phase`, which is
-a run of rows over which no parameter changes.
+Each grain lies within the next: a solver's `step`; a `piece`, which is a row unless something
+changes within it; a `row` of the timeline; and a `phase`, a run of rows with the same parameters.
 """
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import sympy
 
 from compartments.codegen.builder import Builder
 from compartments.codegen.kernel import Kernel
-from compartments.codegen.program import Axis, Shape, Variable, shape_of
+from compartments.codegen.program import Axis, Scan, Shape, Variable, shape_of
 from compartments.diagram.axes import Axes, Cell, entries
 from compartments.diagram.diagram import Diagram, element_name
 from compartments.diagram.flow import Flow
@@ -22,9 +22,14 @@ from compartments.language.calendar import Timeline
 from compartments.language.distribution import Distribution
 from compartments.language.functions import Expr
 from compartments.language.varying import Positions, Varying
+from compartments.simulation.pieces import Pieces
 from compartments.support import limits
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, located
+
+# How the dynamics take time: as it flows, in steps that are part of the model, or a row at a time.
+Clock = Literal["continuous", "discrete", "rows"]
+_MOST_FOR_NUMPY = 10_000  # steps
 
 
 class Origin(NamedTuple):
@@ -50,9 +55,11 @@ class Origin(NamedTuple):
 class Grid:
     """A program's axes and what needs only them. `Scope` adds the values of names."""
 
+    backend = "numpy"  # for a long loop
+
     def __init__(
         self, diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, substeps: int,
-        fitted: int,
+        fitted: int, clock: Clock,
     ) -> None:  # fmt: skip
         self.axes = Axes(diagram, values)
         self.diagram, self.values, self.timeline = diagram, values, timeline
@@ -65,22 +72,47 @@ class Grid:
 
         self.each_row = Positions("time", timeline.index[1:], np.arange(timeline.rows))
         self.positions: dict[Origin, Positions] = {}
+        self.cells: dict[Origin, Cell] = {}
+        self.rounded: list[Origin] = []  # what changes within a row that cannot be cut
         changes = np.zeros(timeline.rows, dtype=bool)
         for name, value in values.items():
             with located(f"parameter {name!r}"):
                 for cell, leaf in entries(diagram, value):
                     if isinstance(leaf, Varying):
+                        origin = Origin.of(name).at(cell)
                         positions = leaf.positions(timeline, fitted) or self.each_row
-                        self.positions[Origin.of(name).at(cell)] = positions
+                        self.positions[origin] = self._as_taken(origin, positions, clock)
+                        self.cells[origin] = cell
                         changes[1:] |= np.diff(positions.of_row) != 0
         changes[0] = True
         self.phase_starts = np.flatnonzero(changes)
-        steps = timeline.rows * substeps
-        limits.check_limit("solver steps", steps, limits.STEPS, "Use fewer rows or substeps.")
         self.phase = build.axis("phase", len(self.phase_starts))
         self.row = build.axis("row", timeline.rows, self.phase, np.cumsum(changes) - 1)
-        self.step = build.axis("step", steps, self.row, np.arange(steps) // substeps)
         self.labels[self.row] = self.each_row.labels
+
+        self.pieces = pieces = Pieces.of(timeline.rows, list(self.positions.values()))
+        steps = len(pieces.stretch) * substeps
+        limits.check_limit("solver steps", steps, limits.STEPS, "Use fewer rows or substeps.")
+        self.piece = self.row
+        if not pieces.are_rows:
+            self.piece = build.axis("piece", len(pieces.stretch), self.row, pieces.rows)
+        # In rows. Steps that are part of the model stay as they are, but for the cuts.
+        edges = pieces.divided(substeps) if clock == "continuous" else pieces.step_edges(substeps)
+        self.step_edges, of_step = edges, np.searchsorted(pieces.edges, edges[:-1], "right") - 1
+        self.step = build.axis("step", len(of_step), self.piece, of_step)
+
+    def _as_taken(self, origin: Origin, positions: Positions, clock: Clock) -> Positions:
+        """Without the changes within rows, if dynamics with this clock do not follow them."""
+        changes = positions.changes
+        if changes is None or clock == "continuous":
+            return positions
+        if not changes.seasonal:
+            if clock == "discrete":
+                return positions
+            own = Pieces.of(self.timeline.rows, [positions])
+            if np.any(own.places(positions) != positions.of_row[own.rows]):
+                self.rounded.append(origin)
+        return positions._replace(changes=None)
 
     def strata_of(self, name: str) -> tuple[Axis, ...]:
         return tuple(self.strata[axis] for axis in self.axes.ordered(self.axes.of_name(name)))
@@ -105,8 +137,11 @@ class Grid:
         return found
 
     def evaluate(self, outputs: Sequence[Variable], points: Floats) -> list[Floats]:
-        """Run once with numpy, where compiling would take longer than it saves."""
+        """Run once: with numpy, unless there are so many steps that compiling saves time."""
         kernel = Kernel(*self.build.finish(outputs), "numpy")
+        loops = [x.axis for x in kernel.program.statements if isinstance(x, Scan)]
+        if self.step in loops and len(self.step_edges) > _MOST_FOR_NUMPY:
+            kernel = Kernel(*self.build.finish(outputs), self.backend)
         return kernel.split(kernel(points)) if outputs else []
 
     def mask(self, cell: Mapping[str, Any]) -> Expr:
@@ -123,11 +158,17 @@ class Grid:
         over = shape_of(value)
         if over.lead is None:
             return value
-        first = self.build.constant(np.arange(self.timeline.rows) == 0, Shape(self.row))
-        return self.build.sum(first * value, Shape(self.row, over.strata), Shape(None, over.strata))
+        along = over.join(Shape(self.row))
+        size = self.build.arguments.dimensions(along)[0]
+        first = self.build.constant(np.arange(size) == 0, Shape(along.lead))
+        return self.build.sum(first * value, along, Shape(None, over.strata))
 
     def parameter(self, name: str) -> Expr:
-        """The variable of a name whose value is not an expression."""
+        """The variable of a name whose value is not an expression, at each row's own time."""
+        raise NotImplementedError
+
+    def by_piece(self, name: str) -> Expr:
+        """The same as the dynamics meet it, with its changes within rows."""
         raise NotImplementedError
 
     def declared(self, origin: Origin, value: Any, strata: tuple[Axis, ...] = ()) -> Expr:

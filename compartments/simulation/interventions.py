@@ -1,12 +1,13 @@
-"""Turns interventions into parts of a diagram, each with a switch that is a `Piecewise`."""
+"""Turns interventions into parts of a diagram, each with a parameter that switches it on."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy
 
 from compartments.diagram.axes import Axes, check_differs, entries, nested
@@ -19,7 +20,7 @@ from compartments.language.calendar import Timeline, moment_text
 from compartments.language.expressions import as_expression, as_text
 from compartments.language.functions import TIME, TINY, Expr
 from compartments.language.interventions import Intervention
-from compartments.language.varying import Piecewise
+from compartments.language.varying import Changes, Positions, Varying
 from compartments.simulation.values import is_expression, names_reached, names_used
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, check_known, located
@@ -41,31 +42,61 @@ def names_needed(interventions: Iterable[Intervention]) -> list[str]:
         return [name for x in interventions for part in x.parts for name in names_used(part)]
 
 
-def rows_governed(intervention: Intervention, timeline: Timeline) -> tuple[int, float]:
-    """The first and the last, which may lie outside the timeline."""
+def span_of(intervention: Intervention, timeline: Timeline) -> tuple[float, float]:
+    """When it begins and ceases to act, in rows since the start, or beyond the timeline."""
     start, end = intervention.window
-    first = 1 if start is None else timeline.first_row_governed(start)
+    placed = timeline.placed([x for x in (start, end) if x is not None])
+    begin = 0.0 if start is None else float(timeline.snapped(placed - timeline.lead(placed))[0])
     if intervention.instant:
-        if first < 1:
+        if begin < 0:
             raise CompartmentsError(
                 f"it is at {moment_text(start)}, but the first row that it could govern is "
                 f"{moment_text(timeline.later(1))}. Put it in initial, or start earlier."
             )
-        return first, first
-    last = math.inf if end is None else math.floor(timeline.position(end) + 1e-6)
-    if start is not None and last < first:
-        raise CompartmentsError("no row lies between its start and its end. Use a smaller step.")
-    return first, last
+        return begin, math.floor(begin) + 1
+    finish = math.inf if end is None else float(placed[-1])
+    if start is not None and finish <= begin:
+        raise CompartmentsError("no time lies between its start and its end. Give a later end.")
+    return begin, finish
 
 
 def over_too_soon(interventions: Iterable[Intervention], timeline: Timeline) -> Iterator[str]:
     """A warning for each that ends before the first row, which is most likely a wrong date."""
     for given in interventions:
-        if not isinstance(given, Idle) and rows_governed(given, timeline)[1] < 1:
+        if not isinstance(given, Idle) and span_of(given, timeline)[1] <= 0:
             yield (
                 f"A {type(given).__name__} ends at {moment_text(given.window[1])}, before the "
                 f"first row ({moment_text(timeline.later(1))}), so it does nothing. Check that."
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Switch(Varying):
+    """`level` from `begin` to `end`, which are in rows, and otherwise 0."""
+
+    begin: float
+    end: float
+    level: float
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        times = np.array([self.begin, self.end])
+        of_row = np.searchsorted(times, np.arange(1, timeline.rows + 1))
+        firsts = np.clip(np.r_[0, np.floor(times)], 0, timeline.rows - 1).astype(int) + 1
+        return Positions("phase", timeline.index[firsts], of_row, Changes(times, np.arange(3)))
+
+    def lower(self, curve: Any) -> Expr:
+        return curve.known([0, self.level, 0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pulses(Switch):
+    """`level` at `begin` and as each later row begins, before `end`, and otherwise 0."""
+
+    def positions(self, timeline: Timeline, fitted: int) -> Positions:
+        rows = np.arange(timeline.rows)
+        times = np.r_[self.begin, rows[(rows > self.begin) & (rows < self.end)]]
+        changes = Changes(times[times >= 0], np.arange(2), lasting=False)
+        return Positions("phase", pd.RangeIndex(3), np.isin(rows, times) * 1, changes)
 
 
 def intervene(
@@ -102,8 +133,8 @@ class Plan:
     @property
     def elapsed(self) -> Expr:
         """The time since it began to act, in the model's unit, and 0 before that."""
-        first, _ = rows_governed(self.intervention, self._timeline)
-        began = self._hidden(f"{self._name}.began", (first - 1) * self._timeline.step)
+        begin, _ = span_of(self.intervention, self._timeline)
+        began = self._hidden(f"{self._name}.began", begin * self._timeline.step)
         return sympy.Max(TIME - began, 0, evaluate=False)
 
     def _axes(self, expression: Expr) -> set[str]:
@@ -133,14 +164,11 @@ class Plan:
     @cached_property
     def _on(self) -> Expr:
         """A parameter that is 1 while it acts, and otherwise 0."""
-        timeline = self._timeline
-        first, last = rows_governed(self.intervention, timeline)
-        rows = np.unique([1, *(x for x in (first, last + 1) if 1 < x <= timeline.rows)]).astype(int)
-        starts = timeline.index[rows]
-        if np.abs(timeline.positions(starts) - rows).max() > 1e-7:  # dates are held to the second
-            starts = rows * timeline.step + (0 if timeline.dated else timeline.start)
-        levels = [self._active * (first <= row <= last) for row in rows]
-        return self._hidden(f"{self._name}.on", Piecewise(list(starts), levels))
+        return self._switch(Switch, "on")
+
+    def _switch(self, kind: type[Switch], name: str) -> Expr:
+        begin, end = span_of(self.intervention, self._timeline)
+        return self._hidden(f"{self._name}.{name}", kind(begin=begin, end=end, level=self._active))
 
     def scale(self, parameter: str, factor: Expr) -> None:
         """Multiplies a `parameter`, or a matrix, by `factor`."""
@@ -191,13 +219,14 @@ class Plan:
         self, source: str | None, target: str | None, size: Expr, *, is_share: bool = False,
         across: str | None = None,
     ) -> None:  # fmt: skip
-        """Moves members as each row begins, as a `Transfer` with these arguments does once.
+        """Moves members at its start and as each later row begins, as a `Transfer` does once.
 
         Args:
             source, target, across: As for `Transfer`.
             size: How many move, or what share of the source if `is_share`.
         """
-        on, size, diagram = self._on, sympy.sympify(size, strict=True), self.diagram
+        on, size = self._switch(Pulses, "due"), sympy.sympify(size, strict=True)
+        diagram = self.diagram
         ends = [end for end in (source, target) if end is not None]
         check_known("compartment", ends, diagram.compartments)
         flow = Flow(source, target, total=0, across=across)

@@ -46,24 +46,24 @@ def supplied_environment(scope: Scope) -> Environment:
     return Environment(fresh, state, time)
 
 
-def leaves_by_phase(scope: Scope) -> list[Variable]:
-    return [
-        scope.build.let(scope.parameter(name), Shape(scope.phase))
-        for name in leaf_parameters(scope)
-    ]
+def leaves_by_stretch(scope: Scope) -> list[Variable]:
+    starts = scope.pieces.stretch_starts
+    along = Shape(scope.build.axis("stretch", len(starts), scope.piece, starts))
+    return [scope.build.let(scope.by_piece(name), along) for name in leaf_parameters(scope)]
 
 
 class Setting(NamedTuple):
     """What the kernel of a `supplied_environment` is to be given, for each member of a batch."""
 
     initial: Floats  # member, state
-    table: Floats  # member, phase, parameter
+    table: Floats  # member, stretch, parameter
 
     @classmethod
-    def of(cls, initial: Sequence[Floats], leaves: Sequence[Floats], phases: int) -> "Setting":
-        members = len(initial[0])
-        columns = [leaf.reshape(members, phases, -1) for leaf in leaves]
+    def of(cls, scope: Scope, initial: Sequence[Floats], points: Floats) -> "Setting":
+        """With the parameters at these `points`."""
+        shape = len(points), len(scope.pieces.stretch_starts)
+        columns = [x.reshape(*shape, -1) for x in scope.evaluate(leaves_by_stretch(scope), points)]
         return cls(
-            np.concatenate([x.reshape(members, -1) for x in initial], axis=1),
-            np.concatenate([np.empty((members, phases, 0)), *columns], axis=2),
+            np.concatenate([x.reshape(len(points), -1) for x in initial], axis=1),
+            np.concatenate([np.empty((*shape, 0)), *columns], axis=2),
         )

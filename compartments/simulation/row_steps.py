@@ -1,5 +1,7 @@
 """Fixed steps through one row at a time, for callers that change the state between rows."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from compartments.codegen.kernel import Kernel
@@ -12,12 +14,11 @@ from compartments.support.arrays import Floats
 
 class RowSteps:
     def __init__(self, scope: Scope, method: str, substeps: int) -> None:
-        self.scope, self.substeps = scope, substeps
-        self.length = scope.timeline.step / substeps
+        self.scope, self.edges = scope, scope.pieces.step_edges(substeps)
         env = supplied_environment(scope)
         build = env.scope.build
-        state = transferred(env, build.input())  # the input is 1 as a row begins
-        moved = advance(env.scope, state, env.name("t"), build.constant(self.length), method)
+        state = transferred(env, build.input())  # the input is 1 as a piece begins
+        moved = advance(env.scope, state, env.name("t"), build.input(), method)
         outputs = [
             build.let(value, Shape(None, env.scope.strata_of(name)))
             for name, value in (moved.compartments | moved.flows).items()
@@ -26,12 +27,15 @@ class RowSteps:
 
     def after(self, row: int, states: Floats, table: Floats) -> tuple[Floats, Floats]:
         """From the states at the end of `row`, the next row's states and counts, by member."""
-        scope, members = self.scope, len(states)
-        values = table[:, scope.build.arguments.parents[scope.row][row]]
-        totals = np.zeros((members, self.kernel.output_size - states.shape[1]))
-        for substep in range(self.substeps):
-            time = np.full(members, row * scope.timeline.step + substep * self.length)
-            inputs = np.c_[time, states, values, np.full(members, substep == 0)]
+        pieces, length, ones = self.scope.pieces, self.scope.timeline.step, np.ones(len(states))
+        first, last = np.searchsorted(self.edges, [row, row + 1])
+        totals = np.zeros((len(states), self.kernel.output_size - states.shape[1]))
+        for begin, end in pairwise(self.edges[first : last + 1]):
+            piece = np.searchsorted(pieces.edges, begin, "right") - 1
+            values, gate = table[:, pieces.stretch[piece]], begin == pieces.edges[piece]
+            inputs = np.c_[
+                ones * begin * length, states, values, ones * gate, ones * (end - begin) * length
+            ]
             states, counts = np.split(self.kernel(inputs), [states.shape[1]], axis=1)
             totals += counts
         return states, totals

@@ -1,7 +1,7 @@
 """Runs a diagram through time, by any method, for one set of values or a batch."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,16 +16,24 @@ from compartments.language.calendar import Timeline, moment_text
 from compartments.language.interventions import Intervention
 from compartments.simulation.adaptive import AdaptiveSolver
 from compartments.simulation.interventions import names_needed, over_too_soon
-from compartments.simulation.rates import Setting, leaves_by_phase
+from compartments.simulation.rates import Setting
+from compartments.simulation.refinement import (
+    COARSE,
+    path_error,
+    probes_of,
+    refine,
+    side_by_side,
+    step_limits,
+)
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
 from compartments.simulation.signs import negative_rate
 from compartments.simulation.steps import from_row_0, run_steps
 from compartments.simulation.stochastic import Simulator
 from compartments.simulation.trajectory import Trajectory
-from compartments.simulation.values import as_mapping, checked_values
+from compartments.simulation.values import as_mapping, as_parameters, checked_values, ending_early
 from compartments.support import limits
-from compartments.support.arrays import Floats, finite_number, whole_number
+from compartments.support.arrays import Floats, Integers, finite_number, whole_number
 from compartments.support.errors import CompartmentsError, check_known, shorten, warn
 from compartments.support.progress import progress_bar
 
@@ -79,13 +87,20 @@ def simulate(
     interventions: Sequence[Intervention] = (),
 ) -> Trajectory:
     initial = as_mapping(initial, "initial")
-    parameters = as_mapping(parameters, "parameters")
     needed = names_needed([*diagram.interventions, *interventions])
-    values = checked_values(diagram, parameters, initial, also_needed=needed)
-    scope = Scope(diagram, values, timeline, substeps=solving.substeps, interventions=interventions)
-    state = scope.initial_state(initial)
-    for name in (*scope.diagram.needs, *needed):
-        scope.set_up(name)
+    values = checked_values(diagram, as_parameters(parameters), initial, also_needed=needed)
+
+    def lowered(substeps: int) -> tuple[Scope, dict[str, Variable]]:
+        scope = Scope(
+            diagram, values, timeline, substeps=substeps, interventions=interventions,
+            clock="discrete" if solving.method in ("difference", "multinomial") else "continuous",
+        )  # fmt: skip
+        state = scope.initial_state(initial)
+        for name in (*scope.diagram.needs, *needed):
+            scope.set_up(name)
+        return scope, state
+
+    scope, state = lowered(solving.substeps)
     lengths = {len(batch) for batch in scope.batches}
     if len(lengths - {1}) > 1:
         raise CompartmentsError(
@@ -101,11 +116,38 @@ def simulate(
     points = np.array([np.broadcast_to(batch, members) for batch in scope.batches])
     points = points.reshape(len(scope.batches), members).T
     series = solve(scope, state, points, solving)
-    for idle in over_too_soon([*diagram.interventions, *interventions], timeline):
-        warn(idle)
+    doubts = [*over_too_soon([*diagram.interventions, *interventions], timeline)]
+    doubts += ending_early(parameters, timeline)
+    if solving.method == "rk4":
+        doubts += _coarse_steps(lowered, scope, state, points, series, solving)
+    for message in doubts:
+        warn(message)
     if not diagram.strata and (doubt := negative_rate(scope, state, points)):
         warn(doubt)
     return trajectory_of(scope, points, series, batched=bool(scope.batches or solving.replicates))
+
+
+def _coarse_steps(
+    lowered: Callable[[int], tuple[Scope, dict[str, Variable]]], scope: Scope,
+    state: Mapping[str, Variable], points: Floats, series: Mapping[str, Floats], solving: Solving,
+) -> Iterator[str]:  # fmt: skip
+    chosen = probes_of(points)
+    probes, given = points[chosen], side_by_side({name: x[chosen] for name, x in series.items()})
+
+    def again(substeps: int, members: Integers) -> Floats:
+        finer, start = lowered(substeps)
+        levels = finer.evaluate(list(start.values()), probes[members])
+        return side_by_side(
+            _take_steps(finer, start, levels, probes[members], solving, len(points))
+        )
+
+    steps = step_limits(scope, state, probes)
+    found = refine(again, given, partial(path_error, tolerance=COARSE), steps)
+    if found.substeps > scope.substeps or len(found.unsettled):
+        yield (
+            f"the steps are too coarse: finer ones change the results by over {COARSE:.0%}. Use "
+            f'method="ode"{"" if len(found.unsettled) else f", or substeps={found.substeps}"}.'
+        )
 
 
 def trajectory_of(
@@ -142,7 +184,7 @@ def solve(
                 f"the initial value of {name!r} comes to {np.min(values):g}. It must be 0 or more."
             )
     if solving.method in STOCHASTIC:
-        states, table = _setting(scope, start, points)
+        states, table = Setting.of(scope, start, points)
         exact = solving.method == "gillespie"
         process = Simulator(scope, solving.backend, hazards=solving.hazards, exact=exact)
         states = np.broadcast_to(states, (members, states.shape[1]))
@@ -150,26 +192,27 @@ def solve(
     if solving.method == "ode":
         series = scope.by_name(_solve_adaptively(scope, start, points, solving))
     else:
-        series = _take_steps(scope, initial, start, points, solving)
+        series = _take_steps(scope, initial, start, points, solving, len(points))
     _check_compartments(scope, series, solving)
     return series
-
-
-def _setting(scope: Scope, start: list[Floats], points: Floats) -> Setting:
-    leaves = scope.evaluate(leaves_by_phase(scope), points)
-    return Setting.of(start, leaves, len(scope.phase_starts))
 
 
 def _solve_adaptively(
     scope: Scope, start: list[Floats], points: Floats, solving: Solving
 ) -> Floats:
-    setting = _setting(scope, start, points)
+    setting = Setting.of(scope, start, points)
     solver = AdaptiveSolver(scope, solving.tolerance, solving.backend)
     results = np.zeros((len(points), scope.timeline.rows + 1, solver.kernel.output_size))
     with progress_bar("Simulating", len(points), unit="run") as bar:
         for member in range(len(points)):
             solver.solve(setting.initial[member], setting.table[member], results[member])
             bar.update()
+    if solver.lost:
+        warn(
+            f"{solver.lost!r} falls below 1e-286, where numbers can no longer follow it, and could "
+            "grow again afterwards, so any later wave is mistimed or missing. Add a small inflow, "
+            "or use a stochastic method, in which it dies out."
+        )
     return results
 
 
@@ -179,9 +222,10 @@ def _take_steps(
     start: list[Floats],
     points: Floats,
     solving: Solving,
+    batch: int,
 ) -> dict[str, Floats]:
     history = run_steps(scope, initial, "hazards" if solving.hazards else solving.method)
-    kernel = Kernel(*scope.build.finish(history.by_row()), solving.backend, wide=len(points) > 1)
+    kernel = Kernel(*scope.build.finish(history.by_row()), solving.backend, wide=batch > 1)
     later = kernel.split(kernel(points))
     return from_row_0([*initial, *history.flows], start, later)
 

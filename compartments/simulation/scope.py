@@ -20,12 +20,12 @@ from compartments.diagram.flatten import check_size
 from compartments.language.calendar import Timeline
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
-from compartments.language.functions import Expr
+from compartments.language.functions import Expr, where
 from compartments.language.interventions import Intervention
 from compartments.language.varying import Varying
 from compartments.simulation.curve import Curve
 from compartments.simulation.environment import Environment
-from compartments.simulation.grid import Grid, Origin
+from compartments.simulation.grid import Clock, Grid, Origin
 from compartments.simulation.interventions import intervene
 from compartments.simulation.values import as_batch, is_expression, names_used
 from compartments.support.arrays import Floats, is_number
@@ -49,12 +49,14 @@ class Scope(Grid):
         substeps: int = 1,
         fitted: int | None = None,
         interventions: Iterable[Intervention] = (),
+        clock: Clock = "continuous",
     ) -> None:
         diagram, values = intervene(diagram, values, timeline, interventions)
-        super().__init__(diagram, values, timeline, substeps, fitted or timeline.rows)
+        super().__init__(diagram, values, timeline, substeps, fitted or timeline.rows, clock)
         self.batches: list[Floats] = []  # for each input that is an array-valued parameter
         self.by_position: dict[Origin, Variable] = {}  # what varies in time, along its own axis
         self._lowered: dict[str, Expr] = {}
+        self._by_piece: dict[str, Expr] = {}
 
     def parameter(self, name: str) -> Expr:
         if name not in self._lowered:
@@ -66,6 +68,19 @@ class Scope(Grid):
                 self._lowered[name] = self.declared(origin, self.values[name], strata)
         return self._lowered[name]
 
+    def by_piece(self, name: str) -> Expr:
+        if name not in self._by_piece:
+            value = self.parameter(name)
+            for origin in (x for x in self.by_position if x.owner == name):
+                positions, curve = self.positions[origin], self.by_position[origin]
+                places = self.pieces.places(positions)
+                if curve.over.lead and np.any(places != positions.of_row[self.pieces.rows]):
+                    own = self.build.take(places, curve, curve.over.lead, self.piece)
+                    cell = self.cells[origin]
+                    value = self.build.let(where(self.mask(cell), own, value)) if cell else own
+            self._by_piece[name] = value
+        return self._by_piece[name]
+
     def set_up(self, name: str) -> None:
         """Lower every value that a name depends on, as must happen before a loop uses it."""
         for used in names_used(self.diagram.factors.get(name, 1)):
@@ -74,7 +89,7 @@ class Scope(Grid):
             for used in names_used(value):
                 self.set_up(used)
         elif name not in (*self.diagram.compartments, *self.diagram.definitions):
-            self.parameter(name)
+            self.by_piece(name)
 
     def undeclared(self, name: str) -> Expr:
         raise CompartmentsError(f"{name!r} cannot be used here: it has no value at this point.")
@@ -139,13 +154,13 @@ class Scope(Grid):
 
     def at_start(self, name: str) -> Expr:
         """A parameter's value for use in the initial state."""
-        return self.first_row(self.parameter(name))
+        return self.first_row(self.by_piece(name))
 
     def _varying(self, origin: Origin, value: Varying, strata: tuple[Axis, ...]) -> Expr:
         if origin not in self.positions:
             raise CompartmentsError("a value that varies in time cannot stand here. Give a number.")
         curve = Curve(self, origin, value, strata)
-        self.by_position[origin] = values = self.build.let(value.lower(curve), Shape(curve.axis))
+        self.by_position[origin] = values = self.build.let(curve.lowered(), Shape(curve.axis))
         of_phase = self.positions[origin].of_row[self.phase_starts]
         return self.build.take(of_phase, values, curve.axis, self.phase)
 

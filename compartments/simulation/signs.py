@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from compartments.codegen.program import Variable
-from compartments.simulation.environment import Environment
+from compartments.simulation.environment import WithinRows
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats
 
@@ -16,7 +16,7 @@ def negative_rate(scope: Scope, initial: Mapping[str, Variable], points: Floats)
 
     Every phase is looked at. Births and exits may be net rates, so they are not.
     """
-    env = Environment(scope, initial, sympy.Integer(0))
+    env = WithinRows(scope, initial, sympy.Integer(0))
     flows = [flow for flow in scope.diagram.flows if flow.source and flow.target]
     sizes = scope.evaluate([scope.build.let(env.lower(f.written)) for f in flows], points)
     for flow, size in zip(flows, sizes, strict=True):

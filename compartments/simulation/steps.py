@@ -11,7 +11,7 @@ from scipy import sparse
 from compartments.codegen.program import Axis, Shape, Variable
 from compartments.diagram.flow import Flow
 from compartments.language.functions import TINY, Expr, where
-from compartments.simulation.environment import Environment
+from compartments.simulation.environment import Environment, WithinRows
 from compartments.simulation.grid import Grid
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats, Integers
@@ -113,14 +113,14 @@ def advance(
     scope: Grid, state: Mapping[str, Expr], time: Expr, duration: Expr, method: str
 ) -> Change:
     """The state one step later, and what the named flows moved in that step."""
-    stages = [change(Environment(scope, state, time), duration, hazards=method == "hazards")]
+    stages = [change(WithinRows(scope, state, time), duration, hazards=method == "hazards")]
     weights: list[Expr] = [1]
     if method not in ("difference", "hazards"):
         weights = [sympy.Rational(weight, 6) for weight in (1, 2, 2, 1)]
         for share in (sympy.S.Half, sympy.S.Half, 1):
             slope = stages[-1].compartments
             trial = {name: scope.build.let(x + share * slope[name]) for name, x in state.items()}
-            stages.append(change(Environment(scope, trial, time + share * duration), duration))
+            stages.append(change(WithinRows(scope, trial, time + share * duration), duration))
 
     def blend(parts: list[Values]) -> Values:
         return {
@@ -144,34 +144,36 @@ class History:
     flows: Mapping[str, Expr]
 
     @property
-    def per_row(self) -> int:
-        return self.scope.substeps if self.axis == self.scope.step else 1
+    def _taken(self) -> Integers:
+        """For each row from 0, how many positions of the axis lie up to its end."""
+        rows = np.arange(self.scope.timeline.rows + 1)
+        return (
+            np.searchsorted(self.scope.step_edges, rows) if self.axis == self.scope.step else rows
+        )
 
-    def level(self, name: str, rows: Integers, target: Axis) -> Variable:
+    def prevalence(self, name: str, rows: Integers, target: Axis) -> Variable:
         """A compartment at the end of each of these rows."""
-        index = rows * self.per_row - 1
-        return self.scope.build.take(index, self.after[name], self.axis, target)
+        return self.scope.build.take(self._taken[rows] - 1, self.after[name], self.axis, target)
 
-    def level_before(self, name: str, rows: Integers, target: Axis) -> Variable:
-        index = (rows - 1) * self.per_row
-        return self.scope.build.take(index, self.before[name], self.axis, target)
+    def prevalence_before(self, name: str, rows: Integers, target: Axis) -> Variable:
+        return self.scope.build.take(self._taken[rows - 1], self.before[name], self.axis, target)
 
-    def count(self, name: str, first: Integers, last: Integers, target: Axis) -> Variable:
+    def incidence(self, name: str, first: Integers, last: Integers, target: Axis) -> Variable:
         """A flow's integral over each window of rows, both ends included."""
-        size = self.scope.timeline.rows * self.per_row
-        matrix = windows((first - 1) * self.per_row, last * self.per_row, size)
+        taken = self._taken
+        matrix = windows(taken[first - 1], taken[last], int(taken[-1]))
         return self.scope.build.apply(matrix, self.flows[name], self.axis, target)
 
     def by_row(self) -> list[Variable]:
         """Every compartment at the end of each row, and then every flow's count within it."""
         scope, rows = self.scope, np.arange(1, self.scope.timeline.rows + 1)
-        if self.per_row == 1:
+        if self._taken[-1] == len(rows):
             return [
                 scope.build.let(value, Shape(self.axis, scope.strata_of(name)))
                 for name, value in (*self.after.items(), *self.flows.items())
             ]
-        levels = [self.level(name, rows, scope.row) for name in self.after]
-        return levels + [self.count(name, rows, rows, scope.row) for name in self.flows]
+        levels = [self.prevalence(name, rows, scope.row) for name in self.after]
+        return levels + [self.incidence(name, rows, rows, scope.row) for name in self.flows]
 
 
 def from_row_0(names: list[str], start: list[Floats], later: list[Floats]) -> dict[str, Floats]:
@@ -196,17 +198,21 @@ def run_steps(scope: Scope, initial: Mapping[str, Variable], method: str) -> His
     build, names = scope.build, list(initial)
     for name in scope.diagram.needs:
         scope.set_up(name)
-    length = scope.timeline.step / scope.substeps
-    duration = build.constant(length)
-    time = build.constant(np.arange(build.arguments.sizes[scope.step]) * length, Shape(scope.step))
-    begins = np.arange(build.arguments.sizes[scope.step]) % scope.substeps == 0
-    gate = build.constant(begins, Shape(scope.step)) if scope.diagram.transfers else 0
+    edges, length, along = scope.step_edges, scope.timeline.step, Shape(scope.step)
+    if scope.pieces.are_rows:  # with one length for all steps, more work leaves the loop
+        duration = build.constant(length / scope.substeps)
+    else:
+        duration = build.constant(length * np.diff(edges), along)
+    time = build.constant(length * edges[:-1], along)
+    gate: Expr = 0
+    if scope.diagram.transfers:
+        gate = build.constant(np.isin(edges[:-1], scope.pieces.edges), along)
     flows: Values = {}
     before: Values = {}
 
     def step(state: list[Variable]) -> list[Expr]:
         before.update(
-            transferred(Environment(scope, dict(zip(names, state, strict=True)), time), gate)
+            transferred(WithinRows(scope, dict(zip(names, state, strict=True)), time), gate)
         )
         moved = advance(scope, before, time, duration, method)
         flows.update({name: build.let(value) for name, value in moved.flows.items()})

@@ -1,7 +1,9 @@
 """Runs replicates of a diagram as a random process."""
 
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -28,15 +30,15 @@ class Simulator:
 
     A state is every compartment in order, each flattened over its strata; counts are the named
     flows in the same way. A compiled driver of its own passes `edges` and `kernel.handle()` to
-    `step_together`, with `parameters = Setting.table[:, phase_of_row[row - 1]]`.
+    `step_together`. Compartments that are not among the `individuals`, if given, have no noise.
     """
 
     def __init__(
-        self, scope: Scope, backend: str, *, hazards: bool = False, exact: bool = False
-    ) -> None:
+        self, scope: Scope, backend: str, *, hazards: bool = False, exact: bool = False,
+        individuals: Collection[str] | None = None,
+    ) -> None:  # fmt: skip
         self.scope, self.backend, self.exact = scope, backend, exact
-        self.edges = edges_of(scope, hazards=hazards)
-        self.phase_of_row = scope.build.arguments.parents[scope.row]
+        self.edges = edges_of(scope, individuals or scope.diagram.compartments, hazards=hazards)
         self.flows = [*scope.diagram.flows, *scope.diagram.transfers]
         env = supplied_environment(scope)
         build = env.scope.build
@@ -58,13 +60,16 @@ class Simulator:
         """Each compartment and named flow by member, row and stratum, to the timeline's end.
 
         `states` (member, state) hold at the end of `first_row`, which is the result's first row.
-        `table` (member or 1, phase, parameter) is a `Setting`'s. Each member takes one number from
-        `rng`, and the same number gives common random numbers to two scenarios.
+        `table` (member or 1, stretch, parameter) is a `Setting`'s. Each member takes one number
+        from `rng`, and the same number gives common random numbers to two scenarios.
         """
         edges, rows = self.edges, self.scope.timeline.rows - first_row
-        if len(table) not in (1, len(states)) or table.shape[1] != len(self.scope.phase_starts):
-            raise ValueError(f"a table of shape {table.shape} does not suit the states or phases")
-        results = np.zeros((len(states), rows + 1, edges.size + edges.counted), dtype=np.int64)
+        if len(table) not in (1, len(states)) or table.shape[1] != edges.pieces.stretch[-1] + 1:
+            raise ValueError(
+                f"a table of shape {table.shape} does not suit the states or stretches"
+            )
+        kind = np.int64 if edges.whole.all() else np.float64
+        results: Any = np.zeros((len(states), rows + 1, len(edges.whole)), dtype=kind)
         results[:, 0, : edges.size] = self._whole(states)
         keys = rng.integers(2**64, size=len(states), dtype=np.uint64)
         share = _MEMBERS_IN_A_TASK
@@ -78,10 +83,7 @@ class Simulator:
                 (table[members] if len(table) > 1 else table).swapaxes(0, 1), float, order="C"
             )
             with np.errstate(all="ignore"):  # without numba, numpy would warn as the keys wrap
-                fault = driver(
-                    edges, handle, own, self.phase_of_row, first_row, keys[members],
-                    results[members],
-                )  # fmt: skip
+                fault = driver(edges, handle, own, first_row, keys[members], results[members])
             if fault != FINE:
                 raise CompartmentsError(self.explain(fault, handle))
             return len(keys[members])
@@ -94,9 +96,10 @@ class Simulator:
         return self.scope.by_name(results)
 
     def _whole(self, states: Floats) -> Floats:
-        whole = np.round(states)
+        counts = self.edges.whole[: self.edges.size]
+        whole = np.where(counts, np.round(states), states)
         fine = (np.abs(states - whole) <= 1e-9 + 1e-15 * whole) & (whole >= 0) & (whole <= LARGEST)
-        if not fine.all():
+        if not (fine := fine | ~counts).all():
             member, place = np.argwhere(~fine)[0]
             raise CompartmentsError(
                 f"the initial value of {self.scope.diagram.elements[place]!r} is "

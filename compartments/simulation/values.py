@@ -1,16 +1,17 @@
 """Checks the values that a user gives to a diagram's names."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import sympy
 
 from compartments.diagram.diagram import Diagram
+from compartments.language.calendar import Timeline, moment_text
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.labels import by_label, has_labels
-from compartments.language.varying import Varying
+from compartments.language.varying import Piecewise, Varying, in_time
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import (
     CompartmentsError,
@@ -86,6 +87,31 @@ def as_mapping(given: Any, what: str) -> dict[str, Any]:
     if given is not None and not hasattr(given, "items"):
         raise CompartmentsError(f"{what} must map names to values, but is {shorten(given)}.")
     return {} if given is None else dict(given.items())
+
+
+def as_parameters(given: Any) -> dict[str, Any]:
+    """By name, with each table by date turned into a value that varies in time."""
+    parameters = as_mapping(given, "parameters")
+    for name, value in parameters.items():
+        with located(f"parameter {name!r}"):
+            parameters[name] = in_time(value)
+    return parameters
+
+
+def ending_early(given: Any, timeline: Timeline) -> Iterator[str]:
+    """A warning for each evenly spaced table among the parameters that stops before the end."""
+    for name, value in as_mapping(given, "parameters").items():
+        table = None if isinstance(value, Varying) else in_time(value)
+        while isinstance(table, Mapping) and not isinstance(value, Mapping):
+            table = next(iter(table.values()))
+        if isinstance(table, Piecewise) and len(table.starts) > 3:
+            placed = timeline.placed(table.starts)
+            gaps = np.diff(placed)
+            if gaps.max() < 1.2 * gaps.min() and placed[-1] + gaps.max() <= timeline.rows:
+                yield (
+                    f"parameter {name!r} has no value after {moment_text(table.starts[-1])}, so "
+                    "its last one is carried forward. Extend it, or give an earlier end."
+                )
 
 
 def checked_values(

@@ -10,12 +10,11 @@ import pandas as pd
 
 from compartments.estimation.estimator import Estimator
 from compartments.language.calendar import When, as_moment, moment_text
-from compartments.language.observations import Observe
 from compartments.observed.table import Table
 from compartments.problem import Problem
 from compartments.results.fit import Fit
-from compartments.results.scores import averaged, score_draws
-from compartments.support.arrays import Floats, Integers, finite_number
+from compartments.results.scores import averaged, clipped, score_draws
+from compartments.support.arrays import Floats, finite_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten
 from compartments.support.files import PathLike
 from compartments.support.parallel import Workers
@@ -118,42 +117,26 @@ def _until(problem: Problem, row: int) -> Problem:
 
 def _score(table: Table, days: float, process: bool | None, fit: Fit) -> pd.DataFrame:
     forecast = converged(fit).forecast(days=days, process=process)
-    model = forecast.score(table.frame[list(forecast.observations)], each=True)
-    tables = []
+    limits = [x for s in fit.problem.spec.series for x in s.censoring if isinstance(x, str)]
+    columns = list(dict.fromkeys([*forecast.observations, *limits]))
+    model = forecast.score(table.frame[columns], each=True)
+    tables = [model.assign(forecaster="model")]
     for series in fit.problem.spec.series:
         for column, values in zip(series.columns, series.values.T, strict=True):
             own = model[model["target"] == column].reset_index(drop=True)
-            if not len(own):
-                continue
-            rows = np.rint(table.timeline.positions(pd.Index(own["time"]))).astype(int)
-            clip = partial(_clipped, table, fit.problem, column)
-            history = pd.Series(clip(series.last, values), series.last).dropna()
-            forecasts = {
-                "model": forecast[column].sel(time=own["time"].to_numpy()).to_numpy(),
-                "naive": naive_draws(history, rows - history.index[-1]),
-            }
-            for name, draws in forecasts.items():
-                scores = score_draws(clip(rows, draws), clip(rows, own["observed"].to_numpy()))
-                tables.append(own.assign(**scores, forecaster=name))
-    scored = pd.concat(tables).sort_values("forecaster", kind="stable")
-    scored = scored.assign(origin=as_moment(fit.problem.end))
+            if len(own):
+                rows = np.rint(table.timeline.positions(pd.Index(own["time"]))).astype(int)
+                past, ahead = (
+                    table.frame.iloc[table.last.searchsorted(x)] for x in (series.last, rows)
+                )
+                history = pd.Series(clipped(values, series.censoring, past), series.last).dropna()
+                draws = clipped(
+                    naive_draws(history, rows - history.index[-1]), series.censoring, ahead
+                )
+                scores = score_draws(draws, own["observed"].to_numpy())
+                tables.append(own.assign(**scores, forecaster="naive"))
+    scored = pd.concat(tables).assign(origin=as_moment(fit.problem.end))
     return scored.set_index(["origin", "forecaster"]).reset_index()
-
-
-def _clipped(table: Table, problem: Problem, column: str, rows: Integers, values: Floats) -> Floats:
-    """A censored value is only a placeholder, so all beyond a limit is taken as the limit.
-
-    Draws are clipped as the data are, which gives the threshold-weighted CRPS.
-    """
-    for observation in problem.observations:
-        if isinstance(observation, Observe) and column in observation.columns:
-            limits = observation.censored_below, observation.censored_above
-            for limit, within in zip(limits, (np.fmax, np.fmin), strict=True):
-                if isinstance(limit, str):
-                    values = within(values, table.values(limit)[np.searchsorted(table.last, rows)])
-                elif limit is not None:
-                    values = within(values, limit)
-    return values
 
 
 def naive_draws(history: pd.Series, leads: Iterable[int]) -> Floats:

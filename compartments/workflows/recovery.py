@@ -135,7 +135,7 @@ def recover(
         known.sample,
         whole_number(replicates, "replicates"),
         for_task(estimator, "data").seed,
-        stochastic_from=0 if stochastic else None,
+        individuals=problem.spec.diagram.compartments if stochastic else (),
     )
     data, paths = projection.observations(), projection.trajectories()
     with located("the fitted problem observes what is not simulated"):

@@ -54,7 +54,7 @@ def evaluate_design(problem: Problem, layout: Layout) -> Design:
         with np.errstate(all="ignore"):
             for (name, _), multiplier in zip(terms, rest, strict=True):
                 positions = scope.positions.get(Origin.of(name))
-                at = positions.of_row[m.series.last - 1] if positions else [0]
+                at = positions.of_row[np.maximum(m.series.last - 1, 0)] if positions else [0]
                 matrix += multiplier[:, None] * layout.curves[name][at]
             # 0 to an unknown power is taken as 0. The fit checks that against its estimate.
             empty = (mean == 0) | np.any([np.isneginf(x) for x in rest], axis=0)

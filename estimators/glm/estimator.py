@@ -82,10 +82,10 @@ class PoissonGLM(Estimator):
             warnings=(
                 *([] if solution.converged else [stuck]),
                 *_near_limits(layout, solution),
-                *checked,
+                *checked.warnings,
             ),
             notes=(*self._notes(*regression), *problem.spec.notes),
-            statistics=solution.statistics | dispersions,
+            statistics=solution.statistics | dispersions | checked.statistics,
             solved=regression,
         )
 

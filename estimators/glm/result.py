@@ -86,7 +86,7 @@ class RegressionFit(Fit):
         with np.errstate(over="ignore"):
             factor = layout.factors[name]
             values = estimate[:, None] * np.exp(shifts) if factor else estimate[:, None] + shifts
-        dimension, labels, _ = scope.positions[Origin.of(name)]
+        dimension, labels, *_ = scope.positions[Origin.of(name)]
         return pd.DataFrame(values, labels.rename(dimension), ["estimate", "lower", "upper"])
 
     def wald(self, hypothesis: str | Mapping[str, float]) -> WaldTest:

@@ -163,7 +163,7 @@ class Splitter:
                 "with no substeps or hazards",
             )  # fmt: skip
         history = scope.history
-        before = {n: history.level_before(n, series.last, window.axis) for n in history.before}
+        before = {n: history.prevalence_before(n, series.last, window.axis) for n in history.before}
         start = scope.build.constant((series.last - 1) * scope.timeline.step, window.along)
         flow = scope.diagram.named_flows[node.name]
         terms = self._logarithm(flow.expression, Environment(scope, before, start))

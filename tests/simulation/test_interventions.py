@@ -199,7 +199,9 @@ def test_a_fit_reports_r0_under_each_intervention():
 def test_a_forecast_adds_interventions_after_the_data():
     problem, later = problem_with([]), [Scale("beta", 0.2, start=9)]
     scope = problem.spec.lower(natural=True, rows=12, scenario=later)
-    (levels,) = scope.evaluate([scope.history.level("I", np.arange(1, 13), scope.row)], [[0.5]])
+    (levels,) = scope.evaluate(
+        [scope.history.prevalence("I", np.arange(1, 13), scope.row)], [[0.5]]
+    )
     assert levels[0] == pytest.approx(run(later, "rk4", end=12, substeps=2)["I"][1:].values)
     with pytest.raises(cm.CompartmentsError, match="after the data, at t = 9"):
         problem.spec.lower(rows=12, scenario=[Scale("beta", 0.2, start=8)])

@@ -1,0 +1,157 @@
+"""The error that the solver's steps leave in a likelihood, and how many steps would remove it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartments.density.likelihood import Likelihood
+from compartments.density.posterior import Posterior
+from compartments.lowering.points import as_points
+from compartments.lowering.scope import FitScope
+from compartments.optimize.newton import maximise
+from compartments.simulation.refinement import StepLimits, probes_of, refine, step_limits
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import Floats, Integers
+from compartments.support.errors import warn
+
+# In log units: what a value that is returned may be off by, what finer steps must bring a fit
+# within, and what would move its estimates by about a tenth of a standard deviation.
+_EXACT, _SETTLED, _TELLING = 1e-3, 0.02, 0.2
+
+
+def _error(coarse: Floats, fine: Floats, allowed: float) -> Floats:
+    return np.abs(coarse - fine) / (allowed + 1e-6 * np.abs(fine))
+
+
+def _finer(spec: ProblemSpec, substeps: int) -> ProblemSpec:
+    # Where a row's steps are written out one by one, each number of them would compile anew.
+    backend = "numpy" if spec.process.clock == "rows" else spec.backend
+    return replace(spec.with_substeps(substeps), backend=backend)
+
+
+def _limits(spec: ProblemSpec, scope: FitScope, points: Floats) -> StepLimits:
+    limits = step_limits(scope, scope.first_state, points)
+    return limits._replace(most=2 * limits.taken) if spec.process.clock == "rows" else limits
+
+
+class AccurateLikelihood:
+    """The log-likelihood at values on their own scale, with as many steps as they need."""
+
+    def __init__(self, spec: ProblemSpec) -> None:
+        self.spec, self.likelihood = spec, Likelihood(spec, spec.lower(natural=True))
+        self._finer: dict[int, Likelihood] = {}
+
+    def at(self, values: Mapping[str, Any]) -> Any:
+        """Its value, or an array of them for a batch."""
+        points, batched = as_points(self.likelihood.scope, values)
+        totals = self.likelihood.at(points)
+        if self.spec.process.approximates_odes:
+            totals = self._checked(points, totals)
+        if batched:
+            return totals
+        if totals[0] == -np.inf:
+            warn(f"the likelihood is 0: {self.likelihood.why_impossible(points[0])}")
+        return float(totals[0])
+
+    def _checked(self, points: Floats, totals: Floats) -> Floats:
+        def solve(substeps: int, members: Integers) -> Floats:
+            if substeps not in self._finer:
+                spec = _finer(self.spec, substeps)
+                self._finer[substeps] = Likelihood(spec, spec.lower(natural=True))
+            return self._finer[substeps].at(points[members])
+
+        free = self.spec.process.chooses_steps
+        error = partial(_error, allowed=_EXACT if free else _SETTLED)
+        found = refine(solve, totals, error, _limits(self.spec, self.likelihood.scope, points))
+        if free and len(found.unsettled):
+            warn(
+                f"the log-likelihood is not accurate at {len(found.unsettled)} of these "
+                f"{len(points)} point(s): it still changes at {found.substeps} steps to a row. A "
+                "rate is too fast, or a pulse too narrow. Check the values, or use a smaller step."
+            )
+        if not free and (change := _largest_change(totals, found.values)):
+            warn(_too_coarse("these", change, f"Use substeps={found.substeps}."))
+        return found.values if free else totals
+
+
+def _largest_change(coarse: Floats, fine: Floats) -> float:
+    """0 unless one is large enough to matter."""
+    with np.errstate(invalid="ignore"):
+        telling = (coarse != fine) & ~(_error(coarse, fine, _TELLING) <= 1)
+    return float(np.abs(coarse[telling] - fine[telling]).max(initial=0.0))
+
+
+def _too_coarse(which: str, change: float, fix: str) -> str:
+    return (
+        f"The solver's step is too coarse for {which} rates: finer steps change the "
+        f"log-likelihood by {change:.2g}. {fix}"
+    )
+
+
+class CoarseSteps(NamedTuple):
+    warning: str
+    substeps: int  # that would be enough
+
+
+def coarse_steps(
+    posterior: Posterior, points: Floats, optimum: Floats | None, rivals: Iterable[Floats]
+) -> CoarseSteps | None:
+    """Whether finer steps would change a fit with these draws (Timonen et al. 2023).
+
+    Where RK4 turns unstable the likelihood falls off a cliff, which holds the draws in while each
+    of them looks accurate. So the check also looks beyond them, and where finer steps would lead
+    from the best of them and from each of the `rivals`.
+    """
+    spec = posterior.spec
+    if not spec.process.approximates_odes:
+        return None
+    built = {spec.process.substeps: posterior}
+
+    def with_steps(substeps: int) -> Posterior:
+        if substeps not in built:
+            built[substeps] = Posterior(_finer(spec, substeps))
+        return built[substeps]
+
+    def at(substeps: int, probes: Floats) -> Floats:
+        return with_steps(substeps).value_and_gradient(probes)[0]
+
+    probes, centre = points[probes_of(points)], np.median(points, axis=0)
+    probes = np.r_[probes, centre + 1.3 * (probes - centre)]
+    probes = probes if optimum is None else np.r_[probes, optimum[None]]
+    substeps, least, most = limits = _limits(spec, posterior.scope, probes[-1:])
+    finer = min(most, 2 * max(substeps, least))
+    if spec.process.clock != "rows":
+        start = probes[np.argmax(at(substeps, probes))] if optimum is None else optimum
+        density = with_steps(finer).weighted(jacobian=float(optimum is None))
+        ends = [maximise(density, x, tolerance=0.01, most=15).point for x in (start, *rivals)]
+        probes = np.r_[probes, ends]
+    given = at(substeps, probes)
+    best = np.maximum(given, at(finer, probes))
+    # Some 99.9% of a normal posterior lies within this of its top.
+    plausible = best >= best.max() - posterior.dimension / 2 - 3 * np.sqrt(posterior.dimension) - 2
+    probes, given = probes[plausible], given[plausible]
+    found = refine(
+        lambda substeps, members: at(substeps, probes[members]), given,
+        partial(_error, allowed=_SETTLED), limits,
+    )  # fmt: skip
+    if not (change := _largest_change(given, found.values)) and least <= most:
+        return None
+    enough = max(found.substeps, finer)
+    fix = f"Fit again with substeps={enough}."
+    if len(found.unsettled) and spec.process.clock != "rows":
+        fix = f"Even substeps={enough} may be too few: look for a rate that is far too fast."
+    return CoarseSteps(_too_coarse("the fitted", change, fix), enough)
+
+
+def finer_steps_help(posterior: Posterior, rng: np.random.Generator) -> int | None:
+    """Substeps with which the data are possible at some draws from the prior, if any are found."""
+    points = posterior.draw_prior(rng, 32, steady=True)
+    substeps, _, most = _limits(posterior.spec, posterior.scope, points)
+    while (substeps := 8 * substeps) <= most:
+        finer = Posterior(posterior.spec.with_substeps(substeps))
+        if np.isfinite(finer.value_and_gradient(points)[0]).any():
+            return substeps
+    return None
