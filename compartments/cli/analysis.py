@@ -11,6 +11,7 @@ import pandas as pd
 import tomli_w
 
 from compartments.cli.options import open_model
+from compartments.data.periods import declares_period
 from compartments.data.read import read_counts
 from compartments.data.sources import public_file, public_files
 from compartments.diagram.file import from_table
@@ -133,6 +134,8 @@ class Analysis(NamedTuple):
             joined = reduce(lambda left, right: left.join(right, how="outer"), frames)
             notes = [note for frame in frames for note in frame.attrs["notes"]]
             joined.attrs = {"period": frames[0].attrs["period"], "notes": notes}
+            if not declares_period(frames[0]):
+                del joined.attrs["period"]
             return joined
 
     def _read(self, options: dict[str, Any]) -> pd.DataFrame:

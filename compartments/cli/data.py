@@ -22,7 +22,9 @@ Texts = list[str] | None
 
 
 def data(
-    file: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file.", show_default=False)],
+    file: Annotated[
+        Path, typer.Argument(help="A CSV, xlsx, JSON or Parquet file.", show_default=False)
+    ],
     out: Annotated[
         Path | None, typer.Option(help="Write the table here, not to the screen.")
     ] = None,
@@ -51,6 +53,9 @@ def data(
     from_zero: Annotated[
         bool, _option(_REPAIR, "Count the first running total.", None, "--from-zero")
     ] = False,
+    restart_dates: Annotated[
+        Texts, _option(_REPAIR, "Where a running total starts again. Repeatable.", "DATE|none")
+    ] = None,
     negatives: Annotated[Text, _option(_REPAIR, "Negative counts.", _FATES)] = None,
     spikes: Annotated[Text, _option(_REPAIR, "Backlog spikes.", _FATES)] = None,
     spike_dates: Annotated[Texts, _option(_REPAIR, "A known backlog. Repeatable.", "DATE")] = None,
@@ -64,10 +69,11 @@ def data(
     ] = None,
     weeks: Annotated[Text, _option(_SPELL, "The numbering of weeks.", "iso|mmwr")] = None,
     season_start: Annotated[int | None, _option(_SPELL, "A season's first week.")] = None,
+    year: Annotated[int | None, _option(_SPELL, "The year of weeks that have none.")] = None,
     date_format: Annotated[Text, _option(_SPELL, "A format such as %y%m%d.")] = None,
     decimal: Annotated[Text, _option(_SPELL, "The decimal mark.", ".|,")] = None,
     missing: Annotated[Texts, _option(_SPELL, "A value that means missing.", "VALUE")] = None,
-    sheet: Annotated[Text, _option(_SPELL, "The workbook's sheet.", "NAME")] = None,
+    sheet: Annotated[Text, _option(_SPELL, "A workbook's sheet, or a JSON key.", "NAME")] = None,
     header: Annotated[
         list[int] | None, _option(_SPELL, "The header's line; 0 for none.", "LINE")
     ] = None,
@@ -86,6 +92,7 @@ def data(
         "where": _pairs(where, "--where"),
         "exclude": _pairs(exclude, "--exclude"),
         "cumulative": cumulative or cumulative_column or False,
+        "restart_dates": [] if restart_dates == ["none"] else restart_dates,
         "header": 0 if header == [0] else header,
         "separator": "\t" if separator in ("tab", r"\t") else separator,
     }

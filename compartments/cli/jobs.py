@@ -108,9 +108,11 @@ def run_regions(
 ) -> dict[str, dict[str, Any]]:
     """A record for each region. One whose results are already there is not fitted again."""
     jobs: dict[Any, Job | Failure] = {}
+    former = file_names((x.region for x in regions), marks=False)
     for analysis, name in zip(regions, file_names(x.region for x in regions).values(), strict=True):
         try:
             job = ReportJob.of(analysis, {**changes, "progress": False})
+            _move_checkpoint(job, folder / former[analysis.region], folder / name)
             jobs[analysis.region] = job.resumable(folder / name, workers)
         except CompartmentsError as error:
             jobs[analysis.region] = Failure(str(error))
@@ -125,6 +127,13 @@ def run_regions(
     ]
     write_csv(pd.DataFrame(rows), folder / "regions.csv")
     return records
+
+
+def _move_checkpoint(job: ReportJob, former: Path, folder: Path) -> None:
+    if former != folder and (checkpoint := former / _checkpoint_name(job.identity)).exists():
+        with suppress(OSError):  # the run then starts afresh
+            folder.mkdir(exist_ok=True)
+            checkpoint.replace(folder / checkpoint.name)
 
 
 def _failed(reason: str) -> dict[str, Any]:

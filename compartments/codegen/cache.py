@@ -19,12 +19,12 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-import platformdirs
 from numba.core import caching, compiler, serialize
 from numba.extending import is_jitted
 
+from compartments.support.cache_folder import make_private, user_cache
 from compartments.support.errors import warn
-from compartments.support.files import write_bytes
+from compartments.support.files import replacing
 from compartments.support.progress import mention_compiling
 
 _SEAL_BYTES = hashlib.sha256().digest_size
@@ -43,9 +43,9 @@ def keep_on_disk(compiled: Any, function: Any) -> None:
 def _safe_folder() -> Path | None:
     """The folder, if only this user or root can write to it. What lies there is run as code."""
     named = os.environ.get("COMPARTMENTS_CACHE")
-    folder = Path(named).absolute() if named else platformdirs.user_cache_path("compartments")
+    folder = Path(named).absolute() if named else user_cache()
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_private(folder)
         status = folder.stat()
     except OSError:
         return None
@@ -81,7 +81,10 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
             if not result.library.has_dynamic_globals:  # addresses within this process
                 path = self._path(signature, result.codegen)
                 content = serialize.dumps(result._reduce())
-                write_bytes(path, _seal(path, content) + content)
+                make_private(self.folder)  # it may have been deleted during the run
+                with replacing(path) as scratch:
+                    scratch.touch(mode=0o644)
+                    scratch.write_bytes(_seal(path, content) + content)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__

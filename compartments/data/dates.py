@@ -4,23 +4,30 @@ import calendar
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from compartments.data import words
 from compartments.data.numbers import NumberReader, is_numeric
 from compartments.data.stamps import Stamp, end_of_range, stamp
-from compartments.data.table import Cell, Column, Notes
+from compartments.data.table import Cell, Column, Notes, combinations
+from compartments.data.years import (
+    bare_numbers,
+    first_of_year,
+    is_week,
+    without_year,
+    year_in_title,
+)
 from compartments.support.errors import CompartmentsError, shorten
 
 # Days (datetime64) or floats, and NaT or NaN for a row that has neither.
 Times = NDArray[Any]
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
 _SERIAL_ZERO = datetime.date(1899, 12, 30)
+UNKNOWN_WEEK = 99  # the code of statistical offices for a week, or a month, that is not known
 
 
 def week_end(year: int, week: int, system: str) -> datetime.date | None:
@@ -65,6 +72,11 @@ class DateReader:
     weeks: str | None = None
     season_start: int | None = None
     date_format: str | None = None
+    year: int | None = None
+    title: Sequence[str] = ()
+    system: str = ""  # "iso" or "mmwr", once week numbers have been read
+    roles: list[str] = field(default_factory=list)  # of several columns: "year", "week" and so on
+    supplied: dict[Cell, Stamp | None] = field(default_factory=dict)  # dates that were given a year
     period: float | None = None  # 7, once week numbers have been read
     monthly: bool = False
     by_ends: bool = (
@@ -80,6 +92,9 @@ class DateReader:
         column, name = columns[0], " and ".join(column.name for column in columns)
         if len(columns) > 1:
             codes, stamps = self._combined(columns)
+            self._check_no_year(name)
+        elif year := self._year_for(column):
+            codes, stamps = column.codes, self._in_year(column, year)
         elif self.date_format:
             codes, stamps = column.codes, [self._formatted(value) for value in column.values]
         else:
@@ -93,6 +108,68 @@ class DateReader:
         days = np.array([found and resolve(found) for found in places], dtype="M8[D]")
         times: Times = days[[places[found] for found in stamps]][codes]
         return times
+
+    def parts_of(self, cells: Sequence[str]) -> Stamp | None:
+        """What a row of the columns that were read spells, even if the calendar lacks it."""
+        if len(cells) > 1:
+            return self._from_parts(dict(zip(self.roles, cells, strict=True)))
+        number = _number(cells[0])
+        found = stamp(cells[0]) if number is None else _coded(number, serials=False)
+        return self.supplied.get(cells[0]) or found
+
+    def _check_no_year(self, name: str) -> None:
+        if self.year:
+            raise CompartmentsError(
+                f"year is for weeks, months or days that have none, such as 'Week 3', but "
+                f"{shorten(name)} does not hold those. Leave year out, or give weeks= if they are "
+                "the numbers of weeks. since and until choose among years."
+            )
+
+    def _yearless(self, column: Column) -> list[Stamp | None]:
+        role = role_of(column.name)
+        if self.weeks or role == "week" or words.words_in(column.name) & {"se", "sem", "ew"}:
+            return [without_year(cell, "week") for cell in bare_numbers(column.values)]
+        return [without_year(cell, role if role == "month" else None) for cell in column.values]
+
+    def _year_for(self, column: Column) -> int | None:
+        """The year of a column that has none. A title's is used only if weeks are asked for."""
+        if not self.year and (not self.weeks or len(column.values) > 200):
+            return None
+        if len(column.values) > 1000 or not _mostly(column, self._yearless(column)):
+            self._check_no_year(column.name)
+            return None
+        if not self.year and (year := year_in_title(self.title)):
+            self.notes.add(f"Took the year {year} from the title; year= names another.")
+            return year
+        return self.year and int(self.year)
+
+    def _in_year(self, column: Column, year: int) -> list[Stamp | None]:
+        stamps = self._yearless(column)
+        known = [found._replace(year=year) for found in stamps if found]
+        dayfirst = any(s.kind == "either" for s in known) and self._is_dayfirst(known, column.name)
+
+        def place(found: Stamp | None) -> int:
+            if not found or found.first == UNKNOWN_WEEK:
+                return 0
+            if found.kind == "either" and dayfirst:
+                return 31 * found.second + found.first
+            return 31 * found.first + found.second if found.second else found.first
+
+        places = np.array([place(found) for found in stamps])
+        rows = places[column.codes]
+        weekly = all("week" in found.kind for found in known)
+        start = (weekly and self.season_start) or first_of_year(rows[rows > 0])
+        if ((places > 0) & (places < start)).any():
+            first = column.values[int(np.argmin(np.where(places > 0, places, 999)))]
+            self.notes.add(
+                f"The rows start in {year}, and from {shorten(first)} are in {year + 1}."
+            )
+        stamps = [
+            found and found._replace(year=year + int(0 < at < start))
+            for found, at in zip(stamps, places, strict=True)
+        ]
+        self.supplied = dict(zip(column.values, stamps, strict=True))
+        return stamps
 
     def _formatted(self, value: Cell) -> Stamp | None:
         try:
@@ -108,11 +185,21 @@ class DateReader:
         times = self.numbers.read(column._replace(values=values), self.numbers.table)
         steps = np.abs(np.diff(times))
         wraps_once = np.isin(steps, (51, 52)).sum() == 1
-        if role_of(column.name) == "week" and wraps_once and np.median(steps) == 1:
+        weekly = role_of(column.name) == "week" or any(map(is_week, column.values[:5]))
+        if weekly and wraps_once and np.median(steps) == 1:
             raise CompartmentsError(
-                f"the weeks in {shorten(column.name)} run into a new year. Add a column for the "
-                'year or the season, and give both, as in date=["year", "week"].'
+                f"the weeks in {shorten(column.name)} run into a new year. Give the first week's "
+                'year as year=, or name a column of years too, as in date=["year", "week"].'
             )
+        if weekly and len(column.values) < 60:
+            self.notes.add(
+                f"The weeks in {shorten(column.name)} have no year, so the times are their "
+                "numbers. For dates, give year=.",
+                doubt=bool(self.weeks),
+            )
+            if not (times[times != UNKNOWN_WEEK] > 53).any():
+                times = np.where(times == UNKNOWN_WEEK, np.nan, times)
+                self.supplied = {cell: without_year(cell, "week") for cell in column.values}
         return times
 
     def _stamps(self, column: Column) -> list[Stamp | None]:
@@ -128,7 +215,7 @@ class DateReader:
         numbers = [value for value in sample if _number(value) is not None]
         if serials:
             _check_not_six_digit_days(numbers, column.name)
-        others = sum(not read(value) for value in numbers)
+        others = sum(not read(value) and value not in ("999999", "99999999") for value in numbers)
         if others > len(sample) / 10 and not any(map(stamp, sample)):
             return [None] * len(column.values)
         if any(read(value) and float(_number(value) or 0) < 1e5 for value in numbers):
@@ -143,9 +230,8 @@ class DateReader:
             if len(columns) == 2 and known[1] != "week" and not self.weeks:
                 order = ["year", known[1] or "part"]
             roles = dict(zip(order, columns, strict=True))
-        key = np.zeros(len(columns[0].codes), dtype=np.int64)
-        for column in columns:
-            key = pd.factorize(key * len(column.values) + column.codes)[0]
+        self.roles = [str(role) for role in roles]
+        key = combinations([column.codes for column in columns])
         firsts = np.unique(key, return_index=True)[1]
         stamps = [
             self._from_parts({str(role): str(c.values[c.codes[row]]) for role, c in roles.items()})
@@ -197,7 +283,7 @@ class DateReader:
         weekly = bool(kinds & {"week", "iso_week"}) or (
             "part" in kinds and self._parts_are_weeks(stamps, name)
         )
-        system = self._week_system(stamps, name) if weekly else ""
+        system = self.system = self._week_system(stamps, name) if weekly else ""
         self.period = 7.0 if weekly else None
         self.by_ends |= bool(weekly)
         self.monthly = not weekly and bool(kinds) and kinds <= {"month", "part"}
@@ -246,7 +332,7 @@ class DateReader:
             return False
         if self.weeks or said & words.WEEK:
             return True
-        if not said & words.MONTH and max(found.first for found in parts) > 12:
+        if not said & words.MONTH and any(12 < s.first < UNKNOWN_WEEK for s in parts):
             return True
         # No year of weeks ends with its twelfth.
         clear = said & (words.MONTH | words.DATE) or len({found.year for found in parts}) > 1
@@ -271,6 +357,12 @@ class DateReader:
                 f"the weeks in {shorten(name)} could be ISO weeks (Monday to Sunday, as in Europe) "
                 'or MMWR weeks (Sunday to Saturday, as in the Americas). Give weeks="iso" or '
                 'weeks="mmwr".'
+            )
+        if not self.weeks and systems == ["iso"] and said & words.MMWR:
+            self.notes.add(
+                f"{shorten(name)} suggests MMWR weeks, but has a week 53 that only the ISO "
+                "calendar has. Give weeks=.",
+                doubt=True,
             )
         last = "Sunday" if systems[0] == "iso" else "Saturday"
         self.notes.add(f"Read {systems[0].upper()} weeks, each labelled by its last day, a {last}.")
@@ -320,12 +412,14 @@ def _check_not_six_digit_days(numbers: list[Cell], name: str) -> None:
 def _unlabelled(value: Cell) -> str:
     """The number in "Day 3", or else nothing."""
     found = re.fullmatch(r"([^\W\d]+) ?(\d+)", words.fold(value))
-    return found[2] if found and found[1] in words.TIME | {"w", "d"} else ""
+    return found[2] if found and found[1] in words.TIME | {"w", "d", "se", "sem", "ew"} else ""
 
 
 def _whole(text: str) -> int:
     """The number in 5, 5.0, W05 or "week 5"; 0 if there is none."""
     found = re.fullmatch(r"[^\W\d]*[ .]*(\d{1,4})(?:[.,]0+)?[^\W\d]?\**", text)
+    if re.fullmatch(r"\d\.\d*[eE]\+?0*[0-3]", text):
+        return round(float(text))
     return int(found[1]) if found else 0
 
 
@@ -339,7 +433,7 @@ def _coded(number: float, *, serials: bool) -> Stamp | None:
     """The date in 20200314, 202011, a spreadsheet's serial or a count of (milli)seconds."""
     if 1800_01_01 <= number <= 2200_12_31 and number.is_integer():
         return Stamp("day", int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
-    if 1800_01 <= number <= 2200_53 and number % 100 in range(1, 54):
+    if 1800_01 <= number <= 2200_99 and number % 100 in (*range(1, 54), UNKNOWN_WEEK):
         return Stamp("part", int(number) // 100, int(number) % 100)
     if serials and 10_000 <= number < 70_000:
         day = _SERIAL_ZERO + datetime.timedelta(int(number))

@@ -1,10 +1,9 @@
-"""Opens delimited text and workbooks as tables of cells, with no meaning given to them yet."""
+"""Opens a file of any format as a table of cells, with no meaning given to them yet."""
 
 import csv
 import gzip
 import io
 import re
-import unicodedata
 import zipfile
 import zlib
 from collections import Counter
@@ -17,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from compartments.data.encodings import decodable
-from compartments.data.table import BLANK, Notes, Table
+from compartments.data.records import is_json, open_json, open_parquet
+from compartments.data.table import BLANK, PADDING, Notes, Table, bare
 from compartments.data.workbooks import open_sheet
 from compartments.support.errors import CompartmentsError, listing
 from compartments.support.files import PathLike
@@ -32,7 +32,6 @@ _CUT = "Cut the file to the rows and columns that you need."
 _SEPARATORS = "\t;,| "
 _BLOCK_CELLS = 200_000
 _HEAD_LINES = 200
-_PADDING = " \t\r\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a"
 
 
 def open_table(
@@ -44,15 +43,24 @@ def open_table(
     separator: str | None,
     expected: str,
 ) -> Table:
-    """The file's rows that are not blank. `expected` is text that helps to tell its encoding."""
+    """The file's rows that are not blank. The columns have names only if it holds records.
+
+    `expected` is text that helps to tell its encoding.
+    """
     content, is_workbook = _unpack(Path(path).expanduser())
     if is_workbook:
         return open_sheet(content, sheet, notes)
-    if sheet is not None:
-        raise CompartmentsError("it is text, and has no sheets. Leave sheet out.")
+    if content.startswith((b"PAR1\x15", b"PARE\x15")) or content.endswith(b"\0PAR1"):
+        if sheet is not None:
+            raise CompartmentsError("it is Parquet, and has no sheets. Leave sheet out.")
+        return open_parquet(content)
     if encoding is None:
         content, encoding = decodable(content, expected, notes)
     try:
+        if is_json(content[:4000].decode(encoding, "ignore")):
+            return open_json(content.decode(encoding), sheet, notes)
+        if sheet is not None:
+            raise CompartmentsError("it is text, and has no sheets. Leave sheet out.")
         return _delimited(content, encoding, separator)
     except CompartmentsError:
         raise
@@ -123,10 +131,11 @@ def _delimited(content: bytes, encoding: str, separator: str | None) -> Table:
     if b"\0" in content:  # padding, left by fixed-width exports
         text = (line.replace("\0", "") for line in text)
     head = list(islice(text, _HEAD_LINES))
-    start = "".join(head)[:2000].lstrip(_PADDING)
-    if binary or re.match(r'(?i)<(!|\?xml|html|table)|[\[{]\s*["\[{]|%PDF|version https:', start):
+    start = "".join(head)[:2000].lstrip(PADDING)
+    if binary or re.match(r"(?i)<(!|\?xml|html|table)|%PDF|version https:", start):
         raise CompartmentsError(
-            "it is not a table, but a web page, JSON or the like. Fetch the raw CSV or xlsx file."
+            "it is not a table, but a web page or the like. Fetch the raw file, as CSV, xlsx, "
+            "JSON or Parquet."
         )
     if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)):
         separator, head[0] = separator or declared[1].replace('"', ","), "\n"
@@ -195,13 +204,6 @@ def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
 
 def _encode(cells: list[str], width: int, first_code: int) -> tuple[Any, Any]:
     local, values = pd.factorize(np.array(cells, dtype=object))
-    pool = np.array([_bare(value) for value in values], dtype="T")
+    pool = np.array([bare(value) for value in values], dtype="T")
     shared = np.where(pool == "", BLANK, first_code + np.arange(len(pool))).astype(np.int32)
     return shared[local].reshape(-1, width), pool
-
-
-def _bare(cell: str) -> str:
-    cell = cell.strip(_PADDING)
-    cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
-    # ="01" is how an export keeps a spreadsheet from dropping the zero.
-    return cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell

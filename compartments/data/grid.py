@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from compartments.data.periods import elapsed, is_monthly, label, reporting_period, spacing
-from compartments.data.table import Notes, as_cell
+from compartments.data.table import Mask, Notes, as_cell
 from compartments.support import limits
 from compartments.support.errors import CompartmentsError, shorten
 
@@ -41,7 +41,11 @@ def on_grid(
             raise CompartmentsError(
                 "the rows are unevenly spaced, so their ends are unknown. Give period."
             )
-        notes.add("The rows are unevenly spaced; to fit counts of events, give period=.")
+        notes.add(
+            "The rows are unevenly spaced. To fit counts of events, give period=, or if each row "
+            'covers the time since the last, Observe(..., period="since_last").'
+        )
+        frame.attrs = {}
         return frame
     if dated == "start":
         shift = pd.Timedelta(days=step - 1) if is_dates else step
@@ -99,6 +103,34 @@ def _check_rhythm(index: pd.Index, step: float, notes: Notes) -> None:
         )
 
 
+def check_longer_rows(full: pd.DataFrame, notes: Notes) -> None:
+    """Years before months, or months after weeks, look like a series with regular gaps."""
+    if not isinstance(full.index, pd.DatetimeIndex) or "period" not in full.attrs:
+        return
+    period = full.attrs["period"]
+    rows = np.flatnonzero(full.notna().any(axis=1))
+    steps = np.diff(rows)
+    # The fewest and most rows in a longer period, and how many of those make a habit.
+    longer = {
+        None: [(12, 12, 1), (6, 6, 3), (3, 3, 3)],
+        7: [(52, 53, 2), (13, 13, 3), (4, 5, 3), (2, 2, 5)],
+        1: [(365, 366, 2), (28, 31, 3), (14, 14, 3)],
+    }
+    for least, most, times in longer.get(period, []) if (steps == 1).any() else []:
+        far = (steps >= least) & (steps <= most)
+        run = np.convolve(far, np.ones(times), "full")[times - 1 :] == times
+        if run.any():
+            unit = {None: "months", 7: "weeks", 1: "days"}[period]
+            notes.add(
+                f"From {label(full.index[rows[run.argmax()]])} the rows are {steps[run.argmax()]} "
+                f"{unit} apart, so they may cover different periods, but each was read as one "
+                f"{unit[:-1]}. Choose rows with since or until, or give gaps as "
+                '"redistribute" to share them out or "keep" if they are right.',
+                doubt=True,
+            )
+            return
+
+
 def _check_strays(index: pd.Index, notes: Notes) -> None:
     steps = np.diff(elapsed(index))
     if len(steps) < 5 or not isinstance(index, pd.DatetimeIndex):
@@ -121,6 +153,15 @@ def as_time(value: Any, index: pd.Index, option: str) -> Any:
     except ValueError:
         kind = "a date such as 2020-03-14" if is_dates else "a number, as the times are"
         raise CompartmentsError(f"{option} must be {kind}, but is {shorten(value)}.") from None
+
+
+def between(index: pd.Index, since: Any, until: Any) -> Mask:
+    inside = np.ones(len(index), dtype=bool)
+    if since is not None:
+        inside &= index >= as_time(since, index, "since")
+    if until is not None:
+        inside &= index <= as_time(until, index, "until")
+    return inside
 
 
 def window(index: pd.Index, since: Any, until: Any) -> slice:

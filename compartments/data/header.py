@@ -1,5 +1,6 @@
 """Finds a table's header among the title rows, and names the columns."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,12 +31,16 @@ def from_frame(frame: pd.DataFrame) -> Table:
     return replace(table, names=_unique([" ".join(parts) for parts in aliases]), aliases=aliases)
 
 
-def with_header(table: Table, header: Sequence[int] | None, notes: Notes) -> Table:
+def with_header(
+    table: Table, header: Sequence[int] | None, notes: Notes, *, of_cases: bool
+) -> Table:
     """The rows below the header, with named columns. Cells beyond the header stay, unnamed."""
     if not len(table):
         raise CompartmentsError("it is empty. Check that it is the right file.")
     if header is None:
         rows, main = _find(table)
+        if of_cases:  # a case with a word for its date looks like more of the header
+            rows = [row for row in rows if row <= main or "" in table.row(main)[:-1]]
     else:
         rows = np.flatnonzero(np.isin(table.lines, header)).tolist()
         if len(rows) != len(set(header) - {0}):
@@ -55,7 +60,8 @@ def with_header(table: Table, header: Sequence[int] | None, notes: Notes) -> Tab
         if main is None or not _names_all(names, used):
             names = _joined(labels)
         notes.add(f"The header has {len(rows)} rows.")
-    return replace(body, names=_unique(names), aliases=list(zip(*labels, strict=True)))
+    title = [" ".join(map(str, table.row(row))).strip() for row in range(min(rows[0], 50))]
+    return replace(body, names=_unique(names), aliases=list(zip(*labels, strict=True)), title=title)
 
 
 def dated_names(names: Sequence[Cell]) -> list[int]:
@@ -67,6 +73,10 @@ def dated_names(names: Sequence[Cell]) -> list[int]:
     found = [
         at for at, name in enumerate(names) if str(name).isdecimal() and 4 <= len(str(name)) <= 8
     ]
+    # Weeks such as 202152 and 202201 step unevenly at the new year, and 202199 is an unknown one.
+    coded = [at for at in found if re.fullmatch(r"(19|20)\d\d([0-4]\d|5[0-3]|99)", str(names[at]))]
+    if len(coded) > 2 and np.median(np.abs(np.diff([int(names[at]) for at in coded]))) == 1:
+        return coded
     steps = set(np.diff([int(names[at]) for at in found]).tolist())
     return found if len(found) > 2 and steps in ({1}, {-1}, {7}) else []
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from compartments.data.stamps import stamp
 from compartments.data.table import Cell, Column, Notes, Table, as_cell, some
 from compartments.data.words import MISSING, fold
 from compartments.support.arrays import Floats
@@ -33,7 +34,16 @@ _PLAIN = {
 _SIMPLE = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _SIMPLE_WITH = {".": _SIMPLE, ",": re.compile(r"-?[0-9]+(?:,[0-9]+)?")}
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
-_FOOTNOTE = re.compile(r"(?<=\d)\s*(?:[*†‡§%¹²³⁰⁴-⁹ᵃ-ᶻ⁽⁾]+|\([a-zA-Z]\)|\[[\w ]{1,8}\])$")
+# Statistical offices flag a value as provisional, estimated and so on, with several letters in
+# alphabetical order. k and m could be multipliers, and "14 dez" is a date.
+_LETTER = "[a-jln-z]"
+_LETTERS = rf"{_LETTER}(?:,{_LETTER})*|p[er]|(?!de[sz]|bn)(?=\w\w)b?c?d?e?f?i?n?p?r?s?u?z?"
+_STATUS = rf"(?:{_LETTERS}|(?:prov|prel|rev|vorl|estim)[^\W\d]*|est)\.?"
+_MARK = rf"[*†‡§%¹²³⁰⁴-⁹ᵃ-ᶻ⁽⁾]|\((?:[a-z]|{_STATUS})\)|\[[\w ,]{{1,8}}\]"
+_FOOTNOTE = re.compile(rf"(?<=\d)(?:\s*{_STATUS})?(?:\s*(?:{_MARK}))*(?<!\d)$", re.IGNORECASE)
+_FLAGGED_BLANK = re.compile(rf"(?::|\.\.+|[-–—]) ?[(\[@|]?(?:{_STATUS}|m)[)\]]?")
+# Such as the district 2A or the age "5 y", unless it stands among counts.
+_CODE = re.compile(r"\d{1,3}(?:(?![epr]+$)[a-z]+| (?![bepr])[a-z])", re.IGNORECASE)
 _BOUND = re.compile(r"(?:[<≤>≥]=?)\s*\d+%?")
 _SIGNS = str.maketrans("−–‐‑’٫٬", "----'.,")
 
@@ -52,19 +62,25 @@ def is_numeric(cell: Cell) -> bool:
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and (fold(cell) in MISSING or bool(_BOUND.fullmatch(cell)))
+    if not isinstance(cell, str):
+        return False
+    text = fold(cell)
+    return text in MISSING or bool(_BOUND.fullmatch(cell) or _FLAGGED_BLANK.fullmatch(text))
 
 
 def holds_numbers(column: Column) -> bool:
     """Whether most of its cells are numbers, and not codes such as 01."""
     numeric = column.holds(map(is_numeric, column.values))
+    lettered = column.holds(_CODE.fullmatch(str(value)) for value in column.values)
+    if not (numeric & ~lettered).any():
+        return False
     other = ~numeric & ~column.holds(map(is_missing, column.values))
     coded = any(re.fullmatch(r"0\d+", str(value)) for value in column.values)
     return bool(numeric.sum() > other.sum()) and not coded
 
 
 class Sentinels:
-    """The values that the user says mean missing. They apply to counts, not to times or labels."""
+    """The values that the user says mean missing. They do not apply to labels."""
 
     def __init__(self, given: Sequence[Any]) -> None:
         cells = [as_cell(value) for value in given]
@@ -73,6 +89,13 @@ class Sentinels:
         self.numbers = [
             float(cell) for cell in cells if isinstance(cell, float) or re.fullmatch(r"-?\d+", cell)
         ]
+
+    def blank_dates(self, column: Column) -> Column:
+        """Only what spells a day, such as 1900-01-01, since the number 99 may be a time."""
+        days = {text for text in self.texts if stamp(text) or re.fullmatch(r"\d{8}", text)}
+        if not days:
+            return column
+        return column._replace(values=["NA" if v in days else v for v in column.values])
 
     def blank(self, column: Column) -> Column:
         if not self.texts:
@@ -170,7 +193,8 @@ class NumberReader:
             return self._only(proofs, column.name)
         example, mark = unclear[0], unclear[1]
         other = "," if mark == "." else "."
-        choice = self._mark_elsewhere or ("." if self.table.separator == "," else None)
+        point = self.table.separator == "," or self.table.records
+        choice = self._mark_elsewhere or ("." if point else None)
         if _passes_a_thousand(whole.values):
             choice = None if choice == mark else other
         if choice is None:

@@ -85,11 +85,13 @@ _RULES: dict[str, tuple[Test, str]] = {
     "spikes": _repair("keep", "drop", "redistribute"),
     "gaps": _repair("keep", "redistribute", "zero"),
     "spike_dates": (_several(_time), "a list of dates"),
+    "restart_dates": (_several(_time, 0), "a list of dates"),
     "period": (lambda value: _finite(value) and value > 0, "a number above 0 (days, for dates)"),
     "dated": _among("start", "end"),
     "dayfirst": _FLAG,
     "weeks": _among("iso", "mmwr"),
     "season_start": (_whole(2, 53), "the number of a week"),
+    "year": (_whole(1500, 2200), "a year such as 2023; for a season, its first"),
     "date_format": (_text, 'text such as "%y%m%d"'),
     "decimal": _among(".", ","),
     "missing": (_either(_value, _several(_value, 0)), "a list of the values that mean missing"),
@@ -112,6 +114,10 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
             raise CompartmentsError(f"{name} must be {wording}, but is {shorten(value)}.")
     if options["from_zero"] and not options["cumulative"]:
         raise CompartmentsError("from_zero applies to running totals. Give cumulative too.")
+    if options["restart_dates"] is not None and not options["cumulative"]:
+        raise CompartmentsError("restart_dates applies to running totals. Give cumulative too.")
+    if options["year"] and options["date_format"]:
+        raise CompartmentsError("date_format reads dates that have a year. Leave it or year out.")
     if options["values"] and not options["by"]:
         raise CompartmentsError("values goes with by. Without by, give columns.")
     if options["duplicates"] == "count":

@@ -8,6 +8,8 @@ from compartments.support.errors import CompartmentsError
 
 # Decimal years are published rounded, so their steps agree only roughly.
 _TOLERANCE = 0.04
+# As attrs["period_as_read"], it tells the None of uneven rows from that of calendar months.
+UNEVEN = "uneven"
 _DECLARE = 'Declare it: read_counts(..., period=N), or frame.attrs = {"period": N}.'
 
 
@@ -55,6 +57,11 @@ def spacing(index: pd.Index) -> float | None:
     return float(f"{step:.12g}")
 
 
+def declares_period(frame: pd.DataFrame) -> bool:
+    unknown = frame.attrs.get("period") is None and frame.attrs.get("period_as_read") == UNEVEN
+    return "period" in frame.attrs and not unknown
+
+
 def reporting_period(frame: pd.DataFrame) -> float | None:
     """The time that a row covers (in days, for dates), or None if it is a calendar month.
 
@@ -68,7 +75,7 @@ def reporting_period(frame: pd.DataFrame) -> float | None:
     index, declared = frame.index, frame.attrs.get("period")
     monthly = is_monthly(index)
     step = None if monthly else spacing(index)
-    if "period" in frame.attrs and not _is_stale(frame, step, monthly):
+    if declares_period(frame) and not _is_stale(frame, step, monthly):
         if declared is None:
             return None
         period = finite_number(declared, "the period", positive=True)

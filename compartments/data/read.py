@@ -15,10 +15,11 @@ from compartments.data.extract import Extraction
 from compartments.data.files import open_table
 from compartments.data.header import from_frame, with_header
 from compartments.data.options import as_list, checked_options
-from compartments.data.periods import label, reporting_period, spacing
+from compartments.data.periods import UNEVEN, declares_period, label, reporting_period, spacing
 from compartments.data.repairs import Repair
+from compartments.data.restarts import Restarts
 from compartments.data.table import Notes, Table
-from compartments.data.timeline import starts_period
+from compartments.support.arrays import Integers
 from compartments.support.errors import CompartmentsError, shorten, warn
 from compartments.support.files import PathLike
 
@@ -39,6 +40,7 @@ def read_counts(
     duplicates: Literal["sum", "count", "first", "last"] | None = None,
     cumulative: bool | Sequence[str] = False,
     from_zero: bool = False,
+    restart_dates: Sequence[Time] | None = None,
     since: Time | None = None,
     until: Time | None = None,
     negatives: Choice = None,
@@ -50,6 +52,7 @@ def read_counts(
     dayfirst: bool | None = None,
     weeks: Literal["iso", "mmwr"] | None = None,
     season_start: int | None = None,
+    year: int | None = None,
     date_format: str | None = None,
     decimal: Literal[".", ","] | None = None,
     missing: Sequence[str | float] | None = None,
@@ -65,7 +68,7 @@ def read_counts(
     file leaves ambiguous is refused, with the option that settles it. docs/data.md has recipes.
 
     Args:
-        source: The path of delimited text or a workbook, or a DataFrame.
+        source: The path of delimited text, a workbook, JSON or Parquet; or a DataFrame.
         date: The column of dates, or those of a year and a week or month. Default: found.
         columns: The columns to read, or new names mapped to them; a list under one name is added
             up. Default: all that hold numbers.
@@ -78,6 +81,8 @@ def read_counts(
             is one case. Default: they are refused.
         cumulative: True, or a list of columns, to difference running totals. Default: False.
         from_zero: Whether the first running total counts in its own row. Default: False.
+        restart_dates: The rows in which running totals start again from 0, as in a new year, or
+            an empty list if they never do. Default: found.
         since: The first date, or time, to keep. Default: the file's first.
         until: The last date, or time, to keep. Default: the file's last.
         negatives: "keep", "drop" or "redistribute" for negative counts, or these by column.
@@ -92,10 +97,13 @@ def read_counts(
         dayfirst: Whether 01/02/2020 is 1 February. Default: as the other dates show.
         weeks: "iso" (ending on Sunday) or "mmwr" (on Saturday). Default: as the file shows.
         season_start: The first week of a season such as 2019-20. Default: 40.
+        year: The year of weeks, months or days that have none; if they run into the next, the
+            first. Default: with `weeks`, the one in the title.
         date_format: The dates' spelling, in the codes of `strptime`. Default: recognised.
         decimal: The decimal mark, "." or ",". Default: as the file's numbers show.
-        missing: More values that mean missing. Default: only blanks, NA and the like.
-        sheet: A workbook's sheet, by name or by number from 1. Default: the only one of numbers.
+        missing: More values that mean no count or no date. Default: blanks, NA and the like.
+        sheet: A workbook's sheet, by name or by number from 1, or the key that holds JSON records.
+            Default: the only one of numbers.
         header: The header's line or lines, from 1, or 0 if there is none. Default: found.
         encoding: The text's encoding, such as "cp1252". Default: detected.
         separator: The character between cells. Default: detected.
@@ -129,6 +137,8 @@ def read_with_notes(source: object, given: Mapping[str, Any]) -> tuple[pd.DataFr
         # These let reporting_period see that the user has since resampled or thinned the rows.
         counts.attrs["period_as_read"] = full.attrs["period"]
         counts.attrs["spacing_as_read"] = spacing(counts.index)
+    else:
+        counts.attrs |= {"period": None, "period_as_read": UNEVEN}
     return counts, notes
 
 
@@ -151,24 +161,36 @@ def _table(source: Any, options: Mapping[str, Any], notes: Notes) -> Table:
                 raise CompartmentsError(f"{name} applies to a file, not a DataFrame. Leave it out.")
         return from_frame(pd.DataFrame(source))
     header = None if options["header"] is None else as_list(options["header"])
-    return with_header(open_table(source, notes, expected=str(options), **of_files), header, notes)
+    table = open_table(source, notes, expected=str(options), **of_files)
+    if not table.names:
+        return with_header(table, header, notes, of_cases=options["duplicates"] == "count")
+    if header is not None:
+        raise CompartmentsError("its records name their own fields. Leave header out.")
+    return table
 
 
 def _on_grid(extraction: Extraction, source: Any) -> pd.DataFrame:
     frame = extraction.frame()
     options, dates, notes = extraction.options, extraction.dates, extraction.notes
     period = options["period"] or dates.period
-    if not period and "period" in getattr(source, "attrs", ()) and frame.index.equals(source.index):
+    declared = isinstance(source, pd.DataFrame | pd.Series) and declares_period(source)
+    if not period and declared and frame.index.equals(source.index):
         period = reporting_period(source)
     if not period and options["duplicates"] == "count" and not dates.monthly:
         period = grid.period_of_cases(frame.index)
-    dated = options["dated"] or ("start" if starts_period(extraction.date_names) else None)
+    dated = options["dated"] or ("start" if extraction.first_days else None)
     full = grid.on_grid(
         frame, notes, period=period, monthly=dates.monthly, dated=None if dates.by_ends else dated
     )
     filling = any(extraction.choice("gaps", name) in ("zero", "redistribute") for name in full)
     if filling and "period" not in full.attrs:
         notes.add("With no period, absent rows cannot be filled in. Give period=.", doubt=True)
+    plain = [
+        n for n in full if not extraction.is_cumulative(n) and not extraction.choice("gaps", n)
+    ]
+    if plain and not options["period"] and not extraction.spans:
+        inside = grid.between(full.index, options["since"], options["until"])
+        grid.check_longer_rows(full.loc[inside, plain], notes)
     return full
 
 
@@ -176,20 +198,23 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
     options, notes = extraction.options, extraction.notes
     kept = grid.window(full.index, options["since"], options["until"])
     index, absent = full.index[kept], full.isna().all(axis=1).to_numpy()[kept]
-    named = _spike_rows(index, options["spike_dates"])
-    result = {}
+    named = _named_rows(index, options["spike_dates"], "spike_dates")
+    restarts, stated = _restarts(full, extraction), extraction.stated_restarts
+    result, chosen = {}, options["restart_dates"] is not None
     for name in full.columns:
         values = full[name].to_numpy(dtype=float, copy=True)
         cumulative, gaps = extraction.is_cumulative(name), extraction.choice("gaps", name)
         # These come before the cut, since a report may cover rows on both sides of it.
         uncut = Repair(name, full.index, values, notes)
         if cumulative:
-            uncut.difference(gaps, from_zero=options["from_zero"])
+            uncut.difference(gaps, restarts[name], from_zero=options["from_zero"])
         elif gaps == "redistribute":
             uncut.spread_over_gaps()
         repair = Repair(name, index, values[kept], notes)
         if not cumulative:
-            repair.notice_running_total()
+            repair.notice_running_total(None if stated is None else index.isin(stated))
+        elif extraction.choice("negatives", name) == "redistribute" and not chosen:
+            repair.notice_deep_falls(full[name].to_numpy(dtype=float)[kept])
         repair.gaps(gaps, absent=absent, cumulative=cumulative)
         repair.negatives(extraction.choice("negatives", name))
         repair.spikes(extraction.choice("spikes", name), named)
@@ -200,11 +225,25 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
     return counts
 
 
-def _spike_rows(index: pd.Index, dates: Sequence[Time] | None) -> Any:
+def _restarts(full: pd.DataFrame, extraction: Extraction) -> dict[str, Integers]:
+    names = [name for name in full if extraction.is_cumulative(name)]
+    given = _named_rows(full.index, extraction.options["restart_dates"], "restart_dates")
+    if given is not None or not names:
+        return dict.fromkeys(names, given)
+    stated = extraction.stated_restarts
+    finder = Restarts(
+        full.index, extraction.notes, [] if stated is None else list(stated),
+        extraction.new_seasons(), alike=extraction.grouped,
+    )  # fmt: skip
+    columns = {name: full[name].to_numpy(dtype=float) for name in names}
+    return finder.find(columns, {name: extraction.heading(name) for name in names})
+
+
+def _named_rows(index: pd.Index, dates: Sequence[Time] | None, option: str) -> Any:
     if dates is None:
         return None
-    times = [grid.as_time(date, index, "each of spike_dates") for date in dates]
+    times = [grid.as_time(date, index, f"each of {option}") for date in dates]
     for time in times:
         if time not in index:
-            raise CompartmentsError(f"spike_dates: there is no row for {label(time)}. Correct it.")
+            raise CompartmentsError(f"{option}: there is no row for {label(time)}. Correct it.")
     return np.unique(index.get_indexer(times))

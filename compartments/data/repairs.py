@@ -77,15 +77,23 @@ class Repair:
         runs = _runs(np.isnan(self.values))
         return [(first, end) for first, end in runs if first > 0 and end < len(self.values)]
 
-    def difference(self, gaps: str | None, *, from_zero: bool) -> None:
-        """Turns running totals into counts. What came in during a gap has no known date."""
+    def difference(self, gaps: str | None, restarts: Integers, *, from_zero: bool) -> None:
+        """Turns running totals into counts. What came in during a gap has no known date.
+
+        The total starts again from 0 in each of the rows `restarts`.
+        """
         totals, runs, whole = self.values.copy(), self._inner_gaps(), self.whole
         known = np.flatnonzero(np.isfinite(totals))
         if not len(known):
             return
-        self.values[:] = np.diff(totals, prepend=np.nan)
+        before = np.r_[np.nan, totals[:-1]]
+        before[restarts] = 0
+        self.values[:] = totals - before
+        # The rows of a gap before a restart belong to the old total, whose last value is lost.
+        runs = [(max([a, *restarts[(restarts >= a) & (restarts <= b)]]), b) for a, b in runs]
+        runs = [(first, end) for first, end in runs if first < end]
         opening = known[0]
-        if from_zero or totals[opening] == 0:
+        if from_zero or totals[opening] == 0 or opening in restarts:
             self.values[opening] = totals[opening]
             self._note("differenced the running total.")
         else:
@@ -97,7 +105,7 @@ class Repair:
         steps = self.values[np.isfinite(self.values)]
         if len(steps) > 5 and (steps < 0).mean() > 0.25:
             self._note("it falls so often that it may not be cumulative.", doubt=True)
-        rises = [totals[end] - totals[first - 1] for first, end in runs]
+        rises = [totals[end] - before[first] for first, end in runs]
         for (first, end), rise in zip(runs, rises, strict=True):
             if gaps == "redistribute":
                 self._spread(rise, first, end, whole)
@@ -124,8 +132,29 @@ class Repair:
     def _spread(self, amount: float, first: int, last: int, whole: bool) -> None:
         self.values[first : last + 1] = apportion(amount, np.ones(last + 1 - first), whole=whole)
 
-    def notice_running_total(self) -> None:
-        if looks_cumulative(self.values):
+    def notice_deep_falls(self, totals: Floats) -> None:
+        """Before a fall is redistributed. `totals` are the running totals of the same rows."""
+        deep = np.flatnonzero((self.values < -10) & (totals < -self.values)).tolist()
+        # A total that soon returns had a slip in it.
+        rows = [r for r in deep if not (totals[r : r + _REACH] >= totals[r] - self.values[r]).any()]
+        if rows:
+            self._note(
+                f"the running total loses over half of itself on {self._listed(rows)}, and that "
+                "was taken off earlier rows. If it restarts there for a new year or season, give "
+                "restart_dates; if not, give restart_dates=[].",
+                doubt=True,
+            )
+
+    def notice_running_total(self, stated: Mask | None) -> None:
+        """If the file's rows share their starts, `stated` marks those with a new one."""
+        steps = np.diff(self.values)[~stated[1:]] if stated is not None else self.values[:0]
+        if (steps > 0).sum() > 2 and not (steps < 0).any():
+            self._note(
+                "its rows start on the same day, and it never falls. If it is a running total, "
+                "give cumulative=.",
+                doubt=True,
+            )
+        elif looks_cumulative(self.values):
             self._note("it never falls. If it is a running total, give cumulative=.")
 
     def gaps(self, choice: str | None, *, absent: Mask, cumulative: bool) -> None:

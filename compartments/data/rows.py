@@ -38,6 +38,17 @@ def matches(column: Column, wanted: Any) -> Mask:
     return column.holds(words.fold(value) in (folded, f"{folded}.0") for value in column.values)
 
 
+def one_spelling(column: Column) -> Column:
+    """Labels that look the same, and that `matches` takes to be, as one label."""
+    plain = [words.plain(value) for value in column.values]
+    codes, labels = pd.factorize(np.array(plain, dtype=object))
+    if len(labels) == len(plain):
+        return column
+    spellings, present = dict(zip(plain, column.values, strict=True)), set(column.values)
+    values = [label if label in present else spellings[label] for label in labels]
+    return Column(column.name, codes[column.codes], values)
+
+
 def chosen_rows(
     table: Table,
     notes: Notes,
@@ -165,7 +176,8 @@ def _refuse(table: Table, row: int, names: Sequence[str], when: list[Cell]) -> N
     raise CompartmentsError(
         f"{table.place(row)}, column {shorten(' and '.join(names))}: {problem}. Correct it, give "
         f"its spelling as date_format, or leave such rows out with "
-        f"exclude={{{shorten(names[-1])}: {shorten(str(when[-1]))}}}."
+        f"exclude={{{shorten(names[-1])}: {shorten(str(when[-1]))}}}. If it means that the date "
+        "is unknown, list it in missing=."
     )
 
 

@@ -96,13 +96,15 @@ class Collapse:
             sizes = np.nan_to_num(np.r_[values[:2000], values[-2000:]])
             shares = np.bincount(column.codes, np.abs(sizes)) / max(np.abs(sizes).sum(), 1)
             # A total is about half of the sum, which a place called Todos Santos is not.
-            totals = [column.values[code] for code in np.flatnonzero(shares > 0.2)]
-            totals = [value for value in totals if is_total(value)]
-            if totals and column.name not in self.asked_for:
-                condition = f"{{{shorten(column.name)}: {shorten(totals[0])}}}"
+            codes = [at for at in np.flatnonzero(shares > 0.01) if is_total(column.values[at])]
+            totals = [column.values[code] for code in codes]
+            if shares[codes].sum() > 0.2 and column.name not in self.asked_for:
+                named = shorten(totals if len(totals) > 1 else totals[0], 200)
+                condition = f"{{{shorten(column.name)}: {named}}}"
+                alone = f"where={condition} or " if len(totals) == 1 else ""
                 raise CompartmentsError(
-                    f"the rows to be added include {shorten(totals[0])}, which looks like the "
-                    f"total of the others. Give where={condition} or exclude={condition}; if it "
+                    f"the rows to be added include {named}, which looks like the "
+                    f"total of the others. Give {alone}exclude={condition}; if it "
                     "is no total, list the values to add in where."
                 )
 

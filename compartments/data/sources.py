@@ -5,10 +5,12 @@ import io
 import logging
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from compartments.support.cache_folder import DOWNLOADS, make_private, user_cache
 from compartments.support.errors import CompartmentsError, check_known
 from compartments.support.files import replacing
 from compartments.support.progress import progress_bar
@@ -68,15 +70,15 @@ def public_file(name: str) -> Path:
         raise CompartmentsError(
             f"{name} could not be downloaded ({cause}). Fetch {url}{cut} and save it {place}."
         ) from error
+    with suppress(OSError):  # writing the file reports it
+        make_private(cached.parent)
     with replacing(cached) as scratch:
         scratch.write_bytes(content)
     return cached
 
 
 def _cache() -> Path:
-    from platformdirs import user_cache_path
-
-    return Path(user_cache_path("compartments"), "data")
+    return user_cache() / DOWNLOADS
 
 
 def _download(url: str, sha256: str | None, name: str) -> bytes:

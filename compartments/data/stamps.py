@@ -27,10 +27,13 @@ _CLOCK = re.compile(
     r"(?:(?<=\d)t|[ ,:]+(?:at |um |a |klo )?)\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?"
     r" ?(?:[ap]\.?m\.?)? ?(?:uhr|z|utc|[a-z]{1,3}t)? ?(?:[-+]\d\d(?::?\d\d)?)?(?= \d{4}$|$)"
 )
-_ASIDE = re.compile(r"\([^\d()]*\)|\[[\w ]*\]|[*†‡]+$")
-_RANGE = re.compile(r" (?:to|bis|au|al|-|–) |(?<=\d\d)/(?=\d{4}-)")
+_ASIDE = re.compile(r"\([^\d()]*\)|\[[\w ]*\]|[*†‡]+$|(?<=\d) [pe]$")
+_RANGE = re.compile(
+    r" (?:to|bis|au|al?|ate|hasta|tot|t/m|till?|do) | ?[~〜] ?| [-–] |(?<=\d\d)/(?=\d{4}-)"
+    r"|(?<=[./]\d{4})[-–](?=\d\d?[./])"
+)
 _ERA = re.compile(r"^(令和|平成|r(?=\d+[./]))(\d+|元)")
-_WEEK_WORDS = words.WEEK | {"w", "s", "se", "ew", "sem", "epi", "年第", "周"}
+_WEEK_WORDS = words.WEEK | words.WEEK_SHORT
 
 
 def stamp(cell: Cell) -> Stamp | None:
@@ -48,8 +51,13 @@ def stamp(cell: Cell) -> Stamp | None:
 
 def end_of_range(cell: str) -> Stamp | None:
     """A range, such as "2020-03-08 to 2020-03-14", is dated by its end."""
-    start, *ends = _RANGE.split(_bare(cell))
-    return _parts(ends[0]) if len(ends) == 1 and _parts(start) else None
+    edges = edges_of_range(cell)
+    return _parts(edges[1]) if edges else None
+
+
+def edges_of_range(cell: str) -> list[str]:
+    edges = _RANGE.split(_bare(cell))
+    return edges if len(edges) == 2 and _parts(edges[0]) else []
 
 
 def _bare(cell: str) -> str:

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -20,6 +21,7 @@ from compartments.support.errors import CompartmentsError, shorten, suggestion
 Cell = str | float
 Mask = NDArray[np.bool_]
 BLANK = 0  # the code of an empty cell
+PADDING = " \t\r\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a"
 
 
 @dataclass
@@ -52,6 +54,17 @@ class Column(NamedTuple):
         """Spreads a flag for each distinct value over the rows."""
         return np.fromiter(flags, dtype=bool, count=len(self.values))[self.codes]
 
+    def cell(self, row: Any) -> Cell:
+        return self.values[int(self.codes[row])]
+
+
+def combinations(codes: Sequence[Integers]) -> Integers:
+    """A code for each row's combination of codes, numbered as they first appear."""
+    key = np.zeros(len(codes[0]), dtype=np.int64)
+    for own in codes:
+        key = pd.factorize(key * (own.max(initial=0) + 1) + own)[0]
+    return key
+
 
 @dataclass(frozen=True)
 class Table:
@@ -64,6 +77,8 @@ class Table:
     separator: str | None = None  # None for a workbook or a DataFrame
     names: Sequence[str] = ()
     aliases: Sequence[Sequence[str]] = ()  # each column's labels in the rows of the header
+    title: Sequence[str] = ()  # the lines above the header
+    records: bool = False  # JSON or Parquet, whose numbers have a decimal point even as text
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -112,6 +127,14 @@ class Table:
         first, used = pd.factorize(codes)
         second, values = pd.factorize(self.pool[used].astype(object))
         return Column(name, second[first], values.tolist())
+
+
+def bare(cell: str) -> str:
+    """A file's text without its padding."""
+    cell = cell.strip(PADDING)
+    cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+    # ="01" is how an export keeps a spreadsheet from dropping the zero.
+    return cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell
 
 
 def as_cell(value: Any) -> Cell:

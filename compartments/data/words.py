@@ -6,7 +6,8 @@ import unicodedata
 
 def plain(text: object) -> str:
     """Text without the differences that a reader cannot see."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).split())
+    seen = re.sub("[\xad\u200b\u200e\u200f\u2060\ufeff]", "", str(text))
+    return " ".join(unicodedata.normalize("NFKC", seen).split())
 
 
 def fold(text: object) -> str:
@@ -39,7 +40,8 @@ DATE = _set("date datum data fecha dato jour tarih tanggal дата meldedatum d
 DAY = _set("day days tag jour dia giorno dag 日")
 WEEK = _set(
     """week weeks wk weeknumber weekno yearweek epiweek isoweek mmwrweek woche kw kalenderwoche
-    meldewoche sterbewoche semaine semana semanaepi settimana vecka uge uke viikko tydzień 週"""
+    meldewoche sterbewoche semaine semana semanaepi settimana vecka uge uke viikko tydzień týden
+    hafta minggu неделя 週"""
 )
 MONTH = _set("month monat mois mes mese maand månad miesiąc 月")
 YEAR = _set(
@@ -47,7 +49,44 @@ YEAR = _set(
     vuosi rok season saison temporada stagione seizoen 年"""
 )
 TIME = _set("t time times step period zeit temps tiempo tempo tijd") | DAY | WEEK | MONTH | YEAR
-START = _set("start starting beginning begin commencing wc beginn wochenbeginn début inicio")
+# These mean a week only beside its number, or in a table that is known to hold weeks.
+WEEK_SHORT = _set("w s se ew sem epi 年第 周")
+UNKNOWN = _set(
+    """unknown unk wunk undated unspecified missing unbekannt inconnu inconnue desconocido
+    desconocida ignorado ignorada ign branco sconosciuto sconosciuta ignoto ignota onbekend okänd
+    okänt saknas ukendt uoplyst ukjent tuntematon nieznany nieznana bilinmiyor неизвестно 不明 不詳
+    未知 미상"""
+)
+LENGTH = _set("days ndays length duration tage dauer jours durée días duración giorni dagen")
+ANNUAL = YEAR | _set("annual yearly annuel anual annuale jährlich")
+FREQUENCY = (DAY | WEEK | MONTH | ANNUAL) | _set(
+    """daily weekly monthly quarterly quarter täglich wöchentlich monatlich quotidien hebdomadaire
+    mensuel diario semanal mensual mensal giornaliero settimanale mensile"""
+)
+START = _set(
+    """start starts starting beginning begin begins commencing commence wc wb sdate bdate beginn
+    anfang début deb inicio inicial ini comienzo inizio iniziale alku alkaa początek başlangıç awal
+    mulai начало начала"""
+)
+END = _set(
+    """end ends ending ended edate we ende fin final fim fine finale término cierre eind einde slut
+    slutt loppu koniec bitiş akhir конец конца окончания"""
+)
+# These mean a start or an end only among words for time: "from", but not "cases from abroad".
+FROM = _set(
+    """from since first von vom ab erster du depuis premier desde del primer primeiro dal van vanaf
+    eerste fra från od с monday montag lundi lunes maandag"""
+)
+TO = _set(
+    "to until through thru last bis letzter au dernier hasta al último até tot til till do по"
+)
+# A date of these kinds is not a period's edge, whatever else its name says.
+ONSET = _set("onset symptom symptoms sintomas sint symptômes sintomi erkrankungsbeginn")
+EVENT = ONSET | _set(
+    """sample sampling sampled collection collected published publication release released issue
+    issued updated update as stand datenstand extracted created forecast"""
+)
+REPORT = _set("report reported reporting bericht meldedatum reporte rapport")
 ISO = _set(
     "iso isoweek kw woche kalenderwoche meldewoche sterbewoche semaine settimana vecka uge uke"
 )

@@ -98,6 +98,7 @@ def run_jobs(
 ) -> Outcomes:
     """One that fails does not stop the others. With a `folder`, only what is not there is run."""
     places: dict[Any, Path] = {}
+    former = file_names(jobs, marks=False)
     if folder is not None:
         check_writable(Path(folder))
         places = {label: Path(folder, name) for label, name in file_names(jobs).items()}
@@ -105,6 +106,8 @@ def run_jobs(
     for label, job in jobs.items():
         if isinstance(job, Job):
             results[label] = job.earlier(places[label]) if places else None
+            if places and results[label] is None and former[label] != places[label].name:
+                results[label] = job.earlier(places[label].with_name(former[label]))
             pending += [(label, job)] if results[label] is None else []
 
     def collect(number: int, done: tuple[Any, Fit | None] | Failure) -> None:

@@ -1,9 +1,12 @@
 import inspect
+from pathlib import Path
 
+import pandas as pd
 import pytest
 import typer
 from typer.testing import CliRunner
 
+import compartments as cm
 from compartments import CompartmentsError, read_counts
 from compartments.cli.data import data
 
@@ -46,3 +49,34 @@ def test_a_filter_needs_a_value(run):
 def test_every_option_of_the_reader_is_offered():
     ours, theirs = (set(inspect.signature(f).parameters) for f in (data, read_counts))
     assert theirs - ours == {"source"}
+
+
+def test_year_and_restart_dates(command):
+    Path("a.csv").write_text("Semana,n\nSE 51,40\nSE 52,70\nSE 01,5\nSE 02,9\n")
+    line = ["data", "a.csv", "--year", 2022, "--weeks", "mmwr", "--cumulative"]
+    assert command(*line)[1].split()[2:] == ["2022-12-31,30", "2023-01-07,5", "2023-01-14,4"]
+    assert "2023-01-07,-65" in command(*line, "--restart-dates", "none")[1]
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.json"])
+def test_an_analysis_of_records_by_week_joined_to_uneven_samples(command, name):
+    weeks = pd.DataFrame({"week": [1, 2, 3, 4], "n": [4, 9, 15, 12]})
+    weeks.to_parquet("a.parquet")
+    weeks.to_json("a.json", orient="records")
+    Path("a.toml").write_text(f"""
+parameters = {{ m = "Uniform(0, 100)", c = "Uniform(0, 100)" }}
+observations = [
+    {{ column = "copies", distribution = "Poisson(c)" }},
+    {{ column = "n", distribution = "Poisson(m)" }},
+]
+estimator = {{ kind = "MaximumLikelihood", seed = 1 }}
+[[data]]
+table = {{ date = [2023-01-03, 2023-01-12, 2023-01-25], copies = [1, 2, 6] }}
+[[data]]
+file = "{name}"
+year = 2023
+weeks = "iso"
+""")
+    assert command("fit", "a.toml")[0] == 0
+    estimates = cm.load_fit("results/fit.nc").estimates
+    assert [float(estimates[name]) for name in "mc"] == pytest.approx([10, 3], rel=1e-4)

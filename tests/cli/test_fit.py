@@ -156,7 +156,7 @@ def test_one_failed_region_stops_no_other_and_a_rerun_does_only_what_is_missing(
     assert set(pd.read_csv("results/regions.csv")["region"]) == set(first)
 
 
-@pytest.mark.parametrize("regions", ["", "[regions.North]\n[regions.South]"])
+@pytest.mark.parametrize("regions", ["", '[regions."केरल"]\n[regions.South]'])
 def test_an_interrupted_run_resumes_and_leaves_no_checkpoint(command, monkeypatch, regions):
     def interrupt(*arguments):
         raise KeyboardInterrupt
@@ -166,6 +166,8 @@ def test_an_interrupted_run_resumes_and_leaves_no_checkpoint(command, monkeypatc
         patch.setattr(NUTS, "findings", interrupt)
         assert "Run the same command" in command(*line)[2]
     assert len(list(Path("results").rglob("checkpoint*"))) == 1
+    if regions:  # the folder's name in release 0.1.0
+        Path("results/केरल").rename("results/क_रल")
     status, _, errors = command(*line)
     assert status == 0 and errors.count("Resuming") == 1
     assert not list(Path("results").rglob("checkpoint*"))

@@ -129,7 +129,7 @@ def test_a_week_is_labelled_by_its_last_day(read, text, options, last_day):
 def test_unclear_weeks(read):
     with pytest.raises(CompartmentsError, match='weeks="iso"'):
         read(table("2021;1", name="year;week"))
-    with pytest.raises(CompartmentsError, match="'2021 53' is not a date"):
+    with pytest.warns(CompartmentsWarning, match="2021, a year that has 52 ISO weeks"):
         read(table("2021;52", "2021;53", name="year;week"), weeks="iso")
     with pytest.raises(CompartmentsError, match="new year"):
         read(table(51, 52, 1, 2, name="week"))

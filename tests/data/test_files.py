@@ -68,7 +68,6 @@ def test_the_same_table(read, name):
         (HEADER, "no rows"),
         (BODY, "header=0"),
         ("<!DOCTYPE html><html>", "web page"),
-        ('[{"date": "2020-03-13"}]', "JSON"),
         (PLAIN.replace("12", "1,200"), "line 3 has more cells"),
         (PLAIN.replace("12", '"12'), "line 3 opens a quote"),
         (PLAIN.replace("12", "12 or so"), "line 3, column 'cases': '12 or so'"),

@@ -168,6 +168,17 @@ def test_arguments_in_the_wrong_order_are_refused(run, rest):
             run(first, second, *rest)
 
 
+def test_a_fit_saved_under_a_name_without_vowel_signs_is_resumed(tmp_path):
+    fit_all({"पुणे": normal()}, MODE, workers=1, folder=tmp_path)
+    (tmp_path / "पुणे.nc").rename(tmp_path / "प_ण_.nc")
+    fit_all({"पुणे": normal()}, MODE, workers=1, folder=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["प_ण_.nc"]
+    # Another label once had the same name, and must neither take that fit nor replace it.
+    other = fit_all({"पाणी": normal(Y + 1)}, MODE, workers=1, folder=tmp_path)["पाणी"]
+    assert float(other.estimates["m"]) == pytest.approx(Y.mean() + 1)
+    assert {path.name for path in tmp_path.iterdir()} == {"प_ण_.nc", "पाणी.nc"}
+
+
 def test_a_fit_that_cannot_be_saved_is_still_returned(tmp_path):
     (tmp_path / "a.nc").mkdir()
     with pytest.warns(cm.CompartmentsWarning, match="not saved"):
