@@ -173,20 +173,60 @@ def _check_defaults(diagram: Diagram) -> None:
     check_known("parameter", diagram.defaults, sorted(used))
 
 
+def runs_both_ways(diagram: Diagram, flow: Flow) -> bool:
+    """Whether a checked flow is a net one, such as D * (A - B), which fills an empty source."""
+    if flow.source is None or flow.rate is not None:
+        return False
+    return bool(np.any(np.abs(_when_empty(diagram, flow, flow.source)) > 1e-9))
+
+
+def refuse_net_flows(diagram: Diagram) -> None:
+    """For the methods in which each member of a source has a chance of leaving."""
+    for flow in (flow for flow in diagram.flows if runs_both_ways(diagram, flow)):
+        raise CompartmentsError(
+            f"{flow.label} runs both ways, so it is no probability of leaving {flow.source}. For "
+            "a stochastic run or hazards, write each direction as a flow of its own."
+        )
+
+
 def _check_vanishes(diagram: Diagram, flow: Flow, source: str) -> None:
     """A flow that goes on when its source is empty would drive the source below zero."""
     if flow.rate is not None and diagram.strata:
         return
+    if not np.any(np.abs(_when_empty(diagram, flow, source)) > 1e-9):
+        return
+    # A net flow turns back instead. Its sign is read with shares below 1, or at the defaults.
+    defaults = {name: x for name, x in diagram.defaults.items() if is_number(x)}
+    for values in ({}, defaults) if flow.rate is None else ():
+        at_empty = _when_empty(diagram, flow, source, values)
+        if np.all(at_empty <= 0) and np.any(at_empty < 0):
+            if flow.target and np.any(_when_empty(diagram, flow, flow.target, values) < 0):
+                raise CompartmentsError(
+                    f"it runs backwards when {flow.target} is empty, so {flow.target} would go "
+                    "below zero. Write each direction as a flow with a rate per member."
+                )
+            return
+    others = sorted({*names_in(diagram.expand(flow.written))} & {*diagram.compartments} - {source})
+    hint = ""
+    if others and flow.target is None:
+        hint = f" If {source} is a total that holds {others[0]}, give it as an inflow with a minus."
+    raise CompartmentsError(
+        f"it does not stop when {source} is empty, so {source} would go below zero. Give "
+        f'it as a rate per member, or cap it, as in total="min(doses, {source})".{hint}'
+    )
+
+
+def _when_empty(
+    diagram: Diagram, flow: Flow, name: str, values: Mapping[str, Any] | None = None
+) -> Any:
+    """The flow at random points. With `values`, the other parameters are small."""
     expression = diagram.expand(flow.expression)
     # Other strata are not empty when this one is.
     expression = expression.replace(functions.sum_over, lambda *_: sympy.Symbol("a sum"))
     expression = expression.replace(functions.mix, lambda *_: sympy.Symbol("a mix"))
     rng = np.random.default_rng(0)
-    symbols = sorted(symbol.name for symbol in expression.free_symbols)
-    probes: dict[str, Any] = {name: 10 ** rng.uniform(-2, 2, size=16) for name in symbols}
-    at_empty: Expr = evaluate(expression, probes | {source: 0.0})
-    if np.any(np.abs(at_empty) > 1e-9):
-        raise CompartmentsError(
-            f"it does not stop when {source} is empty, so {source} would go below zero. Give "
-            f'it as a rate per member, or cap it, as in total="min(doses, {source})".'
-        )
+    probes: dict[str, Any] = {}
+    for symbol in sorted(symbol.name for symbol in expression.free_symbols):
+        small = values is not None and symbol in diagram.parameters
+        probes[symbol] = 10 ** rng.uniform(-2, -0.6 if small else 2, size=16)
+    return evaluate(expression, {**probes, **(values or {}), name: 0.0})

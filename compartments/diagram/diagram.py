@@ -50,6 +50,8 @@ class Diagram:
     transfers: tuple[Flow, ...] = ()  # made as a row begins; a rate is a share, a total a number
     # A stratified diagram is saved as the diagram before, and the Stratify or Stage applied to it.
     made_from: "tuple[Diagram, Any] | None" = field(default=None, compare=False, repr=False)
+    # In a diagram written out by `flatten`, the definitions that stand for a sum() or a mix().
+    sums: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
     def axes_of(self, name: str) -> tuple[str, ...]:
         """The axes along which a compartment, flow or parameter differs, in `strata`'s order."""
@@ -94,6 +96,12 @@ class Diagram:
         for index, flow in enumerate(self.flows):
             graph.add_edge(flow.source or OUTSIDE, flow.target or OUTSIDE, key=index, flow=flow)
         return nx.freeze(graph)
+
+    @cached_property
+    def constant(self) -> frozenset[str]:
+        """The compartments that have no flows."""
+        ends = (end for flow in self.flows for end in (flow.source, flow.target))
+        return frozenset(self.compartments).difference(ends)
 
     def flows_into(self, compartment: str) -> list[Flow]:
         return [flow for *_, flow in self.graph.in_edges(compartment, data="flow")]

@@ -1,6 +1,8 @@
 """A stratified diagram written out, with a compartment such as `S[young]` for each stratum."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from compartments.language.functions import Expr
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, located
 
+_MOST_IN_PLACE = 20_000  # symbols and operations
+
 
 class _Writer(Axes):
     """With `named`, each sum and mix becomes a definition, which all that use it share."""
@@ -23,9 +27,10 @@ class _Writer(Axes):
         super().__init__(diagram, values)
         self.named = named
         self.defined: dict[str, Expr] = {}
+        self.sums: set[str] = set()
         self._axes: dict[Expr, tuple[str, ...]] = {}
         self._written: dict[tuple[Expr, tuple[str, ...]], Expr] = {}
-        self._numbers: dict[Expr, int] = {}
+        self._calls: dict[Expr, str] = {}
 
     def cells(self, axes: Iterable[str]) -> list[Cell]:
         ordered = self.ordered(set(axes))
@@ -41,9 +46,10 @@ class _Writer(Axes):
         if (node, labels) not in self._written:
             value = self._write(node, cell)
             if self.named and node.func in (functions.sum_over, functions.mix):
-                number = self._numbers.setdefault(node, len(self._numbers) + 1)
-                kind = "mixed" if node.func is functions.mix else "summed"
-                name = element_name(f"{kind}.{number}", labels)
+                if node not in self._calls:  # named as the user would write it
+                    self._calls[node] = as_text(node).replace("`", "'")
+                name = element_name(self._calls[node], labels)
+                self.sums.add(name)
                 self.defined[name], value = value, sympy.Symbol(name)
             self._written[node, labels] = value
         return self._written[node, labels]
@@ -80,16 +86,21 @@ class _Writer(Axes):
                     yield self._flow(flow, value, cell, cell | {axis: label}, route.values())
 
     def _flow(self, flow: Flow, written: Expr, start: Cell, end: Cell, at: Iterable[str]) -> Flow:
-        flat = object.__new__(Flow)  # its names are ones that a user could not give
-        vars(flat).update(
+        return _changed(
+            flow,
+            written,
             source=flow.source and self.name(flow.source, start),
             target=flow.target and self.name(flow.target, end),
             name=flow.name and element_name(flow.name, at),
-            infection=flow.infection,
-            written=written,
         )
-        vars(flat)["total" if flow.rate is None else "rate"] = as_text(written)
-        return flat
+
+
+def _changed(flow: Flow, written: Expr, **names: str | None) -> Flow:
+    flat = object.__new__(Flow)  # its names are ones that a user could not give
+    vars(flat).update(source=flow.source, target=flow.target, name=flow.name)
+    vars(flat).update(names, infection=flow.infection, written=written)
+    vars(flat)[flow.measure] = as_text(written)
+    return flat
 
 
 class _Texts(Mapping[str, str]):
@@ -124,11 +135,38 @@ def flatten(diagram: Diagram) -> Diagram:
                 writer.defined[writer.name(name, cell)] = writer.at(expression, cell)
         flows = tuple(flat for flow in diagram.flows for flat in writer.flows(flow))
         definitions, defaults = _Texts(writer.defined), flatten_values(diagram, diagram.defaults)
-        flat = Diagram(tuple(diagram.elements), flows, definitions, defaults, diagram.name)
+        names, sums = tuple(diagram.elements), frozenset(writer.sums)
+        flat = Diagram(names, flows, definitions, defaults, diagram.name, sums=sums)
         vars(flat)["defined"] = writer.defined  # spares parsing it all again
         vars(diagram)["_flat"] = flat
     result: Diagram = vars(diagram)["_flat"]
     return result
+
+
+def with_sums_in_place(flat: Diagram) -> Diagram:
+    """For showing a flat diagram: each sum and mix is written where it is used.
+
+    If that would fill many pages they stay definitions, under names such as `sum(I)`.
+    """
+    if not flat.sums:
+        return flat
+
+    @cache
+    def length(node: Expr) -> int:
+        if node.is_Symbol and node.name in flat.sums:
+            return length(flat.defined[node.name])
+        return 1 + sum(map(length, node.args))
+
+    own = {name: value for name, value in flat.defined.items() if name not in flat.sums}
+    if sum(map(length, [*own.values(), *(flow.written for flow in flat.flows)])) > _MOST_IN_PLACE:
+        return flat
+    sums = Diagram((), ())
+    vars(sums)["defined"] = {name: x for name, x in flat.defined.items() if name in flat.sums}
+    defined = {name: sums.expand(value) for name, value in own.items()}
+    flows = tuple(_changed(flow, sums.expand(flow.written)) for flow in flat.flows)
+    shown = replace(flat, flows=flows, definitions=_Texts(defined), sums=frozenset())
+    vars(shown)["defined"] = defined
+    return shown
 
 
 def flatten_values(

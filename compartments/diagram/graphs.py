@@ -7,7 +7,7 @@ import networkx as nx
 
 from compartments.diagram.checks import declare
 from compartments.diagram.diagram import OUTSIDE, Diagram
-from compartments.diagram.flatten import flatten
+from compartments.diagram.flatten import flatten, with_sums_in_place
 from compartments.diagram.flow import Flow
 from compartments.support.errors import CompartmentsError, shorten
 
@@ -15,7 +15,7 @@ _ATTRIBUTES = [field.name for field in fields(Flow) if field.kw_only]
 
 
 def to_graph(diagram: Diagram) -> nx.MultiDiGraph:
-    diagram = flatten(diagram)
+    diagram = with_sums_in_place(flatten(diagram))
     graph = nx.MultiDiGraph(
         name=diagram.name or "",
         definitions=dict(diagram.definitions),

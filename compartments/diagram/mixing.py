@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from compartments.diagram.checks import runs_both_ways
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flow import Flow
 from compartments.diagram.pooling import Pooler
@@ -68,6 +69,8 @@ class Mixer(Pooler):
 
     def _leaving(self, flow: Flow) -> Flow:
         """A flow out of a divided compartment."""
+        if runs_both_ways(self.diagram, flow):  # its return is no contact
+            return _resized(flow, self.balanced(flow.written))
         rate = _per_member(flow, self._opened(flow.written))
         routes = map(self.balanced, self._routes(flow, rate))
         terms = [term for route in routes for term in sympy.Add.make_args(route)]

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from compartments.codegen.program import Variable
+from compartments.diagram.checks import runs_both_ways
 from compartments.simulation.environment import WithinRows
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats
@@ -18,6 +19,7 @@ def negative_rate(scope: Scope, initial: Mapping[str, Variable], points: Floats)
     """
     env = WithinRows(scope, initial, sympy.Integer(0))
     flows = [flow for flow in scope.diagram.flows if flow.source and flow.target]
+    flows = [flow for flow in flows if not runs_both_ways(scope.diagram, flow)]
     sizes = scope.evaluate([scope.build.let(env.lower(f.written)) for f in flows], points)
     for flow, size in zip(flows, sizes, strict=True):
         if np.any(size < -1e-12):

@@ -9,6 +9,7 @@ import sympy
 from scipy import sparse
 
 from compartments.codegen.program import Axis, Shape, Variable
+from compartments.diagram.checks import refuse_net_flows
 from compartments.diagram.flow import Flow
 from compartments.language.functions import TINY, Expr, where
 from compartments.simulation.environment import Environment, WithinRows
@@ -56,6 +57,7 @@ def change(env: Environment, duration: Expr = 1, *, hazards: bool = False) -> Ch
 def _competing(env: Environment, written: dict[Flow, Expr]) -> dict[Flow, Expr]:
     """Scales the flows out of each compartment so that they take 1 - exp(-their sum) of it."""
     scope, scaled = env.scope, dict(written)
+    refuse_net_flows(scope.diagram)
     for name in scope.diagram.compartments:
         leaving = scope.diagram.flows_out_of(name)
         size = env.name(name) + TINY

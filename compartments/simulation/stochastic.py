@@ -10,6 +10,7 @@ import numpy as np
 from compartments.codegen.jit import Handle
 from compartments.codegen.kernel import Kernel, optimise
 from compartments.codegen.program import Shape, all_reads
+from compartments.diagram.checks import refuse_net_flows
 from compartments.language.calendar import moment_text
 from compartments.simulation.bounds import Bounds
 from compartments.simulation.edges import FINE, FLOW, LARGEST, OUTPUT, SOURCE, edges_of
@@ -38,6 +39,7 @@ class Simulator:
         individuals: Collection[str] | None = None,
     ) -> None:  # fmt: skip
         self.scope, self.backend, self.exact = scope, backend, exact
+        refuse_net_flows(scope.diagram)
         self.edges = edges_of(scope, individuals or scope.diagram.compartments, hazards=hazards)
         self.flows = [*scope.diagram.flows, *scope.diagram.transfers]
         env = supplied_environment(scope)

@@ -13,8 +13,9 @@ from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
 from compartments.support.arrays import Floats
 from compartments.symbolic import algebra
+from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.jacobian import Jacobian
-from compartments.symbolic.roles import Arrow, Roles
+from compartments.symbolic.roles import Roles
 from compartments.symbolic.roots import candidate_roots
 from compartments.symbolic.steady_state import System, eigenvalues
 
@@ -38,7 +39,7 @@ class Balance:
         at_zero = Jacobian(dict.fromkeys(self.empty, sympy.S.Zero))
         terms: dict[str, list[Expr]] = {name: [] for name in self.names}
         for arrow in self.arrows:
-            for end, sign in ((arrow.flow.source, -1), (arrow.flow.target, 1)):
+            for end, sign in ((arrow.source, -1), (arrow.target, 1)):
                 if end in terms:
                     terms[end].append(sign * at_zero(arrow.total)[0])
         return terms
@@ -52,14 +53,14 @@ class Balance:
         """The groups whose total never changes."""
         links = nx.Graph()
         links.add_nodes_from(self.names)
-        ends = ((arrow.donor, arrow.flow.target) for arrow in self.arrows)
+        ends = ((arrow.donor, arrow.target) for arrow in self.arrows)
         links.add_edges_from(pair for pair in ends if all(end in self.terms for end in pair))
         found = self._constant(links)
         # Births may be all that joins a population, as when some newborns are vaccinated.
         links.remove_nodes_from(name for group in found for name in group)
-        for arrow in (arrow for arrow in self.arrows if arrow.flow.source is None):
+        for arrow in (arrow for arrow in self.arrows if arrow.source is None):
             parents = [symbol.name for symbol in arrow.total.free_symbols if symbol.name in links]
-            if arrow.flow.target in parents:
+            if arrow.target in parents:
                 nx.add_path(links, parents)
         return found + self._constant(links)
 
@@ -89,7 +90,7 @@ class Balance:
                 holds = ((state >= 0) & (np.abs(change) <= 1e-7 * gross)).all(1)
                 holds &= np.isfinite(jacobian).all((1, 2))
                 at = {**system.point, **dict(zip(self.names, sizes, strict=True))}
-                for arrow in (arrow for arrow in self.arrows if arrow.flow.source):
+                for arrow in (arrow for arrow in self.arrows if arrow.source):
                     holds &= evaluate(arrow.total, at) >= -1e-9 * gross.max(1)
             if holds.any() and not any(
                 np.isclose(state, other, atol=0)[holds].all(1).mean() > 0.9 for other in seen
@@ -117,7 +118,7 @@ def name_for_total(roles: Roles, group: Group, empty: Iterable[str]) -> tuple[Ex
     diagram = roles.diagram
     at_zero = Jacobian(dict.fromkeys(empty, sympy.S.Zero))
     total = sympy.Add(*map(sympy.Symbol, group))
-    for name in diagram.defined:
+    for name in (name for name in diagram.defined if name not in diagram.sums):
         if at_zero(diagram.expand(sympy.Symbol(name)))[0] == total:
             return sympy.Symbol(name), True
     first = next((name for name in group if name in roles.susceptible), group[0])

@@ -12,11 +12,12 @@ from functools import cache, reduce
 import numpy as np
 
 from compartments.language.evaluate import evaluate
-from compartments.language.functions import TIME
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
+from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.inputs import Point, batch_shape
-from compartments.symbolic.roles import Arrow, Roles
+from compartments.symbolic.roles import Roles
+from compartments.symbolic.seasons import ANY_TIME, refuse_time
 from compartments.symbolic.steady_state import System, steady_state
 from compartments.symbolic.tangent import Tangent
 
@@ -29,7 +30,7 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     Only the compartments that bear on R0 are worked out; the other occupied ones are left out.
     """
     empty: Point = {name: np.zeros(1) for name in roles.empty}
-    names, point = roles.relevant, values | empty
+    names, point = roles.relevant, ANY_TIME | values | empty
     if not names:
         return empty
 
@@ -52,8 +53,8 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
         return empty | dict(zip(names, probes[0][:, None], strict=True))
 
     arrows = _background(roles)
-    refuse_time(roles, arrows, values)
-    needed = {name: values[name] for name in roles.names_in(arrows) if name in values}
+    refuse_time(roles.reader, arrows, values | empty)
+    needed = {name: point[name] for name in roles.names_in(arrows) - roles.empty if name in point}
     system = System(names, arrows, needed | empty)
     _refuse_negative_births(system)
     starts = probes if initial is None else [_stack(before_infection(roles, initial), names)]
@@ -93,8 +94,8 @@ def _distinct_steady_states(system: System, start: Floats) -> Floats:
 
 def _refuse_negative_births(system: System) -> None:
     sparse = {**system.point, **dict.fromkeys(system.names, 1e-9)}
-    for arrow in (arrow for arrow in system.arrows if arrow.flow.source is None):
-        if np.any(evaluate(arrow.total, sparse | {str(arrow.flow.target): 0.0}) < 0):
+    for arrow in (arrow for arrow in system.arrows if arrow.source is None):
+        if np.any(evaluate(arrow.total, sparse | {str(arrow.target): 0.0}) < 0):
             raise CompartmentsError(
                 f"{arrow.flow.label} is below 0 at these values. Look for a fraction above 1."
             )
@@ -105,14 +106,14 @@ def _refuse_extinction(roles: Roles, values: Point, state: Point) -> None:
     gone = np.asarray(sum(state.get(name, 1) for name in roles.susceptible)) == 0
     if gone.any():
         point = {name: np.ones(1) for name in roles.names_in(roles.background)} | values | state
-        births = (arrow.total for arrow in roles.background if arrow.flow.source is None)
+        births = (arrow.total for arrow in roles.background if arrow.source is None)
         if np.any(gone & (sum(evaluate(total, point) for total in births) == 0)):
             raise no_susceptibles(roles)
 
 
 def _background(roles: Roles) -> list[Arrow]:
     relevant = set(roles.relevant)
-    return [a for a in roles.background if relevant & {a.flow.source, a.flow.target}]
+    return [a for a in roles.background if relevant & {a.source, a.target}]
 
 
 def before_infection(roles: Roles, initial: Point) -> Point:
@@ -133,17 +134,6 @@ def no_susceptibles(roles: Roles) -> CompartmentsError:
         f"without infection, {listing(roles.susceptible)} would end up empty, which leaves nobody "
         "to infect. For R0 at the outset, give the state then with disease_free=."
     )
-
-
-def refuse_time(roles: Roles, arrows: Iterable[Arrow], values: Iterable[str]) -> None:
-    if TIME.name not in values:
-        for arrow in arrows:
-            if TIME.name in roles.reader.names(arrow.total):
-                raise CompartmentsError(
-                    f"{arrow.flow.label} changes with time, so there is no single R0. See "
-                    "reproduction_number() of a run or a fit, or ask the model for R0 at one "
-                    "time, with 't' among the parameters."
-                )
 
 
 def _refuse_ambiguity(

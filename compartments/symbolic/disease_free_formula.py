@@ -17,6 +17,7 @@ from compartments.symbolic.disease_free import CHOOSE_STATE, disease_free_state
 from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.printing import as_plain_text
 from compartments.symbolic.roles import Roles
+from compartments.symbolic.steady_state import System, eigenvalues
 
 
 @dataclass
@@ -25,6 +26,7 @@ class DiseaseFree:
     # What to tell the user if one of these symbols, which are not parameters, is left in R0.
     unknowns: dict[Expr, str] = field(default_factory=dict)
     unsolved: set[Expr] = field(default_factory=set)  # those of them that hide parameters
+    undecided: dict[Expr, str] = field(default_factory=dict)  # the error, if one is left in R0
     notes: list[str] = field(default_factory=list)
 
 
@@ -32,12 +34,12 @@ def disease_free_formula(roles: Roles, initial: State | None) -> DiseaseFree:
     """Compartments that only fill, such as the dead, have no equilibrium and are left out."""
     found = DiseaseFree(dict.fromkeys(roles.empty, sympy.S.Zero))
     read = roles.names_in(roles.background) | {*roles.relevant}
-    fed = {arrow.flow.target for arrow in roles.background}
+    fed = {arrow.target for arrow in roles.background}
     names = [name for name in roles.occupied if name in read or name not in fed]
     links = nx.Graph()
     links.add_nodes_from(names)
     for arrow in roles.background:
-        involved = roles.reader.names(arrow.total) | {arrow.flow.source, arrow.flow.target}
+        involved = roles.reader.names(arrow.total) | {arrow.source, arrow.target}
         nx.add_path(links, involved.intersection(names))
     for component in nx.connected_components(links):
         whole = tuple(name for name in names if name in component)
@@ -74,12 +76,12 @@ class _Solver:
         self, roles: Roles, names: Group, initial: State | None, found: DiseaseFree
     ) -> None:
         self._roles, self._initial, self._found = roles, initial, found
-        arrows = [a for a in roles.background if {a.flow.source, a.flow.target} & {*names}]
+        arrows = [a for a in roles.background if {a.source, a.target} & {*names}]
         self._balance = Balance(names, arrows, roles.empty)
 
     def solve(self) -> State:
         balance = self._balance
-        if TIME.name in self._roles.names_in(balance.arrows):
+        if any(change.has(TIME) for change in balance.changes.values()):
             raise TooHard("its rates change with time")
         totals = {group: self._total(group) for group in balance.conserved}
         jacobian = Jacobian({}, balance.names)
@@ -170,33 +172,59 @@ class _Solver:
         if len(stable) > 1:
             self._found.notes.append(
                 f"The formula holds where the disease-free size of {', '.join(fullest[0])} is "
-                "positive. At other values the population dies out, even without infection."
+                "positive and stable. At other values a population dies out, even without "
+                "infection."
             )
         return fullest[0]
 
     def _choose(self, states: list[State]) -> State:
-        """The one that the defaults and the initial state lead to, if they are all known."""
-        roles = self._roles
+        """The one that the defaults, and the initial state if there is one, lead to."""
         with suppress(CompartmentsError), np.errstate(all="ignore"):
-            values = inputs.parameter_values(roles.diagram, None)
-            start = self._initial and inputs.state_values(roles.diagram, self._initial, values, "")
-            reached = disease_free_state(roles, *next(inputs.chunks(1, values, start or {})))
-            for state in states:
-                shared = state.keys() & reached.keys()
-                if all(np.allclose(evaluate(state[x], values), reached[x], atol=0) for x in shared):
-                    self._found.notes.append(
-                        f"Of {len(states)} disease-free states that can be stable, this is the "
-                        "one that is reached at the given values."
-                    )
-                    return state
+            values = inputs.parameter_values(self._roles.diagram, None)
+            reached = (self._reached if self._initial else self._stable)(states, values)
+            if len(reached) == 1:
+                self._found.notes.append(
+                    f"Of {len(states)} disease-free states that can be stable, this is the one "
+                    "that is reached at the given values."
+                )
+                return reached[0]
         choices = (
             "(" + ", ".join(f"{name} = {as_plain_text(size)}" for name, size in state.items()) + ")"
             for state in states
         )
-        raise CompartmentsError(
+        refusal = (
             f"several disease-free states can be stable: {' or '.join(choices)}. Choose one with "
             "disease_free=, or give the parameters and the initial state."
         )
+        # R0 may be the same at them all, as it is when only shares matter.
+        chosen = dict(states[0])
+        for name in (name for name in chosen if len({state[name] for state in states}) > 1):
+            chosen[name] = fresh_symbol(self._roles, f"{name}_0")
+            self._found.undecided[chosen[name]] = refusal
+        return chosen
+
+    def _reached(self, states: list[State], values: inputs.Point) -> list[State]:
+        start = inputs.state_values(self._roles.diagram, self._initial or {}, values, "initial")
+        end = disease_free_state(self._roles, *next(inputs.chunks(1, values, start)))
+        for state in states:
+            shared = state.keys() & end.keys()
+            if all(np.allclose(evaluate(state[x], values), end[x], atol=0) for x in shared):
+                return [state]
+        return []
+
+    def _stable(self, states: list[State], values: inputs.Point) -> list[State]:
+        balance = self._balance
+        point = {name: value.reshape(-1) for name, value in values.items()}
+        point |= dict.fromkeys(self._roles.empty, np.zeros(1))
+        system = System(balance.names, balance.arrows, point)
+
+        def is_stable(state: State) -> bool:
+            sizes = np.array([[float(evaluate(state[name], values)) for name in balance.names]])
+            jacobian = balance.within_totals(system(sizes)[1], balance.conserved)
+            exists = np.all(sizes >= 0) and np.isfinite(jacobian).all()
+            return bool(exists and np.all(eigenvalues(jacobian).real < 0))
+
+        return list(filter(is_stable, states))
 
 
 def _nonzero(row: State) -> State:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import sympy
 
@@ -16,16 +15,16 @@ from compartments.support.progress import progress_bar
 from compartments.symbolic import algebra, inputs
 from compartments.symbolic.algebra import readable, tidy
 from compartments.symbolic.balance import Balance, Group, name_for_total
-from compartments.symbolic.disease_free import refuse_time
+from compartments.symbolic.faces import faces
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.next_generation import state_formulas, with_values
 from compartments.symbolic.roles import Roles, roles_of
+from compartments.symbolic.seasons import ANY_TIME, refuse_time
 from compartments.symbolic.steady_state import System, steady_state
 
 _STARTS = 48
 _NEWTON_STEPS = 80
-_MOST_STRAINS = 4
 _MOST_COMPARTMENTS = 300
 
 
@@ -53,7 +52,7 @@ def endemic_formulas(
     """Each one exists for the parameters at which none of its sizes is below zero."""
     diagram, _, initial = inputs.without_strata(diagram, None, initial)
     roles = roles_of(diagram, infected)
-    refuse_time(roles, roles.arrows, ())
+    refuse_time(roles.reader, roles.arrows, {})
     balance = _balance(roles)
     start = state_formulas(diagram, initial, "initial") if initial else None
     totals = {}
@@ -113,7 +112,7 @@ def endemic_states(
     infected = roles_of(diagram, infected).infected
     # With the numbers in, a rate of 0 is no flow, and equal births and deaths conserve a total.
     roles = roles_of(with_values(diagram, {k: float(v) for k, v in point.items()}), infected)
-    refuse_time(roles, roles.arrows, ())
+    refuse_time(roles.reader, roles.arrows, {})
     balance = _balance(roles)
     names = balance.names
     if len(names) > _MOST_COMPARTMENTS:
@@ -127,7 +126,7 @@ def endemic_states(
             f"the total of {listing(next(iter(totals)))} never changes, so the equilibria depend "
             "on it. Give the initial state with initial=."
         )
-    system = System(names, balance.arrows, {})
+    system = System(names, balance.arrows, ANY_TIME)
     sick = np.isin(names, infected)
     found: list[Floats] = []
     with np.errstate(all="ignore"):
@@ -152,45 +151,37 @@ def _balance(roles: Roles) -> Balance:
 
 
 def _search(roles: Roles, system: System, totals: dict[Group, float]) -> Iterator[Floats]:
-    names = system.names
     rng = np.random.default_rng(0)
-    count = _STARTS if len(names) <= 40 else 8
-    supports = _supports(roles, names)
-    progress = progress_bar("Seeking equilibria", len(supports), unit="set of strains")
-    for present in supports:
-        starts = 10 ** rng.uniform(-2, 0, (count, len(names))) * present
-        starts[:, np.isin(names, roles.infected)] *= 10 ** rng.uniform(-3, 0, (count, 1))
-        starts *= np.logspace(-1, 9, count)[:, None]
-        for group, total in totals.items():
-            members = np.isin(names, group)
-            shares = starts[:, members] / starts[:, members].sum(1, keepdims=True)
-            starts[:, members] = total * np.nan_to_num(shares)
-        # Where the dynamics lead gives the stable ones, and the scale at which to look for others.
-        steady = steady_state(system, starts[:: count // 4])
-        steady = steady[np.isfinite(steady).all(1)]
-        if len(steady):
-            scales = starts[::2].sum(1, keepdims=True) / steady.sum(1).max()
-            starts[::2] /= scales
-        steady[steady < 1e-13 * steady.max(1, keepdims=True, initial=0)] = 0
-        yield from _newton(system, np.vstack([steady, starts]), totals)
-        progress.update()
-    progress.close()
+    count = _STARTS if len(system.names) <= 40 else 8
+    supports = faces(roles, system.names, totals)
+    with progress_bar("Seeking equilibria", len(supports), unit="set of strains") as progress:
+        for present in supports:
+            # The absent are held at 0, or a strain that can invade would lead away from the face.
+            names = [name for name in system.names if name in present]
+            absent = {name: np.zeros(1) for name in system.names if name not in present}
+            starts = 10 ** rng.uniform(-2, 0, (count, len(names)))
+            starts[:, np.isin(names, roles.infected)] *= 10 ** rng.uniform(-3, 0, (count, 1))
+            starts *= np.logspace(-1, 9, count)[:, None]
+            empty = frozenset(absent)
+            arrows = [a for a in system.arrows if not roles.reader.vanishes(a.total, empty)]
+            for found in _from_starts(System(names, arrows, ANY_TIME | absent), starts, totals):
+                state = np.zeros(len(system.names))
+                state[np.isin(system.names, names)] = found
+                yield state
+            progress.update()
 
 
-def _supports(roles: Roles, names: Any) -> list[Any]:
-    """Which compartments have members, for each set of strains that might persist."""
-    causes = nx.DiGraph()
-    for arrow in roles.touching:
-        zero_sets = [s for s in roles.reader.zero_sets(arrow.total) if s <= roles.infected_set]
-        if arrow.flow.target in roles.infected_set and len(zero_sets) == 1:
-            causes.add_edges_from((name, arrow.flow.target) for name in zero_sets[0])
-    groups = sorted(nx.strongly_connected_components(causes), key=sorted)
-    strains = [group for group in groups if causes.subgraph(group).number_of_edges()]
-    counts = range(1, len(strains) + 1) if len(strains) <= _MOST_STRAINS else (1, len(strains))
-    mixes = (set().union(*mix) for count in counts for mix in combinations(strains, count))
-    supports = [roles.filled_from(mix | {*roles.occupied}) for mix in mixes]
-    distinct = dict.fromkeys([*supports, frozenset(names)])
-    return [np.isin(names, list(support)) for support in distinct]
+def _from_starts(system: System, starts: Floats, totals: dict[Group, float]) -> Floats:
+    for group, total in totals.items():
+        members = np.isin(system.names, group)
+        starts[:, members] *= total / starts[:, members].sum(1, keepdims=True)
+    # Where the dynamics lead gives the stable ones, and the scale at which to look for others.
+    steady = steady_state(system, starts[:: len(starts) // 4])
+    steady = steady[np.isfinite(steady).all(1)]
+    if len(steady):
+        starts[::2] /= starts[::2].sum(1, keepdims=True) / steady.sum(1).max()
+    steady[steady < 1e-13 * steady.max(1, keepdims=True, initial=0)] = 0
+    return _newton(system, np.vstack([steady, starts]), totals)
 
 
 def _newton(system: System, states: Floats, totals: dict[Group, float]) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 import sympy
 
 from compartments.diagram.diagram import Diagram
+from compartments.diagram.flatten import flatten, with_sums_in_place
 from compartments.language.functions import Expr
 from compartments.support.errors import check_known
 from compartments.symbolic.inputs import without_strata
@@ -79,7 +80,7 @@ def equations_text(diagram: Diagram, *, kind: str = "ode", latex: bool = False) 
     I(t+1) = I + I*S*beta/N - I*gamma
     N = I + S
     """
-    diagram, _ = without_strata(diagram)
+    diagram = with_sums_in_place(flatten(diagram))
     shown = Equations(_sides(diagram, kind), kind, diagram.defined)
     return shown.latex() if latex else repr(shown)
 

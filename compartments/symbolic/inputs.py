@@ -12,6 +12,8 @@ from compartments.language.expressions import as_expression, dependency_order, n
 from compartments.language.functions import Expr
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known, located, shorten
+from compartments.symbolic.seasons import ANY_TIME, changes_with_time, changing
+from compartments.symbolic.vanishing import Vanishing
 
 Given = Mapping[str, Any]  # by name: numbers, arrays, or expressions of parameters
 Point = dict[str, Floats]
@@ -94,7 +96,10 @@ def parameter_values(diagram: Diagram, values: Given | None) -> Point:
         # A default that only served a parameter which now has a value may lack values itself.
         if name in wanted or all(used in point for used in needs[name]):
             with located(f"parameter {name!r}"):
-                point[name] = _numbers(evaluate(formulas[name], point))
+                if "t" not in point and changes_with_time(formulas[name], point, Vanishing(())):
+                    raise changing("it")
+                at = point if "t" in point else point | {"t": ANY_TIME["t"][0]}
+                point[name] = _numbers(evaluate(formulas[name], at))
     return point
 
 

@@ -9,19 +9,24 @@ import numpy as np
 import sympy
 
 from compartments.diagram.diagram import Diagram
+from compartments.diagram.flatten import with_sums_in_place
+from compartments.diagram.flow import Flow
 from compartments.language.expressions import as_expression, as_text, dependency_order, names_in
 from compartments.language.functions import Expr
 from compartments.support.errors import CompartmentsError, check_known, located
 from compartments.symbolic import algebra, inputs, steps
 from compartments.symbolic.algebra import Rows, TooHard, readable, tidy
+from compartments.symbolic.arrows import inherit_arrows
 from compartments.symbolic.balance import State
-from compartments.symbolic.disease_free import no_susceptibles, refuse_time
+from compartments.symbolic.disease_free import no_susceptibles
 from compartments.symbolic.disease_free_formula import DiseaseFree, disease_free_formula
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.jacobian import Jacobian
 from compartments.symbolic.radius import radius_formula, spectral_radius
 from compartments.symbolic.reproduction import Matrices, imported, never_ends, not_disease_free
 from compartments.symbolic.roles import Roles, roles_of
+from compartments.symbolic.seasons import refuse_time
+from compartments.symbolic.terms import Match
 
 MOST_INFECTED = 100
 _LONG_SIZE = 16
@@ -38,12 +43,11 @@ class NextGeneration:
     def __init__(self, roles: Roles, rest: DiseaseFree) -> None:
         self._roles, self._state = roles, rest.state
         self.infected = roles.infected
-        self.infections = tuple(arrow.flow for arrow in roles.infections)
         self.disease_free = {name: readable(size) for name, size in rest.state.items()}
         self._new, self._moves = _linearise(roles, rest.state)
         self._entries = tuple(name for name in self.infected if self._new[name])
         if {rest.state.get(name) for name in roles.susceptible} == {0} and not self._entries:
-            births = (arrow.total for arrow in roles.background if arrow.flow.source is None)
+            births = (arrow.total for arrow in roles.background if arrow.source is None)
             if all(Jacobian(rest.state)(total)[0] == 0 for total in births):
                 raise no_susceptibles(roles)
         if all(
@@ -61,6 +65,8 @@ class NextGeneration:
             self.r0, reason = spectral_radius(self.F, self.V), str(obstacle)
         self.unsolved = rest.unsolved
         left = self.r0.free_symbols
+        for symbol in (symbol for symbol in rest.undecided if symbol in left):
+            raise CompartmentsError(rest.undecided[symbol])
         self.warnings = [text for symbol, text in rest.unknowns.items() if symbol in left]
         if self.r0.has(spectral_radius):
             self.warnings.append(
@@ -68,6 +74,13 @@ class NextGeneration:
                 "of a matrix; r0_value gives the number."
             )
         self.notes = (*self.warnings, *rest.notes, *_conventions(roles))
+
+    @cached_property
+    def infections(self) -> tuple[Flow, ...]:
+        """The flows that are counted in F, whole or in part."""
+        diagram, counted = self._roles.diagram, {id(a.flow) for a in self._roles.infections}
+        pairs = zip(diagram.flows, with_sums_in_place(diagram).flows, strict=True)
+        return tuple(shown for flow, shown in pairs if id(flow) in counted)
 
     @cached_property
     def F(self) -> Any:
@@ -112,9 +125,14 @@ class NextGeneration:
         long = any(algebra.size(size) > _LONG_SIZE for size in self._state.values())
         brief = {name: x if x.is_Atom else sympy.Symbol(name) for name, x in self._state.items()}
         source = NextGeneration(self._roles, DiseaseFree(brief)) if long else self
+        arrows = self._roles.infections
+        written = dict(
+            zip(dict.fromkeys(id(a.flow) for a in arrows), self.infections, strict=False)
+        )
+        new = [(a, written[id(a.flow)].expression if a.whole else a.total) for a in arrows]
         return [
             ("Infected compartments", self.infected),
-            ("New infections", [(flow, flow.expression) for flow in self.infections]),
+            ("New infections", new),
             ("Disease-free state", self.disease_free),
             *source.matrix_steps(),
         ]
@@ -166,7 +184,7 @@ def next_generation(
             f"with {len(roles.infected)} infected compartments the formulas are too large to be "
             f"of use (the limit is {MOST_INFECTED}). r0_value gives the number."
         )
-    refuse_time(roles, roles.touching, ())
+    refuse_time(roles.reader, roles.touching, {})
     if disease_free is not None:
         state = state_formulas(diagram, disease_free, "disease_free")
         if not disease_free or any(state[name] != 0 for name in roles.infected):
@@ -187,7 +205,9 @@ def with_values(diagram: Diagram, values: Mapping[str, Any] | None) -> Diagram:
         with located(f"parameter {name!r}"):
             texts[name] = as_text(values[name])
     defaults = {**diagram.defaults, **values}
-    return replace(diagram, definitions={**texts, **diagram.definitions}, defaults=defaults)
+    valued = replace(diagram, definitions={**texts, **diagram.definitions}, defaults=defaults)
+    inherit_arrows(valued, diagram)
+    return valued
 
 
 def _defaults_between(diagram: Diagram, values: Iterable[str]) -> dict[str, str]:
@@ -223,7 +243,7 @@ def _linearise(roles: Roles, state: State) -> tuple[Rows, Rows]:
     new: dict[str, dict[str, list[Expr]]] = {name: {} for name in roles.infected}
     moves: dict[str, dict[str, list[Expr]]] = {name: {} for name in roles.infected}
     for arrow in roles.touching:
-        source, target = arrow.flow.source, arrow.flow.target
+        source, target = arrow.source, arrow.target
         arrives = (new, 1) if arrow in roles.infections else (moves, -1)
         for name, gradient in jacobian(arrow.total)[1].items():
             if gradient.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
@@ -257,12 +277,18 @@ def _conventions(roles: Roles) -> list[str]:
     made = [
         arrow.flow.label
         for arrow in roles.touching
-        if arrow.donor is None and arrow.flow.infection is None and arrow not in roles.imports
+        if arrow.donor is None and arrow.infection is None and arrow not in roles.imports
     ]
     if made:
         notes.append(
             f"Counted as transitions, as shedding is: {', '.join(made)}. Mark infected births with "
             "infection=True."
+        )
+    doubtful = (a for a in roles.infections if a.match < Match.SURE and a.infection is None)
+    if likely := dict.fromkeys(arrow.flow.label for arrow in doubtful):
+        notes.append(
+            f"Counted as new infections, as they draw on the uninfected: {', '.join(likely)}. If "
+            "one is not, mark it with infection=False."
         )
     if roles.imports:
         notes.append(f"Imports are left out of {', '.join(a.flow.label for a in roles.imports)}.")

@@ -13,9 +13,11 @@ from compartments.language.functions import Expr
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
 from compartments.symbolic import inputs
-from compartments.symbolic.disease_free import disease_free_state, refuse_time
+from compartments.symbolic.arrows import Arrow
+from compartments.symbolic.disease_free import disease_free_state
 from compartments.symbolic.inputs import Given, Point
-from compartments.symbolic.roles import Arrow, Roles, roles_of
+from compartments.symbolic.roles import Roles, roles_of
+from compartments.symbolic.seasons import ANY_TIME, refuse_time
 from compartments.symbolic.steady_state import eigenvalues
 from compartments.symbolic.tangent import Tangent, add, scale
 
@@ -37,7 +39,7 @@ class Matrices:
 
     def next_generation(self) -> tuple[list[str], Floats]:
         """The compartments in which infections begin, and F V^-1 among them."""
-        targets = {arrow.flow.target for arrow in self.roles.infections}
+        targets = {arrow.target for arrow in self.roles.infections}
         rows = [place for place, name in enumerate(self.roles.infected) if name in targets]
         try:
             stays = np.linalg.solve(self.V, np.eye(self.V.shape[1])[None][:, :, rows])
@@ -92,12 +94,12 @@ def at_disease_free(
 
 def linearise(roles: Roles, values: Point, state: Point, *, chosen: bool) -> Matrices:
     """F and V at `state` if it is `chosen`, or else at the disease-free state that it leads to."""
-    refuse_time(roles, roles.touching, values)
+    refuse_time(roles.reader, roles.touching, values)
     if not chosen:
         state = disease_free_state(roles, values, state or None)
     elif not state or any(np.any(state[name]) for name in roles.infected):
         raise not_disease_free(roles)
-    tangent = Tangent(values | state, roles.infected)
+    tangent = Tangent(ANY_TIME | values | state, roles.infected)
     if not (chosen or roles.chosen_by_user):
         for arrow in roles.imports:
             if np.any(tangent(arrow.total)[0] > 0):
@@ -141,12 +143,12 @@ def effective_reproduction_number(diagram: Diagram, values: Given | None, states
     diagram, values, states = inputs.without_strata(diagram, values, states)
     roles = roles_of(diagram)
     point = inputs.parameter_values(diagram, values)
-    refuse_time(roles, roles.touching, point)
+    refuse_time(roles.reader, roles.touching, point)
     # A solver may leave a compartment a rounding error below zero.
     sizes = {name: np.maximum(size, 0) for name, size in states.items()}
     return _over_batch(
         lambda *piece: _per_case(roles, *piece).radius(),
-        roles, point, inputs.state_values(diagram, sizes, point, "state"),
+        roles, ANY_TIME | point, inputs.state_values(diagram, sizes, point, "state"),
     )  # fmt: skip
 
 
@@ -175,7 +177,7 @@ def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
         return scale(gradient, np.where(linear > 1e-9, (actual(node)[0] - base) / linear, 1))
 
     def coefficients(arrow: Arrow) -> Any:
-        source = arrow.flow.source
+        source = arrow.donor
         if source is None or source not in roles.infected_set:
             return shares(arrow.total)
         # Whatever else its rate depends on, a move out of a compartment befalls its own members.
@@ -200,20 +202,20 @@ def _assemble(roles: Roles, coefficients: Callable[[Arrow], Any]) -> Matrices:
 
     # Often only F differs within the batch, and then V is solved once.
     F = zeros(arrow for arrow in rows if arrow in infections)
-    V = zeros(a for a in rows if a not in infections or a.flow.source in places)
+    V = zeros(a for a in rows if a not in infections or a.source in places)
     for arrow, row in rows.items():
         if not np.isfinite(row).all():
             raise CompartmentsError(
                 f"{arrow.flow.label} has no finite rate per case at this state. Look for a "
                 "division by an empty population, or a power of the infected below 1."
             )
-        if arrow.flow.source in places:
-            V[:, places[arrow.flow.source]] += row
-        if arrow.flow.target in places:
+        if arrow.source in places:
+            V[:, places[arrow.source]] += row
+        if arrow.target in places:
             if arrow in infections:
-                F[:, places[arrow.flow.target]] += row
+                F[:, places[arrow.target]] += row
             else:
-                V[:, places[arrow.flow.target]] -= row
+                V[:, places[arrow.target]] -= row
     return Matrices(roles, F, V)
 
 

@@ -1,31 +1,17 @@
 """The part that each compartment and flow plays in an epidemic, read from the graph alone."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import networkx as nx
 
 from compartments.diagram.diagram import Diagram
-from compartments.diagram.flow import Flow
-from compartments.language.functions import Expr
 from compartments.support.errors import CompartmentsError, check_known, listing, shorten
+from compartments.symbolic.arrows import Arrow, arrows_of
+from compartments.symbolic.donors import REMAINDER
+from compartments.symbolic.terms import Match
 from compartments.symbolic.vanishing import Names, Vanishing
-
-
-@dataclass(frozen=True, eq=False)
-class Arrow:
-    """A flow, with its definitions written out."""
-
-    flow: Flow
-    total: Expr
-    donor: str | None  # the source; or that of an equal exit, where one move is written as two
-
-
-def arrows_of(diagram: Diagram) -> list[Arrow]:
-    totals = [(flow, diagram.expand(flow.expression)) for flow in diagram.flows]
-    exits = {total: flow.source for flow, total in totals if flow.target is None and total.is_Mul}
-    return [Arrow(flow, total, flow.source or exits.get(total)) for flow, total in totals]
 
 
 def roles_of(diagram: Diagram, infected: Iterable[str] | None = None) -> "Roles":
@@ -46,15 +32,14 @@ class Roles:
     def __init__(self, diagram: Diagram, infected: Names | None) -> None:
         self.diagram = diagram
         self.reader = Vanishing(diagram.compartments)
-        self.arrows = arrows_of(diagram)
+        self.arrows = arrows_of(diagram, self.reader)
         self.chosen_by_user = infected is not None
         self.infected_set = self._find_infected() if infected is None else infected
+        self.arrows = _without_growth(self.arrows, self.infected_set)
         self.infected = self._in_order(self.infected_set)
         # The flows that make up F and V.
         self.touching = [
-            arrow
-            for arrow in self.arrows
-            if self.infected_set & {arrow.flow.source, arrow.flow.target}
+            arrow for arrow in self.arrows if self.infected_set & {arrow.source, arrow.target}
         ]
         self.infections = [arrow for arrow in self.touching if self._is_infection(arrow)]
         if not self.infections:
@@ -68,10 +53,10 @@ class Roles:
         return tuple(name for name in self.diagram.compartments if name in wanted)
 
     def _is_infection(self, arrow: Arrow) -> bool:
-        if arrow.flow.target not in self.infected_set:
+        if arrow.target not in self.infected_set:
             return False
-        if arrow.flow.infection is not None:
-            return arrow.flow.infection
+        if arrow.infection is not None:
+            return arrow.infection
         return arrow.donor is not None and arrow.donor not in self.infected_set
 
     def _find_infected(self) -> Names:
@@ -80,16 +65,17 @@ class Roles:
         A flow is driven by its source, unless it also stops when some other set is empty, as an
         infection stops without the infectious. Transmission is a cycle of such causes.
         """
-        entering = [arrow for arrow in self.arrows if arrow.flow.target is not None]
+        entering = [arrow for arrow in self.arrows if arrow.target is not None]
         zero_sets = {arrow: self.reader.zero_sets(arrow.total) for arrow in entering}
-        infected, reached = _transmission(zero_sets)
+        lasting = self.diagram.constant | {REMAINDER}
+        infected, reached = _transmission(zero_sets, lasting)
         if not infected or infected - reached:
             # Imports written inside a force of infection hide it.
             lenient = Vanishing(self.diagram.compartments, lenient=True)
             for arrow in entering:
-                if arrow.flow.target not in reached:
+                if arrow.target not in reached:
                     zero_sets[arrow] = lenient.zero_sets(arrow.total)
-            infected, _ = _transmission(zero_sets)
+            infected, _ = _transmission(zero_sets, lasting)
         if not infected:
             raise CompartmentsError(
                 "the diagram has no R0, as no flow is an infection: one whose rate grows with "
@@ -107,7 +93,7 @@ class Roles:
         return [
             arrow
             for arrow in self.touching
-            if arrow.flow.source not in self.infected_set
+            if arrow.source not in self.infected_set
             and not self.reader.vanishes(arrow.total, self.infected_set)
         ]
 
@@ -116,18 +102,16 @@ class Roles:
         graph = nx.DiGraph()
         graph.add_nodes_from(self.diagram.compartments)
         graph.add_edges_from(
-            (arrow.donor, arrow.flow.target)
-            for arrow in self.arrows
-            if arrow.donor and arrow.flow.target
+            (arrow.donor, arrow.target) for arrow in self.arrows if arrow.donor and arrow.target
         )
         return graph
 
     @cached_property
     def occupied(self) -> tuple[str, ...]:
         """The compartments that can have members before there has been any infection."""
-        inflows = [a for a in self.arrows if a.flow.source is None and a.total != 0]
+        inflows = [a for a in self.arrows if a.source is None and a.total != 0]
         lasting = [a for a in inflows if not self.reader.vanishes(a.total, self.infected_set)]
-        products = {a.flow.target for a in inflows} - {a.flow.target for a in lasting}
+        products = {a.target for a in inflows} - {a.target for a in lasting}
         products -= {*self.susceptible}  # which leaves counters of cases, and the like
         groups = nx.condensation(self._moves)
         found: set[str] = set()
@@ -143,10 +127,10 @@ class Roles:
         while True:
             empty = frozenset(self.diagram.compartments) - found
             fed = {
-                arrow.flow.target
+                arrow.target
                 for arrow in self.arrows
-                if arrow.flow.target in empty
-                and arrow.flow.target not in barred
+                if arrow.target in empty
+                and arrow.target not in barred
                 and not self.reader.vanishes(arrow.total, empty)
             }
             if not fed:
@@ -170,7 +154,7 @@ class Roles:
         return [
             arrow
             for arrow in self.arrows
-            if not self.infected_set & {arrow.flow.source, arrow.flow.target}
+            if not self.infected_set & {arrow.source, arrow.target}
             and not self.reader.vanishes(arrow.total, self.empty)
         ]
 
@@ -179,7 +163,7 @@ class Roles:
         """The occupied compartments that bear on F and V. The dead, say, may grow for ever."""
         needs = nx.DiGraph()
         for arrow in self.background:
-            for end in {arrow.flow.source, arrow.flow.target} - {None}:
+            for end in {arrow.source, arrow.target} - {None}:
                 needs.add_edges_from((end, name) for name in self.reader.names(arrow.total))
         direct = self.names_in(self.touching)
         return self._in_order(_downstream(needs, direct) & {*self.occupied})
@@ -194,7 +178,7 @@ def _downstream(graph: nx.DiGraph, starts: Iterable[str]) -> Names:
     return found.union(*layers)
 
 
-def _transmission(zero_sets: dict[Arrow, list[Names]]) -> tuple[Names, Names]:
+def _transmission(zero_sets: dict[Arrow, list[Names]], lasting: Names) -> tuple[Names, Names]:
     """The compartments that lead to a cycle of transmission, and those that one leads to."""
     influence = _cycles(_graph({a: frozenset[str]().union(*s) for a, s in zero_sets.items()}))
     donors = {arrow.donor for arrow, sets in zero_sets.items() if len(sets) > 1}
@@ -202,35 +186,57 @@ def _transmission(zero_sets: dict[Arrow, list[Names]]) -> tuple[Names, Names]:
     contagious = []
     for arrow, sets in zero_sets.items():
         catalysts = [
-            names
-            for names in sets
-            if arrow.donor not in names and names & influence[arrow.flow.target]
+            names for names in sets if arrow.donor not in names and names & influence[arrow.target]
         ]
         choices = catalysts or [names for names in sets if arrow.donor in names] or sets
         causes[arrow] = min(choices, key=lambda names: len(names & donors), default=frozenset())
-        if catalysts and arrow.donor and arrow.flow.infection is None:
+        if catalysts and arrow.donor and arrow.infection is None:
             contagious.append(arrow)
     graph = _graph(causes)
     cycles = _cycles(graph)
-    entries = [arrow for arrow in contagious if causes[arrow] & cycles[arrow.flow.target]]
-    entries += [arrow for arrow in causes if arrow.flow.infection]
-    targets = [str(arrow.flow.target) for arrow in entries]
+    entries = [arrow for arrow in contagious if causes[arrow] & cycles[arrow.target]]
+    entries += [arrow for arrow in causes if arrow.infection]
+    targets = [str(arrow.target) for arrow in _surest(entries, causes, lasting)]
     infected = _downstream(graph.reverse(copy=False), targets)
     # The latent, who can be infected again, were first infected. Where that is not so, a flow
     # that makes the susceptible look infected is an import.
     moves = _graph({arrow: frozenset(filter(None, [arrow.donor])) for arrow in causes})
-    first = [str(arrow.flow.target) for arrow in entries if arrow.donor not in infected]
+    first = [str(arrow.target) for arrow in entries if arrow.donor not in infected]
     if naive := {arrow.donor for arrow in entries} & (infected - _downstream(moves, first)):
         graph = _graph({a: c for a, c in causes.items() if a.donor not in naive & c})
         infected = _downstream(graph.reverse(copy=False), targets)
     return infected, _downstream(graph, targets)
 
 
+def _surest(entries: list[Arrow], arrows: Iterable[Arrow], lasting: Names) -> list[Arrow]:
+    """The infections to go by. A doubtful one counts only where there is no better."""
+    if sure := [a for a in entries if a.infection or a.match is Match.SURE]:
+        return sure
+    if likely := [a for a in entries if a.match is Match.LIKELY]:
+        return likely
+    # A predator uses up its prey, which is not `lasting`, and does not recover.
+    recover = {a.donor for a in arrows if a.match is Match.SURE}
+    return [a for a in entries if a.target in recover or a.donor in lasting]
+
+
+def _without_growth(arrows: list[Arrow], infected: Names) -> list[Arrow]:
+    """A gain that does not add up to a loss is a move only if it is a part of transmission."""
+    entering = [arrow for arrow in arrows if arrow.target in infected]
+    susceptible = {a.donor for a in entering if a.match > Match.POSSIBLE} - {None, *infected}
+
+    def is_move(arrow: Arrow) -> bool:
+        if arrow.match is Match.SURE or arrow.target not in infected:
+            return arrow.match is Match.SURE
+        return arrow.match is Match.LIKELY or not susceptible or arrow.donor in susceptible
+
+    return [arrow if is_move(arrow) else replace(arrow, donor=None) for arrow in arrows]
+
+
 def _graph(causes: dict[Arrow, Names]) -> nx.DiGraph:
     graph = nx.DiGraph()
     for arrow, names in causes.items():
-        graph.add_node(arrow.flow.target)
-        graph.add_edges_from((name, arrow.flow.target) for name in names)
+        graph.add_node(arrow.target)
+        graph.add_edges_from((name, arrow.target) for name in names)
     return graph
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from compartments.support.arrays import Floats
-from compartments.symbolic.roles import Arrow
+from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.tangent import Tangent
 
 _MOST_STEPS = 400
@@ -36,7 +36,7 @@ class System:
         change, gross = np.zeros_like(state), np.zeros_like(state)
         jacobian = np.zeros((*state.shape, len(places)))
         for arrow in self.arrows:
-            for end, sign in ((arrow.flow.source, -1), (arrow.flow.target, 1)):
+            for end, sign in ((arrow.source, -1), (arrow.target, 1)):
                 if end in places:
                     value, gradient = tangent(arrow.total)
                     change[:, places[end]] += sign * value
@@ -50,7 +50,8 @@ class System:
             jacobian -= state[:, :, None] * ((jacobian.sum(1) - growth) / total)[:, None, :]
             jacobian -= growth[:, :, None] * np.eye(len(places))
             change -= growth * state
-            gross += np.abs(growth * state)
+            # The growth is itself a difference, and a constant compartment has no other term.
+            gross += gross.sum(1, keepdims=True) / total * np.abs(state)
         return change, jacobian, gross
 
 

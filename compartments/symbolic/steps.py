@@ -11,7 +11,7 @@ from compartments.language.functions import Expr
 from compartments.symbolic import printing
 from compartments.symbolic.algebra import size
 
-# A title, and then names (a tuple), flows with their totals (a list), or equations (a dict).
+# A title, and then names (a tuple), arrows with their totals (a list), or equations (a dict).
 Step = tuple[str, Any]
 
 _WIDTH = 100
@@ -68,8 +68,8 @@ def _text_lines(body: Any) -> Iterator[str]:
     if isinstance(body, tuple):
         yield from textwrap.wrap(", ".join(body), _WIDTH)
     elif isinstance(body, list):
-        for flow, total in body:
-            yield f"{flow.source or 'outside'} -> {flow.target}: {show(total)}"
+        for arrow, total in body:
+            yield f"{arrow.source or 'outside'} -> {arrow.target}: {show(total)}"
     else:
         for name, value in _grouped(body):
             if isinstance(value, Matrix):
@@ -111,8 +111,8 @@ def _formulas(body: Any) -> str:
         return r",\ ".join(map(name, body))
     if isinstance(body, list):
         return printing.aligned(
-            rf"{name(flow.source) if flow.source else ''} \to {name(flow.target)} &: {show(total)}"
-            for flow, total in body
+            rf"{name(a.source) if a.source else ''} \to {name(a.target)} &: {show(total)}"
+            for a, total in body
         )
     rows = []
     for names, value in _grouped(body):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from compartments.support.arrays import Floats, finite_number
 from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
 from compartments.symbolic import algebra, inputs
 from compartments.symbolic.algebra import TooHard, readable, tidy
+from compartments.symbolic.crossings import threshold, where_possible
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.next_generation import NextGeneration, next_generation
 from compartments.symbolic.radius import larger_root, largest, radius_formula, spectral_radius
@@ -26,7 +26,6 @@ from compartments.symbolic.steady_state import eigenvalues
 # Differences over this step in the logarithm are good to about eight digits.
 _LOG_STEP = 1e-4
 _MOST_RIVALS = 6
-_DECADES = np.logspace(-12, 12, 49)
 
 
 @dataclass(frozen=True)
@@ -140,11 +139,12 @@ def elasticities(analysis: Analysis, values: Given) -> dict[str, float]:
         above, below = np.log(analysis.measure(given | moved)).T
         return np.asarray((above - below) / (2 * _LOG_STEP))
 
-    found = dict(zip(free, _where_possible(differences, free, most=64).round(8) + 0.0, strict=True))
+    found = dict(zip(free, where_possible(differences, free, most=64).round(8) + 0.0, strict=True))
     if lost := [name for name, value in found.items() if np.isnan(value)]:
         warn(
             f"R0 does not exist once {listing(lost)} changes a little, as when births must equal "
-            "deaths, so the elasticity is NaN. Give the state with disease_free= to hold it still."
+            "deaths or time must drop out, so the elasticity is NaN. Give the state with "
+            "disease_free=, or 't' among the parameters, to hold it still."
         )
     order = sorted(found, key=lambda name: -abs(np.nan_to_num(found[name])))
     return {name: float(found[name]) for name in order}
@@ -181,47 +181,11 @@ def _elasticity(node: Expr, x: Symbol) -> Expr:
 def critical_value(
     analysis: Analysis, name: str, values: Given, between: tuple[float, float] | None
 ) -> float:
-    from scipy.optimize import brentq
-
     analysis, given = analysis.flat(values)
-    check_known("parameter", [name], inputs.parameter_names(analysis.diagram, given))
+    states = analysis.initial, analysis.disease_free
+    check_known("parameter", [name], inputs.parameter_names(analysis.diagram, given, *states))
     roles_of(analysis.diagram, analysis.infected)  # a diagram with no R0 is refused as such
-
-    def excess(candidates: Any) -> Floats:
-        return analysis.measure(given | {name: np.asarray(candidates)}) - 1
-
-    grid = _grid(between)
-    excesses = _where_possible(excess, list(grid), most=len(grid))
-    if np.isnan(excesses).all():
-        excess(grid[len(grid) // 2])  # raises, with the reason
-    roots = [x for x, y in zip(grid, excesses, strict=True) if y == 0] + [
-        brentq(excess, low, high, xtol=1e-300, rtol=1e-13, disp=False)
-        for (low, below), (high, above) in pairwise(zip(grid, excesses, strict=True))
-        if below * above < 0
-    ]
-    if len(roots) == 1:
-        return float(roots[0])
-    if roots:
-        raise CompartmentsError(
-            f"R0 is 1 at several values of {name}: {listing(float(f'{x:.6g}') for x in roots)}. "
-            "Choose one with between=(low, high)."
-        )
-    valid = grid[~np.isnan(excesses)]
-    raise CompartmentsError(
-        f"no value of {name} from {valid[0]:g} to {valid[-1]:g} makes R0 equal 1: it stays "
-        f"between {np.nanmin(excesses) + 1:.4g} and {np.nanmax(excesses) + 1:.4g}. Change another "
-        "parameter as well, or search elsewhere with between=(low, high)."
-    )
-
-
-def _grid(between: tuple[float, float] | None) -> Floats:
-    if between is None:
-        return np.union1d(_DECADES.round(14), np.arange(11) / 10)
-    if not isinstance(between, tuple | list) or len(between) != 2:
-        raise CompartmentsError(f"between must be (low, high), but is {shorten(between)}.")
-    low, high = sorted(finite_number(end, "each end of between") for end in between)
-    inner = _DECADES[(low < _DECADES) & (high > _DECADES)]
-    return np.union1d(inner, np.linspace(low, high, 33))
+    return threshold(lambda x: analysis.measure(given | {name: np.asarray(x)}), name, between)
 
 
 def critical_formula(derived: NextGeneration, name: str) -> Expr:
@@ -262,17 +226,3 @@ def _closed_form(derived: NextGeneration) -> Expr:
     if derived.r0.free_symbols & derived.unsolved:
         raise TooHard("the disease-free state has none")
     return derived.r0
-
-
-def _where_possible(measure: Callable[[Any], Floats], items: Sequence[Any], *, most: int) -> Floats:
-    """The measure of each item, in batches, with NaN for the items at which it is refused."""
-    if not items:
-        return np.zeros(0)
-    if len(items) <= most:
-        try:
-            return measure(items)
-        except CompartmentsError:
-            if len(items) == 1:
-                return np.full(1, np.nan)
-    halves = items[: len(items) // 2], items[len(items) // 2 :]
-    return np.concatenate([_where_possible(measure, half, most=most) for half in halves])

@@ -33,6 +33,9 @@ class Vanishing:
             self._names[node] = own.union(*map(self.names, node.args))
         return self._names[node]
 
+    def compartments_in(self, node: Expr) -> Names:
+        return self.names(node) & self._compartments
+
     def zero_sets(self, node: Expr) -> list[Names]:
         """The smallest sets of compartments whose emptiness makes the expression zero."""
         if node not in self._zero_sets:
@@ -70,7 +73,7 @@ class Vanishing:
             return []
         rng = np.random.default_rng(0)
         point = {name: rng.uniform(0.05, 0.95, size=16) for name in sorted(self.names(node))}
-        for name in self.names(node) & self._compartments:
+        for name in self.compartments_in(node):
             point[name][8:] *= np.logspace(2, 9, 8)  # above any threshold, as in max(I - 500, 0)
         return [
             candidate

@@ -76,3 +76,89 @@ def test_equations_with_no_formula_ask_for_numbers(draw):
         model.endemic_equilibria()
     (found,) = model.endemic_equilibria({"b": 3})
     assert found.state["S"] * (1 - np.exp(-3 * found.state["I"])) == pytest.approx(found.state["I"])
+
+
+def present(found, names):
+    return sorted("".join(x for x in names if e.state[x] > 0) for e in found)
+
+
+def assert_at_rest(model, values, found):
+    for equilibrium in found:
+        point = dict.fromkeys(model.compartments, 0) | values | equilibrium.state
+        scale = max(equilibrium.state.values())
+        for name in equilibrium.state:
+            assert abs(float(model.odes()[name].subs(point))) < 1e-9 * scale
+
+
+@pytest.mark.parametrize("births", ["mu*N", "mu*1000"])
+def test_one_strain_alone_where_second_infections_need_both(draw, births):
+    names = "S A B RA RB JA JB R"
+    lines = "S>A: la; S>B: lb; A>RA: g; B>RB: g; RB>JA: la; RA>JB: lb; JA>R: g; JB>R: g; *>: mu"
+    model = draw(
+        names, f"> S = {births}; {lines}",
+        N="+".join(names.split()), la="a*(A + JA)/N", lb="b*(B + JB)/N",
+    )  # fmt: skip
+    values = {"mu": 0.1, "g": 9.9, "a": 50, "b": 40}
+    found = model.endemic_equilibria(values, initial={"S": 1000})
+    assert present(found, "AB") == ["A", "AB", "B"]
+    alone = [e for e in found if e.state["R"] == 0]
+    assert sorted(e.state["S"] for e in alone) == pytest.approx([1000 / 5, 1000 / 4])
+    assert not any(e.stable for e in alone)
+    assert_at_rest(model, values, found)
+
+
+@pytest.mark.parametrize(
+    ("names", "lines", "initial", "shown", "expected"),
+    [
+        (  # an immune response that is absent, either arm of it or both
+            "T I V Z W",
+            """> T = 10; T>: 0.1 + 0.01*V; > I = 0.01*T*V; I>: 1 + Z; > V = 20*I; V>: 1 + W
+            > Z = 0.5*I*Z; Z>: 1; > W = 0.1*V*W; W>: 1""",
+            None, "IZW", ["I", "IW", "IZ", "IZW"],
+        ),
+        (  # a predator
+            "S I P", "> S = S*(1 - S/10); S>I: I; I>: 1 + P; > P = I*P; P>: 0.5", None,
+            "IP", ["I", "IP"],
+        ),
+        (  # either of two hosts
+            "S I T J", "> S = S*(1-S/9); > T = T*(1-T/9); S>I: I + J/9; T>J: J + I/9; I>: 1; J>: 1",
+            None, "IJ", ["I", "IJ", "J"],
+        ),
+        (  # co-infection in a closed population
+            "S A B C",
+            "S>A: 2*(A+C); S>B: 3*(B+C); A>C: 3*(B+C); B>C: 2*(A+C); A>S: 1; B>S: 1; C>A: 1;C>B: 1",
+            {"S": 1}, "ABC", ["A", "ABC", "B"],
+        ),
+        (  # two strains in a vector, with second infections
+            "S A B P Q U X Y",
+            """> S = 1; > U = 1; S>A: 9*X; S>B: 8*Y; A>P: 1; B>Q: 1; Q>A: X; P>B: Y
+            U>X: A; U>Y: B; *>: 1""",
+            None, "XY", ["X", "XY", "Y"],
+        ),
+        (  # a strain that mutates cannot be alone
+            "S I J", "> S = 1; S>I: 5*I; S>J: 3*J; I>J: 0.1; *>: 1", None, "IJ", ["IJ", "J"],
+        ),
+    ],
+)  # fmt: skip
+def test_equilibria_on_the_boundary(draw, names, lines, initial, shown, expected):
+    model = draw(names, lines)
+    found = model.endemic_equilibria({}, initial=initial)
+    assert present(found, shown) == expected
+    assert_at_rest(model, {}, found)
+
+
+def test_every_combination_of_separate_strata(draw):
+    model = draw("S I", "> S = L; S>I: 2*I; *>: 1")
+    places = model.stratify("place", list("abcde"), mixing="separate", differ=["L"])
+    found = places.endemic_equilibria({"L": 1})
+    assert len(found) == 2**5 - 1 and sum(e.stable for e in found) == 1
+    assert {round(x, 9) for e in found for x in e.state.values()} == {0, 0.5, 1}
+
+
+def test_too_many_combinations_are_not_passed_over_in_silence(draw, monkeypatch):
+    monkeypatch.setattr("compartments.symbolic.faces.MOST_FACES", 4)
+    model = draw("S I", "> S = L; S>I: 2*I; *>: 1")
+    places = model.stratify("place", list("abc"), mixing="separate", differ=["L"])
+    with pytest.warns(cm.CompartmentsWarning, match="over 4 combinations"):
+        found = places.endemic_equilibria({"L": 1})
+    assert sorted(sum(e.state[f"I[{x}]"] > 0 for x in "abc") for e in found) == [1, 1, 1, 3]

@@ -1,9 +1,14 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import sympy
 
+from compartments.language.evaluate import evaluate
+from compartments.language.expressions import as_expression
 from compartments.models import seir
+from compartments.symbolic.equations import equations_text
 from compartments.symbolic.reproduction import effective_reproduction_number
 
 CONTACTS = np.array([[3.0, 1.0], [0.5, 2.0]])
@@ -56,3 +61,39 @@ def test_two_axes_multiply_their_radii(ages):
     expected = R0 * max(np.linalg.eigvals(travel).real)
     assert model.r0_value(VALUES, initial=initial) == pytest.approx(expected)
     assert float(model.r0(VALUES, initial=initial)) == pytest.approx(expected)
+
+
+def every_form(model, initial):
+    graph, derivation = model.to_networkx(), model.next_generation(initial=initial)
+    yield from (equations_text(model.diagram, latex=latex) for latex in (False, True))
+    yield from (repr(model.odes()), model.difference_equations().latex())
+    yield from (str(derivation), derivation.latex(), derivation._repr_markdown_())
+    yield from (str(derivation.infections), str(graph.graph), str(graph.edges(data=True)))
+
+
+@pytest.mark.parametrize("mixing", ["even", {"young": {"young": 2, "old": 1}, "old": {"old": 3}}])
+@pytest.mark.parametrize("in_place", [True, False])
+def test_no_name_is_shown_that_the_user_did_not_write(mixing, in_place, monkeypatch):
+    if not in_place:
+        monkeypatch.setattr("compartments.diagram.flatten._MOST_IN_PLACE", 0)
+    model = seir.stratify("age", ["young", "old"], mixing=mixing)
+    own = {*model.compartments, *model.parameter_names, *model.definitions, "young", "old"}
+    own |= set() if in_place else {"sum", "mix", "age", "age_mixing"}
+    words = set(re.findall(r"[A-Za-z_]+", equations_text(model.diagram)))
+    assert words - {"dt", "dS", "dE", "dI", "dR"} <= own
+    for text in every_form(model, INITIAL):
+        assert not re.search("summed|mixed" + r"|sum\(|mix\(" * in_place, text)
+
+
+def test_the_sums_that_are_shown_are_the_models_own(ages):
+    graph = ages.to_networkx()
+    rate = as_expression(graph.edges["S[old]", "E[old]", 0]["rate"])
+    point = {"beta": 0.1, "I[young]": 3, "N[young]": 30, "I[old]": 7, "N[old]": 14}
+    assert evaluate(rate, point) == pytest.approx(0.1 * CONTACTS[1] @ [3 / 30, 7 / 14])
+
+
+def test_a_total_over_strata_is_not_named_after_its_sum(draw):
+    model = draw("S I", "S>I: b*I/(S+I); I>S: g").stratify(
+        "place", ["x", "y"], movement={"x": {"y": 1}, "y": {"x": 1}}
+    )
+    assert str(model.next_generation().disease_free["S[x]"]) == "S[x]_0/2"

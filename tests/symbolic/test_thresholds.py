@@ -136,3 +136,47 @@ def test_the_effective_number_follows_time_caps_and_saturation(draw):
     values, states = {"b": 0.01, "beds": 5, "t": [0, 1, 2]}, {"S": 200, "I": [0, 2, 20]}
     expected = [2, 200 * (1 - np.exp(-0.02)) / 2 / np.e, 200 * (1 - np.exp(-0.2)) / 5 / np.e**2]
     assert effective_reproduction_number(model._diagram, values, states) == pytest.approx(expected)
+
+
+STEP = "(1 + abs(x - {0})/(x - {0}))/2"
+
+
+@pytest.mark.parametrize("between", [None, (0, 3)])
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [
+        ("0.5 + 2*" + STEP.format(0.4321), "jumps from 0.5 to 2.5 at x = 0.4321"),
+        ("2.5 - 2*" + STEP.format(0.3), "jumps from 2.5 to 0.5 at x = 0.3"),
+        ("0.999 + 0.002*" + STEP.format(1.77), "jumps from 0.999 to 1.001 at x = 1.77"),
+        ("0.5 + max(0, 1 + 1/(x - 0.77))*" + STEP.format(0.77), "pole.*x = 0.77"),
+        ("(0.5 + 2*" + STEP.format(1.5) + ") + 0.1*min(sqrt((x - 1)*(x - 2)), 1)", "not exist"),
+    ],
+)
+def test_a_jump_across_one_is_no_threshold(draw, rate, message, between):
+    model = draw("S I", f"S>I: ({rate})*I/(S+I); I>S: 1")
+    with pytest.raises(cm.CompartmentsError, match=f"no value of x.*{message}"):
+        model.critical_value("x", {}, between=between)
+
+
+def test_r0_jumps_where_the_hosts_come_to_rest_elsewhere(draw):
+    rivals = "> A = A; A>: A + 2*B; > B = B; B>: B + 2*A"
+    model = draw("A B I", rivals + "; A>I: I/2; B>I: 3*I; I>: 1")
+    with pytest.raises(cm.CompartmentsError, match=r"jumps from 0\.5 to 3 at x = 0\.37"):
+        model.critical_value("x", {"x": 1}, between=(0.1, 1), initial={"A": 0.37, "B": "x"})
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("S>I: 2*logistic(1e7*(x - 0.4321))*I/(S+I); I>S: 1", 0.4321),  # steep, but no jump
+        ("S>I: 0.01*I/(S+I); I>S: 0.47; > I = x*I", 0.46),  # just short of a pole
+    ],
+)
+def test_thresholds_that_are_hard_to_see(draw, lines, expected):
+    assert draw("S I", lines).critical_value("x", {}) == pytest.approx(expected)
+
+
+def test_a_threshold_beside_a_jump(draw):
+    model = draw("S I", f"S>I: x*(1 - {STEP.format(2.5)})*I/(S+I)/1.5; I>S: 1")
+    with pytest.warns(cm.CompartmentsWarning, match=r"jumps from 1\.667 to 0 at x = 2\.5"):
+        assert model.critical_value("x", {}) == pytest.approx(1.5)
