@@ -100,5 +100,14 @@ def test_an_analysis_file_and_a_saved_fit_of_version_1():
     assert fit.forecast(days=3, process=False)["in_bed"].shape == (1000, 3)
 
 
+def test_a_saved_fit_whose_phases_governed_whole_rows():
+    """Weekly rows, and phases from days 0, 9, 12 and 28, of which the second governed no row."""
+    with pytest.warns(cm.CompartmentsWarning, match="governed that whole row"):
+        fit = cm.load_fit(FIXTURES / "fit_v1_whole_rows.nc")
+    assert list(fit.summary().index) == ["a[0]", "a[12]", "a[28]"]
+    weekly = fit.trajectories()["arrival"].mean("draw")
+    np.testing.assert_allclose(weekly, [700, 1300, 1400, 1600, 2800], rtol=0.01)
+
+
 if __name__ == "__main__":
     print("\n".join(dict.fromkeys(surface())))

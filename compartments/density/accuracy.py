@@ -20,6 +20,7 @@ from compartments.support.errors import warn
 # In log units: what a value that is returned may be off by, what finer steps must bring a fit
 # within, and what would move its estimates by about a tenth of a standard deviation.
 _EXACT, _SETTLED, _TELLING = 1e-3, 0.02, 0.2
+_RULED_OUT = -1e300
 
 
 def _error(coarse: Floats, fine: Floats, allowed: float) -> Floats:
@@ -61,20 +62,30 @@ class AccurateLikelihood:
             if substeps not in self._finer:
                 spec = _finer(self.spec, substeps)
                 self._finer[substeps] = Likelihood(spec, spec.lower(natural=True))
-            return self._finer[substeps].at(points[members])
+            finer = self._finer[substeps]
+            return _told_apart(finer, points[members], finer.at(points[members]))
 
         free = self.spec.process.chooses_steps
         error = partial(_error, allowed=_EXACT if free else _SETTLED)
-        found = refine(solve, totals, error, _limits(self.spec, self.likelihood.scope, points))
+        limits = _limits(self.spec, self.likelihood.scope, points)
+        found = refine(solve, totals, error, limits)
+        refined = np.where(found.values > _RULED_OUT, found.values, -np.inf)
         if free and len(found.unsettled):
             warn(
                 f"the log-likelihood is not accurate at {len(found.unsettled)} of these "
                 f"{len(points)} point(s): it still changes at {found.substeps} steps to a row. A "
                 "rate is too fast, or a pulse too narrow. Check the values, or use a smaller step."
             )
-        if not free and (change := _largest_change(totals, found.values)):
+        if not free and (change := _largest_change(totals, refined)):
             warn(_too_coarse("these", change, f"Use substeps={found.substeps}."))
-        return found.values if free else totals
+        return refined if free else totals
+
+
+def _told_apart(likelihood: Likelihood, points: Floats, totals: Floats) -> Floats:
+    """A likelihood of 0 becomes a value like any other, unless the steps broke down there."""
+    if len(zeros := np.flatnonzero(totals == -np.inf)):
+        totals[zeros[~likelihood.breaks_down(points[zeros])]] = _RULED_OUT
+    return totals
 
 
 def _largest_change(coarse: Floats, fine: Floats) -> float:

@@ -1,6 +1,7 @@
 """The log-likelihood, and the reason when it is not finite."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -11,12 +12,12 @@ from compartments.language.calendar import moment_text
 from compartments.language.functions import Expr
 from compartments.lowering.measurement import Measurement
 from compartments.lowering.scope import FitScope
+from compartments.simulation.refinement import side_by_side
+from compartments.simulation.steps import from_row_0
 from compartments.simulation.values import names_reached
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats
 from compartments.support.errors import listing
-
-_MARGIN = 1.1  # noise alone can lift a count a little above the population
 
 
 class Likelihood:
@@ -41,18 +42,30 @@ class Likelihood:
     def at(self, points: Floats) -> Floats:
         return finite_or_impossible(self._kernel(points)[:, 0])
 
+    def _levels(self, points: Floats) -> Floats:
+        """By point, row from 0, and compartment or stratum."""
+        scope, size = self.scope, len(self.scope.initial)
+        arrays = scope.evaluate([*scope.initial.values(), *scope.history.by_row()[:size]], points)
+        return side_by_side(from_row_0(list(scope.initial), arrays[:size], arrays[size:]))
+
+    def breaks_down(self, points: Floats) -> Any:
+        """For each point, whether the steps lead from a possible state to an impossible one."""
+        levels = self._levels(points)
+        slack = 1e-9 * np.abs(levels[:, :1]).max(axis=2, keepdims=True)
+        possible = np.all((levels >= -slack) & (levels < np.inf), axis=2)
+        return possible[:, 0] & ~possible.all(axis=1)
+
     def beyond_population(self, point: Floats) -> str | None:
         """Names data that count more than the model holds at this point, where it expects fewer."""
         scope = self.scope
         if not scope.initial:
             return None
-        levels = [*scope.initial.values(), *scope.history.by_row()[: len(scope.initial)]]
+        population = np.nanmax(np.r_[0.0, self._levels(point[None])[0].sum(axis=1)])
         measured = [m for m in self.measurements if len(m.moments) == 1 and not m.series.tail]
-        arrays = scope.evaluate([*levels, *(m.moments[0][0] for m in measured)], point[None])
-        start, later = arrays[: len(scope.initial)], arrays[len(scope.initial) : len(levels)]
-        totals = sum(x.reshape(scope.timeline.rows, -1).sum(axis=1) for x in later)
-        population = np.nanmax(np.r_[sum(x.sum() for x in start), totals])
-        for measurement, (means,) in zip(measured, arrays[len(levels) :], strict=True):
+        arrays = scope.evaluate([x for m in measured for x in m.moments[0]], point[None])
+        for measurement, (means,), (variances,) in zip(
+            measured, arrays[::2], arrays[1::2], strict=True
+        ):
             series, values = measurement.series, measurement.series.values[:, 0]
             reached = names_reached([series.family], scope.diagram, scope.values)
             flows = not reached.isdisjoint(scope.diagram.named_flows)
@@ -60,7 +73,10 @@ class Likelihood:
                 continue
             # A model in shares, whose observation scales it up, expects more than it holds.
             most, expected = (np.sum(x) if flows else np.max(x) for x in (values, means))
-            if most > _MARGIN * population and not expected > 1.001 * population:
+            # Noise alone can lift a value above the population. A misfit widens the fitted noise.
+            noise = np.sqrt(population if series.family.counts else np.max(variances))
+            margin = np.fmin(0.1 * population + 3 * noise, 4 * population)
+            if most > population + margin and not expected > 1.001 * population:
                 when = moment_text(scope.timeline.later(series.last[np.argmax(values)]))
                 found = f"adds up to {most:,.10g}" if flows else f"is {most:,.10g} at {when}"
                 return (

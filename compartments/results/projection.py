@@ -78,6 +78,14 @@ class Projection:
         values = self.draws[name].to_numpy()
         return np.asarray(values.reshape(-1, *values.shape[2:])[self.chosen], dtype=float)
 
+    def _of_unknown(self, unknown: Unknown) -> Floats:
+        drawn, lead = self._drawn(unknown.label), unknown.value.over.lead
+        if lead and (phases := self.scope.labels[lead]).name == "phase":
+            # A fit of release 0.1.0 lacks any phase that began and ended within one row.
+            stored = self.draws[unknown.label]
+            return drawn[:, stored.get_index(stored.dims[2]).searchsorted(phases)]
+        return drawn
+
     def _fill_points(self) -> None:
         """An unknown that grows with the timeline, like a walk, is drawn beyond the fit."""
         scope, count = self.scope, len(self.chosen)
@@ -85,7 +93,7 @@ class Projection:
         first, futures = 0, {}
         for unknown in scope.unknowns:
             own = self.points[:, first : (first := first + scope.size(unknown))]
-            known = self._drawn(unknown.label).reshape(count, -1)
+            known = self._of_unknown(unknown).reshape(count, -1)
             own[:, : known.shape[1]] = known
             if (future := own[:, known.shape[1] :]).size and unknown.prior is None:
                 futures[unknown.origin.owner] = future
@@ -131,7 +139,7 @@ class Projection:
                 f"the steps are too coarse: finer ones change these paths by over {COARSE:.0%}. "
                 f'Fit with substeps={found.substeps}, or with method="ode".'
             )
-        elif lost := len({*found.unsettled, *np.nonzero(~np.isfinite(found.values))[0]}):
+        elif lost := len(found.unsettled):
             warn(
                 f"the solver cannot follow {lost} of {len(self.points)} draws, whose rates are too "
                 "fast or grow without bound, so their paths are wrong. Look at fit.summary()."

@@ -27,7 +27,7 @@ from compartments.model import Model
 from compartments.problem import Problem
 from compartments.results.draws import Draws
 from compartments.results.projection import Projection
-from compartments.support.errors import CompartmentsError, located
+from compartments.support.errors import CompartmentsError, CompartmentsWarning, located, warn
 from compartments.support.files import PathLike
 from compartments.support.toml import check_version
 
@@ -39,6 +39,11 @@ _GROUPS = {
     "sample_stats": "sample_stats",
 }
 _PLAIN = ("estimator", "converged", "warnings", "notes", "statistics")
+_WITHIN_ROWS = "changes_within_rows"  # absent from the fits of release 0.1.0
+_WHOLE_ROWS = (
+    "This fit was made when a change within a row governed that whole row. Its trajectories and "
+    "forecasts put each change at its own time, so they may not match its estimates. Fit again."
+)
 _NETCDF_NAME = re.compile(r"[^\W_][^/\x00-\x1f]*")
 
 
@@ -96,6 +101,7 @@ def fit_bytes(fit: Mapping[str, Any]) -> bytes:
     """`fit` holds the fields of a `Fit`."""
     frame = fit["problem"].spec.table.frame
     header = {name: fit[name] for name in _PLAIN} | {"problem": describe(fit["problem"])}
+    header[_WITHIN_ROWS] = True
     values = {"values": (("time", "column"), frame.to_numpy())}
     groups = {"data": xr.Dataset(values, {"time": frame.index.to_numpy()})}
     groups |= {group: fit[key] for key, group in _GROUPS.items() if fit[key] is not None}
@@ -157,8 +163,11 @@ def read_fit(path: PathLike) -> dict[str, Any]:
             }
             plain = {k: tuple(x) if isinstance(x := header[k], list) else x for k in _PLAIN}
             problem = problem_from(saved["options"], model, frame)
+            if _WITHIN_ROWS not in header and not problem.posterior.scope.pieces.are_rows:
+                plain["warnings"] = (*plain["warnings"], _WHOLE_ROWS)
+                warn(_WHOLE_ROWS)
             return {"problem": problem, **plain, **groups, "draws": groups["draws"]}
-        except CompartmentsError:
+        except (CompartmentsError, CompartmentsWarning):  # the second if warnings are errors
             raise
         except Exception as error:  # HDF5 and its wrappers can raise anything
             raise CompartmentsError(

@@ -12,7 +12,6 @@ from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats, Integers
 
 _MOST_SUBSTEPS, _MOST_STATES = 4096, 4_000_000  # the second is of all steps, and bounds the memory
-_HOPELESS = 64  # times the steps: what is not finite by then is taken to be truly so
 _PROBES = 16
 COARSE = 0.01  # the relative error in a path at which steps that a user chose are warned of
 
@@ -28,7 +27,7 @@ class StepLimits(NamedTuple):
 class Refined(NamedTuple):
     values: Floats  # by member: as given where that was accurate, and otherwise from finer steps
     substeps: int  # enough for every member that settled
-    unsettled: Integers  # the members that still changed at the finest steps
+    unsettled: Integers  # the members that still changed, or were not finite, at the finest steps
 
 
 def probes_of(points: Floats) -> Integers:
@@ -67,7 +66,6 @@ def refine(
 
     substeps, least, most = limits
     values, members, enough = given.copy(), np.arange(len(given)), substeps
-    hopeless = _HOPELESS * max(substeps, least)
     with np.errstate(all="ignore"):
         if substeps >= 2 * least:
             # Twice the step is the cheaper test. RK4's error falls 16-fold, and 4-fold at a kink.
@@ -79,10 +77,8 @@ def refine(
             moved = ~(error(values[members], finer) <= 1)
             values[members[moved]] = finer[moved]
             enough = substeps if np.any(moved & finite(finer)) else enough
-            members = members[moved & (finite(finer) | (substeps < hopeless))]
-    unsettled = (finite(given) & ~finite(values)) | (least > most)
-    unsettled[members] |= finite(values)[members]
-    return Refined(values, enough, np.flatnonzero(unsettled))
+            members = members[moved]
+    return Refined(values, enough, np.arange(len(given)) if least > most else members)
 
 
 def path_error(coarse: Floats, fine: Floats, tolerance: float) -> Floats:

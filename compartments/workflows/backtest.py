@@ -1,7 +1,7 @@
 """Refits at past origins, and scores each forecast beside a naive one."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,15 @@ import pandas as pd
 
 from compartments.estimation.estimator import Estimator
 from compartments.language.calendar import When, as_moment, moment_text
+from compartments.observed.series import Series
 from compartments.observed.table import Table
 from compartments.problem import Problem
 from compartments.results.fit import Fit
 from compartments.results.scores import averaged, clipped, score_draws
-from compartments.support.arrays import Floats, finite_number
-from compartments.support.errors import CompartmentsError, check_known, located, shorten
+from compartments.simulation.values import names_reached
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import Floats, Integers, finite_number
+from compartments.support.errors import CompartmentsError, check_known, located, shorten, silenced
 from compartments.support.files import PathLike
 from compartments.support.parallel import Workers
 from compartments.workflows.jobs import (
@@ -115,8 +118,21 @@ def _until(problem: Problem, row: int) -> Problem:
     return problem.replace(data=past, start=table.timeline.start, end=origin)
 
 
+def _told_when_due(fit: Fit, table: Table) -> Fit:
+    """With the times of the uneven reports that follow, whose values hold the last one known."""
+    spec = fit.problem.spec
+    if not (uneven := [name for x in spec.series if x.later is not None for name in x.columns]):
+        return fit
+    past = spec.table.frame
+    due = 0 * table.frame[uneven].iloc[len(past) :] + past[uneven].ffill().iloc[-1]
+    with silenced():
+        told = fit.problem.replace(data=pd.concat([past, due]), end=spec.table.timeline.index[-1])
+    return replace(fit, problem=told)
+
+
 def _score(table: Table, days: float, process: bool | None, fit: Fit) -> pd.DataFrame:
-    forecast = converged(fit).forecast(days=days, process=process)
+    origin, fit = as_moment(fit.problem.end), _told_when_due(converged(fit), table)
+    forecast = fit.forecast(days=days, process=process)
     limits = [x for s in fit.problem.spec.series for x in s.censoring if isinstance(x, str)]
     columns = list(dict.fromkeys([*forecast.observations, *limits]))
     model = forecast.score(table.frame[columns], each=True)
@@ -129,14 +145,24 @@ def _score(table: Table, days: float, process: bool | None, fit: Fit) -> pd.Data
                 past, ahead = (
                     table.frame.iloc[table.last.searchsorted(x)] for x in (series.last, rows)
                 )
-                history = pd.Series(clipped(values, series.censoring, past), series.last).dropna()
-                draws = clipped(
-                    naive_draws(history, rows - history.index[-1]), series.censoring, ahead
-                )
+                covered, due = _lengths(fit.problem.spec, series, rows)
+                history = pd.Series(clipped(values, series.censoring, past) / covered, series.last)
+                history = history.dropna()
+                draws = naive_draws(history, rows - history.index[-1]) * due
+                draws = clipped(draws, series.censoring, ahead)
                 scores = score_draws(draws, own["observed"].to_numpy())
                 tables.append(own.assign(**scores, forecaster="naive"))
-    scored = pd.concat(tables).assign(origin=as_moment(fit.problem.end))
+    scored = pd.concat(tables).assign(origin=origin)
     return scored.set_index(["origin", "forecaster"]).reset_index()
+
+
+def _lengths(spec: ProblemSpec, series: Series, rows: Integers) -> tuple[Any, Any]:
+    """The rows that each uneven count covers, in the fit and at these `rows`; or else ones."""
+    reached = names_reached([series.family], spec.diagram, spec.values)
+    if series.later is None or reached.isdisjoint(spec.diagram.named_flows):
+        return 1, 1
+    due = np.r_[series.last[-1], series.later]
+    return series.last - series.first + 1, rows - due[due.searchsorted(rows) - 1]
 
 
 def naive_draws(history: pd.Series, leads: Iterable[int]) -> Floats:

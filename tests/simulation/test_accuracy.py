@@ -1,0 +1,91 @@
+"""Troughs, pulses and fast rates, which a solver can get wrong while it seems to succeed."""
+
+import numpy as np
+import pytest
+from scipy import special
+from scipy.integrate import solve_ivp
+
+import compartments as cm
+
+GROWTH = [cm.Flow(None, "I", total="b * I"), cm.Flow("I", None, rate=1)]
+FAST = [cm.Flow("A", "B", rate=1e5), cm.Flow("B", "A", rate=1e5)]
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize("depth", [30, 150])
+def test_what_falls_by_many_magnitudes_comes_back_on_time(depth, stiff):
+    model = cm.Model(["I", "A", "B"][: 3 if stiff else 1], GROWTH + FAST * stiff)
+    initial = {"I": 1000} | ({"A": 1} if stiff else {})
+    turn = cm.Piecewise([0, depth + 1], [0, 2])
+    run = model.simulate({"b": turn}, initial=initial, end=2 * depth, tolerance=1e-6)
+    np.testing.assert_allclose(
+        np.log(run["I"] / 1000), np.abs(run["I"].time - depth) - depth, 0, 0.01
+    )
+
+
+def test_a_second_wave_after_births_comes_when_the_logarithm_says():
+    mu, size = 1 / 20_000, 1e3
+    model = cm.Model(
+        ["S", "I"],
+        [
+            cm.Flow("S", "I", rate=f"0.8 * I / {size}"),
+            cm.Flow("I", None, rate=0.2),
+            cm.Flow(None, "S", total=f"{mu} * ({size} - S)"),
+        ],
+    )
+
+    def slope(t, y):
+        return [mu * (size - y[0]) - 0.8 * y[0] * np.exp(y[1]) / size, 0.8 * y[0] / size - 0.2]
+
+    days = np.arange(12_001)
+    exact = solve_ivp(
+        slope, (0, 12_000), [999, 0], "DOP853", days, rtol=1e-12, atol=1e-12, max_step=5
+    )
+    found = model.simulate(initial={"S": 999, "I": 1}, end=12_000)["I"].to_numpy()
+    assert exact.y[1].min() < -400 and exact.y[1][1000:].max() > 0
+    np.testing.assert_allclose(np.log(found), exact.y[1], atol=0.01)
+
+
+def test_a_trough_below_the_least_number_is_announced_only_if_it_could_end():
+    model = cm.Model(["I"], GROWTH)
+    model.simulate({"b": 0}, initial={"I": 1}, end=2000)
+    with pytest.warns(cm.CompartmentsWarning, match="'I' falls below"):
+        model.simulate({"b": cm.Piecewise([0, 1000], [0, 2])}, initial={"I": 1}, end=2000)
+
+
+PULSES = {  # and their areas, in widths
+    "exp(-((t - at) / w)^2)": np.sqrt(np.pi),
+    "max(0, 1 - abs(t - at) / w)": 1,
+    "logistic(20 * (t - at) / w) - logistic(20 * (t - at - w) / w)": 1,
+    "1 - tanh((t - at) / w)^2": 2,
+}
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_pulse_is_found_however_narrow_and_wherever_it_lies(pulse):
+    rng = np.random.default_rng(1)
+    model = cm.Model(
+        ["V"], [cm.Flow(None, "V", total="5 + sin(t) + dose / w")], definitions={"dose": pulse}
+    )
+    values = {"at": rng.uniform(2, 8, 12), "w": 10 ** rng.uniform(-5, -1, 12)}
+    found = model.simulate(values, initial={"V": 0}, end=10)["V"].isel(time=-1)
+    np.testing.assert_allclose(found - 51 + np.cos(10), PULSES[pulse], rtol=1e-4)
+
+
+def test_repeated_pulses_are_each_found():
+    model = cm.Model(["V"], [cm.Flow(None, "V", total="exp(5000 * (cos(2 * pi * (t - 0.3)) - 1))")])
+    found = model.simulate(initial={"V": 0}, end=20)["V"][-1]
+    assert found == pytest.approx(20 * special.i0e(5000), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "flow",
+    [cm.Flow("V", None, rate=2.5), cm.Flow(None, "V", total="exp(-((t - 2.3) / 0.01)^2) / 0.01")],
+)
+def test_fixed_steps_that_are_too_coarse_say_how_many_would_do(flow):
+    model, options = cm.Model(["V"], [flow]), {"initial": {"V": 1}, "end": 5, "backend": "numpy"}
+    with pytest.warns(cm.CompartmentsWarning, match="too coarse") as said:
+        model.simulate(method="rk4", **options)
+    substeps = int(str(said[0].message).split("substeps=")[1].rstrip("."))
+    finer = model.simulate(method="rk4", substeps=substeps, **options)["V"]
+    np.testing.assert_allclose(finer, model.simulate(**options)["V"], rtol=0.01, atol=1e-4)
