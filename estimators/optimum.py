@@ -94,7 +94,8 @@ class MaximumPosterior(Estimator):
         # Without proper priors there may be no posterior to draw from.
         flat = any(isinstance(unknown.prior, Flat) for unknown in posterior.prior.unknowns)
         sampled = bool(self._prior_weight) and not flat
-        affordable = posterior.cost <= _MOST_WORK and posterior.dimension <= _MOST_UNKNOWNS
+        affordable = problem.backend == "numba" and posterior.dimension <= _MOST_UNKNOWNS
+        affordable = affordable and posterior.cost <= _MOST_WORK
         return Fit.from_optimum(
             problem,
             replace(self, profile=list(self.profile)),

@@ -27,6 +27,7 @@ class Case:
     caps: list = field(default_factory=list)
     transfers: list = field(default_factory=list)
     breaks: list = field(default_factory=list)
+    extreme: bool = False  # whether a pulse is so narrow or fast that it needs thousands of steps
 
     def __post_init__(self):
         rng = self.rng
@@ -85,6 +86,7 @@ class Case:
             target = None
         if source and rng.random() < 0.08:
             size *= 200  # fast enough to make eight steps a row unstable
+        self.extreme |= "exp" in text and size / pace / width > 200
         self.flows.append((source, target, f"{k} * {text}", forms[text]))
         self.add_value(k, size)
 

@@ -1,12 +1,14 @@
 """The manual's own distribution, value in time and intervention, as a third party's package."""
 
 import dataclasses
+import importlib.util
 import json
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from compartments.estimators import MaximumPosterior, PoissonGLM
 from compartments.language.declarations import USERS_KINDS
 from compartments.language.plain import from_plain, to_plain
 from compartments.models import sir
+from compartments.results.storage import fingerprint
 
 PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
 SOURCE = "\n\n".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)[:3])
@@ -146,3 +149,37 @@ def test_what_a_class_lacks_is_named(own):
     )  # fmt: skip
     with pytest.raises(cm.CompartmentsError, match="is a Decline"):
         PoissonGLM().fit(declining)
+
+
+@pytest.mark.parametrize(
+    ("lower", "message"),
+    [
+        (lambda self, curve: "level", "lower gives 'level'"),
+        (lambda self, curve: sympy.Symbol("t"), "lower gives t"),
+        (lambda self, curve: curve.part("levl"), "'levl'"),
+        (lambda self, curve: curve.known([1, 2]), r"curve.size \(5\)"),
+        (lambda self, curve: curve.normals(np.ones(5)), "needs a matrix"),
+    ],
+)
+def test_a_slip_in_a_value_in_time_is_named(lower, message):
+    kind = dataclasses.make_dataclass(
+        "Slip", ["level"], bases=(cm.Varying,), namespace={"lower": lower}, frozen=True
+    )
+    with pytest.raises(cm.CompartmentsError, match=message):
+        sir.simulate({"beta": kind(1), "gamma": 1}, initial={"S": 9, "I": 1}, end=5)
+
+
+def test_an_edit_to_a_class_makes_another_problem(tmp_path):
+    def marked(source, name):
+        USERS_KINDS.clear()
+        (tmp_path / name).mkdir()
+        (path := tmp_path / name / "mine.py").write_text(source)
+        module = importlib.util.module_from_spec(
+            importlib.util.spec_from_file_location("mine", path)
+        )
+        with mock.patch.dict(sys.modules, mine=module):
+            module.__spec__.loader.exec_module(module)
+            return fingerprint(school().replace(parameters={"gamma": module.Weibull(2, 0.5)}), {})
+
+    edited = SOURCE.replace("sympy.log(shape / x)", "sympy.log(2 * shape / x)")
+    assert marked(SOURCE, "first") == marked(SOURCE, "again") != marked(edited, "edited")

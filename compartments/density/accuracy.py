@@ -162,7 +162,9 @@ def finer_steps_help(posterior: Posterior, rng: np.random.Generator) -> int | No
     points = posterior.draw_prior(rng, 32, steady=True)
     substeps, _, most = _limits(posterior.spec, posterior.scope, points)
     while (substeps := 8 * substeps) <= most:
-        finer = Posterior(posterior.spec.with_substeps(substeps))
-        if np.isfinite(finer.value_and_gradient(points)[0]).any():
+        if not len(points := points[posterior.likelihood.breaks_down(points)]):
+            break
+        posterior = Posterior(posterior.spec.with_substeps(substeps))
+        if np.isfinite(posterior.value_and_gradient(points)[0]).any():
             return substeps
     return None

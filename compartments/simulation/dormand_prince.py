@@ -159,7 +159,7 @@ def integrate(
                     results[row, i] += point[i] - counted[i]
                     counted[i] = point[i]
                 row += 1
-            if row < len(results):
+            if row < len(results) and reached > (row - 1) * row_length:
                 for i in range(size, width):
                     results[row, i] += trial[i] - counted[i]
             time = reached

@@ -17,6 +17,7 @@ from compartments.language.labels import has_labels
 from compartments.language.varying import Piecewise
 from compartments.lowering.measurement import Measurement
 from compartments.simulation.environment import Environment
+from compartments.simulation.interventions import Switch
 from compartments.simulation.values import is_expression, names_reached, symbols
 from compartments.support.errors import CompartmentsError, listing, shorten
 
@@ -113,7 +114,7 @@ class Splitter:
         """A name that is only ever 0 or 1, as an intervention's is."""
         for name in names_in(node):
             value = self.scope.values.get(name)
-            if isinstance(value, Piecewise) and all(part in (0, 1) for part in value.parts):
+            if isinstance(value, Switch | Piecewise) and all(x in (0, 1) for x in value.parts):
                 return sympy.Symbol(name)
         return None
 

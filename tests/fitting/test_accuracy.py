@@ -71,7 +71,8 @@ def test_a_narrow_pulse_is_in_the_likelihood():
     level = np.sqrt(np.pi) * 7 * (DAYS > 2.3)
     problem = cm.Problem(
         cm.Model(["X"], [dose]), pd.DataFrame({"y": level}, DAYS), initial={"X": 0},
-        parameters={"size": cm.LogNormal(0, 2)}, observations=[cm.Observe("y", cm.Normal("X", 0.1))],
+        parameters={"size": cm.LogNormal(0, 2)},
+        observations=[cm.Observe("y", cm.Normal("X", 0.1))],
     )  # fmt: skip
     assert problem.log_likelihood({"size": 7}) == pytest.approx(
         8 * stats.norm.logpdf(0, 0, 0.1), abs=0.01
@@ -107,7 +108,8 @@ def test_the_search_reaches_a_rate_far_smaller_than_its_bounds(people, prior):
 def test_counts_above_the_population_are_named(family, found):
     problem = cm.Problem(
         sir, pd.DataFrame({"y": 100 * DAYS}, DAYS), initial={"S": 495, "I": 5},
-        parameters={"beta": cm.LogNormal(0, 1), "gamma": 0.2}, observations=[cm.Observe("y", family)],
+        parameters={"beta": cm.LogNormal(0, 1), "gamma": 0.2},
+        observations=[cm.Observe("y", family)],
     )  # fmt: skip
     with pytest.raises(
         (cm.CompartmentsError, cm.CompartmentsWarning), match=f"{found}.*whole population of 500"

@@ -4,7 +4,7 @@ Each result agrees within the manual's tolerance, or comes with a warning, or is
 """
 
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import pandas as pd
@@ -52,13 +52,13 @@ def assert_close(found, exact, tolerance):
 
 @contextmanager
 def right_or_announced():
-    """For steps that the user chose. Everything else must be right, and say nothing."""
+    """For steps that the user chose, and extreme cases. The rest must be right, and say nothing."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", cm.CompartmentsWarning)
         try:
             yield
         except (cm.CompartmentsWarning, cm.CompartmentsError) as said:
-            assert "step" in str(said)
+            assert "step" in str(said) or "too fast" in str(said)
 
 
 def reports(case, exact):
@@ -88,6 +88,11 @@ def reports(case, exact):
 
 def check(seed, backend="numpy"):
     case = Case(np.random.default_rng(seed))
+    with right_or_announced() if case.extreme else nullcontext():
+        compare(case, backend)
+
+
+def compare(case, backend):
     (model, options), exact = declared(case), case.solve()
     options["backend"], end, rows = backend, case.label(case.end), by_row(exact, case)
     assert_close(model.simulate(end=end, **options).to_frame()[rows.columns], rows, 1e-5)

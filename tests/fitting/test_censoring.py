@@ -1,5 +1,7 @@
 """Values beyond a limit, against scipy."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,3 +83,21 @@ def test_the_particle_filter_weighs_by_the_tail():
 def test_refusals(limits, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         constant({"y": [0, 1, 3]}, cm.Gamma(2, "m"), {"m": cm.Flat(0)}, **limits)
+
+
+def test_a_forecast_is_scored_at_the_limit():
+    observed = cm.Observe("in_bed", cm.NegativeBinomial("I", "k"), censored_below=20)
+    forecast = MaximumLikelihood(seed=1).fit(school(observations=[observed])).forecast(days=9)
+    later = pd.DataFrame({"in_bed": [0]}, [pd.Timestamp("1978-02-13")])
+    assert forecast["in_bed"][:, -1].max() < 20
+    assert forecast.score(later).loc["in_bed", "crps"] == 0
+
+
+def test_a_regression_is_not_compared_with_a_prior_that_it_ignores():
+    data = pd.DataFrame({"y": [95, 105, 110, 90]}, range(1, 5))
+    prior = {"m": cm.LogNormal(np.log(100), 0.05)}  # as wide as the estimate's own interval
+    seen = [cm.Observe("y", cm.Poisson("m"))]
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        fit = PoissonGLM().fit(cm.Problem(None, data, parameters=prior, observations=seen))
+    assert not any("did not inform" in message for message in fit.warnings)

@@ -102,3 +102,16 @@ def test_a_poor_approximation_that_cannot_be_replaced_is_announced():
     with pytest.warns(cm.CompartmentsWarning) as said:
         MaximumLikelihood(seed=1).fit(barely_seen())
     assert any("normal approximation at the optimum is poor" in str(x.message) for x in said)
+
+
+@pytest.mark.parametrize("method", ["ode", "difference"])
+def test_process_noise_follows_a_column_that_changes_ahead(method):
+    model = cm.Model(["X"], [cm.Flow(None, "X", total="a * x", name="arrival")])
+    data = pd.DataFrame({"x": [1, 1, 2, 5, 0, 3], "y": [100, 100, 200, *[np.nan] * 3]}, range(1, 7))
+    problem = cm.Problem(
+        model, data, end=3, initial={"X": 500}, parameters={"a": cm.Flat(lower=0)}, method=method,
+        observations=[cm.Observe("y", cm.Poisson("arrival"))],
+    )  # fmt: skip
+    arrivals = at_values(problem, {"a": 100}).forecast(days=4)["arrival"]
+    np.testing.assert_allclose(arrivals.mean("draw"), [500, 0, 300, 300], rtol=0.01)
+    np.testing.assert_allclose(arrivals.var("draw"), [500, 0, 300, 300], rtol=0.2)

@@ -91,7 +91,7 @@ def test_a_driver_can_take_single_steps_and_go_on_from_a_row():
     columns = state.reshape(-1, 1), counts.reshape(-1, 1)
     handle = process.kernel.handle()
     assert (
-        euler_multinomial.step_together(process.edges, handle, table[:, 0], 1, *columns, keys)
+        euler_multinomial.step_together(process.edges, handle, table[0, :, None], 1, *columns, keys)
         == FINE
     )
     assert counts == pytest.approx([45_000, 25_000], rel=0.03)

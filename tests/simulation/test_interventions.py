@@ -222,7 +222,7 @@ def test_a_forecast_adds_interventions_after_the_data():
         (lambda: [Scale("beta", "cut")], "no value for 'cut'"),
         (lambda: [Scale("beta", {"old": 1})], "no strata"),
         (lambda: [Scale("beta", 0.5, start=5, end=4)], "before it starts"),
-        (lambda: [Scale("beta", 0.5, start=4.2, end=4.8)], "no row lies"),
+        (lambda: [Scale("beta", 0.5, start=4.2, end=4.2)], "no time lies"),
         (lambda: [Scale("beta", 0.5, start="2020-01-01")], "is a date"),
         (lambda: [Cap("infections", 5)], "Did you mean 'infection'"),
         (lambda: [Transfer("S", "V", at=1, share=0.5)], "unknown compartment 'V'"),
