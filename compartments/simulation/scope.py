@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy
 
 from compartments.codegen.program import Axis, Shape, Variable
@@ -29,7 +30,7 @@ from compartments.simulation.grid import Clock, Grid, Origin
 from compartments.simulation.interventions import intervene
 from compartments.simulation.values import as_batch, is_expression, names_used
 from compartments.support.arrays import Floats, is_number
-from compartments.support.errors import CompartmentsError, located
+from compartments.support.errors import CompartmentsError, located, warn
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,19 @@ class Scope(Grid):
             return self.labelled(
                 origin, list(entries(self.diagram, value)), strata, Environment(self)
             )
-        self.batches.append(as_batch(value))
+        self.batches.append(self._batch(origin, value))
         return self.build.input()
+
+    def _batch(self, origin: Origin, value: Any) -> Floats:
+        if isinstance(value, pd.Series) and len(value) > 3:
+            rows, index = self.timeline.index, value.index
+            if isinstance(index, pd.DatetimeIndex) or index.equals(rows) or index.equals(rows[1:]):
+                warn(
+                    f"{origin.label!r} is a Series that seems to be by time, but here it makes a "
+                    "batch of runs with one value each. A parameter varies in time if it is a "
+                    'Series by date, or by an index named "time". For a batch, give an array.'
+                )
+        return np.asarray(as_batch(value))
 
     def labelled(
         self,
@@ -140,7 +152,7 @@ class Scope(Grid):
                 own = self.declared(origin.at(cell), leaf, rest)
                 terms.append(self.mask(cell) * own)
             else:
-                batches |= dict.fromkeys(np.ravel(flat[at]), as_batch(leaf))
+                batches |= dict.fromkeys(np.ravel(flat[at]), self._batch(origin, leaf))
         over = Shape(None, tuple(self.strata[axis] for axis in axes))
         if batches:
             self.batches += [batches.get(place, np.zeros(1)) for place in range(numbers.size)]

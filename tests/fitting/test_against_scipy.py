@@ -53,12 +53,10 @@ def assert_close(found, exact, tolerance):
 @contextmanager
 def right_or_announced():
     """For steps that the user chose, and extreme cases. The rest must be right, and say nothing."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", cm.CompartmentsWarning)
-        try:
-            yield
-        except (cm.CompartmentsWarning, cm.CompartmentsError) as said:
-            assert "step" in str(said) or "too fast" in str(said)
+    try:
+        yield
+    except (cm.CompartmentsWarning, cm.CompartmentsError) as said:
+        assert "step" in str(said) or "too fast" in str(said)
 
 
 def reports(case, exact):
@@ -88,7 +86,9 @@ def reports(case, exact):
 
 def check(seed, backend="numpy"):
     case = Case(np.random.default_rng(seed))
-    with right_or_announced() if case.extreme else nullcontext():
+    with warnings.catch_warnings(), right_or_announced() if case.extreme else nullcontext():
+        warnings.simplefilter("error", cm.CompartmentsWarning)
+        warnings.filterwarnings("ignore", "parameter .* has no value after")  # as intended here
         compare(case, backend)
 
 
@@ -111,7 +111,7 @@ def compare(case, backend):
 
     forecast = at_values(problem, {"sd": 1e-9}).forecast(end=end, process=False, draws=2)
     paths = forecast.paths.isel(draw=0).to_pandas()[rows.columns]
-    assert_close(paths, rows[1:], 5e-3)
+    assert_close(np.r_[rows[:1], paths], rows, 5e-3)
     reported = forecast["new"][0]
     times = [case.end - AHEAD * case.step]
     times += [(x - case.start) / pd.Timedelta(days=1) if case.dated else x - case.start

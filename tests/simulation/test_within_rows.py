@@ -126,3 +126,17 @@ def test_a_dated_series_that_leaves_rows_out_says_so():
         run(RATES.mask(RATES.index == "2021-01-05"))
     with pytest.warns(cm.CompartmentsWarning, match="2021-01-13"):
         run(RATES[:10])
+
+
+@pytest.mark.parametrize(
+    ("rate", "first", "times"),
+    [
+        (RATES.set_axis(range(1, 29)), 0, {"end": 28}),
+        (RATES.set_axis(range(28)), 0, {"end": 27}),
+        (1, RATES, FOUR_WEEKS),
+        (cm.Piecewise(["2021-01-03", "2021-01-20"], [RATES, 1]), 0, FOUR_WEEKS),
+    ],
+)
+def test_a_series_that_seems_to_be_by_time_is_no_batch_without_a_word(rate, first, times):
+    with pytest.warns(cm.CompartmentsWarning, match="seems to be by time"):
+        INFLOW.simulate({"a": rate}, initial={"X": first}, **times | {"backend": "numpy"})
