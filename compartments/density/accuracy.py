@@ -1,6 +1,6 @@
 """The error that the solver's steps leave in a likelihood, and how many steps would remove it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from compartments.density.posterior import Posterior
 from compartments.lowering.points import as_points
 from compartments.lowering.scope import FitScope
 from compartments.optimize.newton import maximise
+from compartments.simulation.forcing import Forcing
 from compartments.simulation.refinement import StepLimits, probes_of, refine, step_limits
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats, Integers
@@ -33,9 +34,15 @@ def _finer(spec: ProblemSpec, substeps: int) -> ProblemSpec:
     return replace(spec.with_substeps(substeps), backend=backend)
 
 
-def _limits(spec: ProblemSpec, scope: FitScope, points: Floats) -> StepLimits:
-    limits = step_limits(scope, scope.first_state, points)
-    return limits._replace(most=2 * limits.taken) if spec.process.clock == "rows" else limits
+def _limits(spec: ProblemSpec, scope: FitScope) -> Callable[[Floats], StepLimits]:
+    """Gives those at any points."""
+    forcing = Forcing(scope)
+
+    def at(points: Floats) -> StepLimits:
+        limits = step_limits(forcing, scope.first_state, points)
+        return limits._replace(most=2 * limits.taken) if spec.process.clock == "rows" else limits
+
+    return at
 
 
 class AccurateLikelihood:
@@ -44,6 +51,7 @@ class AccurateLikelihood:
     def __init__(self, spec: ProblemSpec) -> None:
         self.spec, self.likelihood = spec, Likelihood(spec, spec.lower(natural=True))
         self._finer: dict[int, Likelihood] = {}
+        self._limits = _limits(spec, self.likelihood.scope)
 
     def at(self, values: Mapping[str, Any]) -> Any:
         """Its value, or an array of them for a batch."""
@@ -67,8 +75,7 @@ class AccurateLikelihood:
 
         free = self.spec.process.chooses_steps
         error = partial(_error, allowed=_EXACT if free else _SETTLED)
-        limits = _limits(self.spec, self.likelihood.scope, points)
-        found = refine(solve, totals, error, limits)
+        found = refine(solve, totals, error, self._limits(points))
         refined = np.where(found.values > _RULED_OUT, found.values, -np.inf)
         if free and len(found.unsettled):
             warn(
@@ -132,7 +139,7 @@ def coarse_steps(
     probes, centre = points[probes_of(points)], np.median(points, axis=0)
     probes = np.r_[probes, centre + 1.3 * (probes - centre)]
     probes = probes if optimum is None else np.r_[probes, optimum[None]]
-    substeps, least, most = limits = _limits(spec, posterior.scope, probes[-1:])
+    substeps, least, most = limits = _limits(spec, posterior.scope)(probes[-1:])
     finer = min(most, 2 * max(substeps, least))
     if spec.process.clock != "rows":
         start = probes[np.argmax(at(substeps, probes))] if optimum is None else optimum
@@ -160,7 +167,7 @@ def coarse_steps(
 def finer_steps_help(posterior: Posterior, rng: np.random.Generator) -> int | None:
     """Substeps with which the data are possible at some draws from the prior, if any are found."""
     points = posterior.draw_prior(rng, 32, steady=True)
-    substeps, _, most = _limits(posterior.spec, posterior.scope, points)
+    substeps, _, most = _limits(posterior.spec, posterior.scope)(points)
     while (substeps := 8 * substeps) <= most:
         if not len(points := points[posterior.likelihood.breaks_down(points)]):
             break

@@ -43,7 +43,7 @@ class Draws:
             for name, array in self.values.items()
             if "latent" not in array.attrs
             and name not in parts
-            and not any(str(dimension).endswith("time") for dimension in array.dims)
+            and {"time", f"{name}.time"}.isdisjoint(array.dims)
         ]
 
     def scalars(self, names: tuple[str, ...] = ()) -> dict[str, Floats]:

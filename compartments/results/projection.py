@@ -22,6 +22,7 @@ from compartments.process.continuation import Continuation, Paths
 from compartments.process.individuals import Counted
 from compartments.results.draws import Draws
 from compartments.simulation.environment import Environment
+from compartments.simulation.forcing import Forcing
 from compartments.simulation.refinement import (
     COARSE,
     path_error,
@@ -132,7 +133,7 @@ class Projection:
 
         free = process.method == "ode"
         error = partial(path_error, tolerance=_ACCURACY if free else COARSE)
-        steps = step_limits(scope, scope.initial, self.points)
+        steps = step_limits(Forcing(scope), scope.initial, self.points)
         found = refine(again, side_by_side(paths), error, steps)
         if not free and found.substeps > scope.substeps:
             warn(

@@ -103,8 +103,9 @@ def intervene(
     diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, further: Iterable[Intervention]
 ) -> tuple[Diagram, Mapping[str, Any]]:
     """The diagram's own interventions and the `further` ones, in order."""
+    declared = list(values)
     for number, given in enumerate([*diagram.interventions, *further], start=1):
-        plan = Plan(diagram, values, timeline, given, number)
+        plan = Plan(diagram, values, timeline, given, number, declared)
         with located(f"intervention {number} ({type(plan.intervention).__name__})"):
             plan.intervention.lower(plan)
         diagram, values = plan.diagram, plan.values
@@ -123,8 +124,9 @@ class Plan:
 
     def __init__(
         self, diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, given: Intervention,
-        number: int,
+        number: int, declared: list[str],
     ) -> None:  # fmt: skip
+        self._declared = declared  # the user's own names among the values
         self.diagram, self.values = replace(diagram, interventions=()), dict(values)
         self.intervention = given.intervention if isinstance(given, Idle) else given
         self._timeline, self._active = timeline, float(given is self.intervention)
@@ -174,8 +176,7 @@ class Plan:
         """Multiplies a `parameter`, or a matrix, by `factor`."""
         on, by = self._on, sympy.sympify(factor, strict=True)
         diagram, name = self.diagram, parameter
-        known = [key for key in self.values if "." not in key]
-        check_known("parameter", [name], [*known, *diagram.matrices])
+        check_known("parameter", [name], [*self._declared, *diagram.matrices])
         if name in names_reached([by], diagram, self.values):
             raise CompartmentsError(f"by depends on {name!r} itself. Give it another way.")
         factor = 1 - on + on * by

@@ -37,9 +37,9 @@ def probes_of(points: Floats) -> Integers:
     return np.unique(np.r_[even, columns.argmin(axis=0), columns.argmax(axis=0)])
 
 
-def step_limits(scope: Scope, initial: Mapping[str, Expr], points: Floats) -> StepLimits:
-    least = 1
-    if (forcing := Forcing(scope)).kernel is not None:
+def step_limits(forcing: Forcing, initial: Mapping[str, Expr], points: Floats) -> StepLimits:
+    scope, least = forcing.scope, 1
+    if forcing.kernel is not None:
         points = points[probes_of(points)]
         start = scope.evaluate([scope.build.let(x) for x in initial.values()], points)
         least = max(map(forcing.least_substeps, *Setting.of(scope, start, points)))

@@ -15,6 +15,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import Timeline, moment_text
 from compartments.language.interventions import Intervention
 from compartments.simulation.adaptive import AdaptiveSolver
+from compartments.simulation.forcing import Forcing
 from compartments.simulation.interventions import names_needed, over_too_soon
 from compartments.simulation.rates import Setting
 from compartments.simulation.refinement import (
@@ -141,7 +142,7 @@ def _coarse_steps(
             _take_steps(finer, start, levels, probes[members], solving, len(points))
         )
 
-    steps = step_limits(scope, state, probes)
+    steps = step_limits(Forcing(scope), state, probes)
     found = refine(again, given, partial(path_error, tolerance=COARSE), steps)
     if found.substeps > scope.substeps or len(found.unsettled):
         yield (
