@@ -16,7 +16,8 @@ import compartments as cm
 from compartments.workflows.recovery import at_values
 
 AHEAD = 3  # rows that are forecast
-SEEDS = [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 80))]
+QUICK = [*range(10), 143]  # the last has a capped pulse, on which two coarse steps agree
+SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 80))]
 
 
 def declared(case):
