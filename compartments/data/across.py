@@ -1,5 +1,6 @@
 """Reads the header of a table that has a column for each date."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from compartments.data import words
 from compartments.data.dates import DateReader, Times, role_of
 from compartments.data.header import dated_names
 from compartments.data.numbers import holds_numbers
-from compartments.data.table import Column, Table
+from compartments.data.table import BLANK, Column, Mask, Notes, Table, some
 from compartments.data.timeline import has_dates
 from compartments.data.undated import says_unknown
 from compartments.data.years import bare_numbers, is_week, without_year, year_in_title
@@ -55,6 +56,32 @@ def _without_year(table: Table, dates: DateReader) -> list[int]:
     if len(at) < 2 or has_dates(table) or any(not asked or role_of(n) != "year" for n in timed):
         return []
     return at
+
+
+def rows_and_labels(
+    table: Table, at: list[int], keep: Mask, notes: Notes
+) -> tuple[Table, list[str]]:
+    """Those of the rows `keep` that hold data, and the columns other than the dated `at`."""
+    dated = set(at)
+    for position, name in enumerate(table.names):
+        if position not in dated and re.match(r"\d+([-/.])\d+\1\d", name):
+            raise CompartmentsError(
+                f"the header's {shorten(name)} is repeated or is not a date. Correct it."
+            )
+    labels = [
+        name
+        for position, name in enumerate(table.names)
+        if position not in dated and table.codes[:, position].any()
+    ]
+    # Footnotes have nothing under the dates, and fewer labels than the rows of data.
+    bare = keep & ~table.codes[:, at].any(axis=1) & ((table.codes != BLANK).sum(axis=1) <= 2)
+    if bare.any():
+        lines = some(table.lines[bare].tolist())
+        notes.add(f"Skipped rows with nothing under the dates: {table.unit} {lines}.")
+    keep = keep & ~bare
+    if not keep.any():
+        raise CompartmentsError("the chosen rows hold no values. Check where.")
+    return table.take(keep), labels
 
 
 def column_times(rows: Table, at: list[int], dates: DateReader) -> Header:

@@ -1,6 +1,5 @@
 """Reads whole columns as dates, or as plain numbers of time."""
 
-import calendar
 import datetime
 import re
 from collections.abc import Callable, Sequence
@@ -11,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartments.data import words
+from compartments.data.calendars import day_in, is_dayfirst, parts_are_weeks, week_end, week_system
+from compartments.data.date_codes import as_number, coded, unlabelled, whole_number
 from compartments.data.numbers import NumberReader, is_numeric
-from compartments.data.stamps import Stamp, end_of_range, stamp
+from compartments.data.stamps import UNKNOWN_WEEK, Stamp, end_of_range, stamp
 from compartments.data.table import Cell, Column, Notes, combinations
 from compartments.data.years import (
     bare_numbers,
@@ -25,33 +26,7 @@ from compartments.support.errors import CompartmentsError, shorten
 
 # Days (datetime64) or floats, and NaT or NaN for a row that has neither.
 Times = NDArray[Any]
-_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
-_SERIAL_ZERO = datetime.date(1899, 12, 30)
-UNKNOWN_WEEK = 99  # the code of statistical offices for a week, or a month, that is not known
-
-
-def week_end(year: int, week: int, system: str) -> datetime.date | None:
-    """The last day of an ISO week (a Sunday) or an MMWR week (a Saturday), if the year has it.
-
-    >>> week_end(2014, 53, "mmwr"), week_end(2014, 53, "iso")
-    (datetime.date(2015, 1, 3), None)
-    """
-    if not (1500 <= year <= 2200 and 1 <= week <= 53):
-        return None
-    # In both systems, a week belongs to the year that holds its fourth day.
-    fourth = datetime.date(year, 1, 4)
-    last_weekday = calendar.SUNDAY if system == "iso" else calendar.SATURDAY
-    end = fourth + datetime.timedelta((last_weekday - fourth.weekday()) % 7 + 7 * (week - 1))
-    return end if (end - datetime.timedelta(3)).year == year else None
-
-
-def _day(year: int, month: int, day: int | None) -> datetime.date | None:
-    """With no day, the last of the month."""
-    if not (1500 <= year <= 2200 and 1 <= month <= 12):
-        return None
-    last = calendar.monthrange(year, month)[1]
-    day = last if day is None else day
-    return datetime.date(year, month, day) if 1 <= day <= last else None
+_SEASON = re.compile(r"(\d{4}) ?[-–/_] ?(?:\d\d){1,2}")
 
 
 def _mostly(column: Column, flags: Sequence[object]) -> bool:
@@ -79,9 +54,7 @@ class DateReader:
     supplied: dict[Cell, Stamp | None] = field(default_factory=dict)  # dates that were given a year
     period: float | None = None  # 7, once week numbers have been read
     monthly: bool = False
-    by_ends: bool = (
-        False  # numbered weeks and ranges are dated by their ends, whatever else is said
-    )
+    by_ends: bool = False  # numbered weeks and ranges are dated by their ends in any case
 
     def __post_init__(self) -> None:
         if self.date_format:
@@ -113,8 +86,8 @@ class DateReader:
         """What a row of the columns that were read spells, even if the calendar lacks it."""
         if len(cells) > 1:
             return self._from_parts(dict(zip(self.roles, cells, strict=True)))
-        number = _number(cells[0])
-        found = stamp(cells[0]) if number is None else _coded(number, serials=False)
+        number = as_number(cells[0])
+        found = stamp(cells[0]) if number is None else coded(number, serials=False)
         return self.supplied.get(cells[0]) or found
 
     def _check_no_year(self, name: str) -> None:
@@ -146,7 +119,9 @@ class DateReader:
     def _in_year(self, column: Column, year: int) -> list[Stamp | None]:
         stamps = self._yearless(column)
         known = [found._replace(year=year) for found in stamps if found]
-        dayfirst = any(s.kind == "either" for s in known) and self._is_dayfirst(known, column.name)
+        dayfirst = any(s.kind == "either" for s in known) and is_dayfirst(
+            known, column.name, self.dayfirst, self.notes
+        )
 
         def place(found: Stamp | None) -> int:
             if not found or found.first == UNKNOWN_WEEK:
@@ -181,7 +156,7 @@ class DateReader:
         return Stamp("day", moment.year, moment.month, moment.day)
 
     def _plain(self, column: Column) -> Times:
-        values = [value if is_numeric(value) else _unlabelled(value) for value in column.values]
+        values = [value if is_numeric(value) else unlabelled(value) for value in column.values]
         times = self.numbers.read(column._replace(values=values), self.numbers.table)
         steps = np.abs(np.diff(times))
         wraps_once = np.isin(steps, (51, 52)).sum() == 1
@@ -207,18 +182,18 @@ class DateReader:
         serials = not said or not said <= words.TIME or bool(said & words.DATE)
 
         def read(value: Cell) -> Stamp | None:
-            number = _number(value)
-            return stamp(value) if number is None else _coded(number, serials=serials)
+            number = as_number(value)
+            return stamp(value) if number is None else coded(number, serials=serials)
 
         # A long count of steps passes through the range of the serials, and is not taken for them.
         sample = column.values[:: 1 + len(column.values) // 1000]
-        numbers = [value for value in sample if _number(value) is not None]
+        numbers = [value for value in sample if as_number(value) is not None]
         if serials:
             _check_not_six_digit_days(numbers, column.name)
         others = sum(not read(value) and value not in ("999999", "99999999") for value in numbers)
         if others > len(sample) / 10 and not any(map(stamp, sample)):
             return [None] * len(column.values)
-        if any(read(value) and float(_number(value) or 0) < 1e5 for value in numbers):
+        if any(read(value) and float(as_number(value) or 0) < 1e5 for value in numbers):
             self.notes.add(f"{column.name}: read numbers as spreadsheet dates, counted from 1900.")
         return [read(value) for value in column.values]
 
@@ -243,7 +218,7 @@ class DateReader:
 
     def _from_parts(self, parts: dict[str, str]) -> Stamp | None:
         season = _SEASON.fullmatch(parts["year"])
-        found = {role: _whole(text) for role, text in parts.items()}
+        found = {role: whole_number(text) for role, text in parts.items()}
         year = int(season[1]) if season else found["year"]
         if "month" in parts:
             name = words.fold(parts["month"]).rstrip(".")
@@ -262,7 +237,7 @@ class DateReader:
     def _check_season(self, seasons: Column, weeks: Column) -> None:
         if self.season_start:
             return
-        week = np.array([_whole(str(value)) for value in weeks.values])[weeks.codes]
+        week = np.array([whole_number(str(value)) for value in weeks.values])[weeks.codes]
         together = seasons.codes[1:] == seasons.codes[:-1]
         wraps = together & (np.abs(np.diff(week)) >= 51)
         crosses = together & (week[1:] + week[:-1] == 39 + 40) & (np.abs(np.diff(week)) == 1)
@@ -279,11 +254,11 @@ class DateReader:
 
     def _resolver(self, stamps: list[Stamp], name: str) -> Callable[[Stamp], datetime.date | None]:
         kinds = {found.kind for found in stamps}
-        dayfirst = "either" in kinds and self._is_dayfirst(stamps, name)
+        dayfirst = "either" in kinds and is_dayfirst(stamps, name, self.dayfirst, self.notes)
         weekly = bool(kinds & {"week", "iso_week"}) or (
-            "part" in kinds and self._parts_are_weeks(stamps, name)
+            "part" in kinds and parts_are_weeks(stamps, name, self.weeks, self.notes)
         )
-        system = self.system = self._week_system(stamps, name) if weekly else ""
+        system = self.system = week_system(stamps, name, self.weeks, self.notes) if weekly else ""
         self.period = 7.0 if weekly else None
         self.by_ends |= bool(weekly)
         self.monthly = not weekly and bool(kinds) and kinds <= {"month", "part"}
@@ -291,101 +266,15 @@ class DateReader:
         def resolve(found: Stamp) -> datetime.date | None:
             kind, year, first, second = found
             if kind == "either" and dayfirst:
-                return _day(year, second, first)
+                return day_in(year, second, first)
             if kind in ("day", "either"):
-                return _day(year, first, second)
+                return day_in(year, first, second)
             if weekly and kind != "month":
                 return week_end(year, first, system)
             # Among days, "March 2020" heads a section or a subtotal.
-            return _day(year, first, None) if self.monthly else None
+            return day_in(year, first, None) if self.monthly else None
 
         return resolve
-
-    def _is_dayfirst(self, stamps: list[Stamp], name: str) -> bool:
-        unclear = [found for found in set(stamps) if found.kind == "either"]
-        _check_not_year_first(unclear, name)
-        if self.dayfirst is not None:
-            return self.dayfirst
-        day_first = sorted(found for found in unclear if found.first > 12 >= found.second)
-        month_first = sorted(found for found in unclear if found.second > 12 >= found.first)
-        if bool(day_first) != bool(month_first):
-            self.notes.add(f"{name}: read dates with the {'day' if day_first else 'month'} first.")
-            return bool(day_first)
-        if day_first:
-            raise CompartmentsError(
-                f"column {shorten(name)} has dates with the day first ({_spelt(day_first[0])}) "
-                f"and with the month first ({_spelt(month_first[0])}). Correct one kind."
-            )
-        if example := min(
-            (found for found in unclear if found.first != found.second), default=None
-        ):
-            raise CompartmentsError(
-                f"column {shorten(name)}: dates such as {_spelt(example)} could have the day or "
-                "the month first. Give dayfirst as true or false."
-            )
-        return True
-
-    def _parts_are_weeks(self, stamps: list[Stamp], name: str) -> bool:
-        said = words.words_in(name)
-        parts = [found for found in stamps if found.kind == "part"]
-        if len(parts) * 2 < len(stamps):
-            return False
-        if self.weeks or said & words.WEEK:
-            return True
-        if not said & words.MONTH and any(12 < s.first < UNKNOWN_WEEK for s in parts):
-            return True
-        # No year of weeks ends with its twelfth.
-        clear = said & (words.MONTH | words.DATE) or len({found.year for found in parts}) > 1
-        self.notes.add(
-            f"{name}: read as months. For weeks give weeks=, and for months date_format=.",
-            doubt=not clear,
-        )
-        return False
-
-    def _week_system(self, stamps: list[Stamp], name: str) -> str:
-        said = words.words_in(name)
-        long_years = {found.year for found in stamps if found.first == 53}
-        systems = [s for s in ("iso", "mmwr") if all(week_end(y, 53, s) for y in long_years)]
-        if self.weeks:
-            systems = [self.weeks]
-        elif len(systems) != 1 and said & words.MMWR:
-            systems = ["mmwr"]
-        elif len(systems) != 1 and (said & words.ISO or any(s.kind == "iso_week" for s in stamps)):
-            systems = ["iso"]
-        if len(systems) != 1:
-            raise CompartmentsError(
-                f"the weeks in {shorten(name)} could be ISO weeks (Monday to Sunday, as in Europe) "
-                'or MMWR weeks (Sunday to Saturday, as in the Americas). Give weeks="iso" or '
-                'weeks="mmwr".'
-            )
-        if not self.weeks and systems == ["iso"] and said & words.MMWR:
-            self.notes.add(
-                f"{shorten(name)} suggests MMWR weeks, but has a week 53 that only the ISO "
-                "calendar has. Give weeks=.",
-                doubt=True,
-            )
-        last = "Sunday" if systems[0] == "iso" else "Saturday"
-        self.notes.add(f"Read {systems[0].upper()} weeks, each labelled by its last day, a {last}.")
-        return systems[0]
-
-
-_SEASON = re.compile(r"(\d{4}) ?[-–/_] ?(?:\d\d){1,2}")
-
-
-def _spelt(found: Stamp) -> str:
-    return f"{found.first:02}/{found.second:02}/{found.year}"
-
-
-def _check_not_year_first(stamps: list[Stamp], name: str) -> None:
-    """Read as day/month/year, 20/03/01 and 20/03/02 would be a year apart."""
-    years = {found.year for found in stamps}
-    if len(years) > 2 * len({found.first for found in stamps}) and len(years) > 2:
-        recent = all(2001 <= year <= 2031 for year in years)
-        if recent and not all(found.first in (1, 31) for found in stamps):
-            raise CompartmentsError(
-                f"column {shorten(name)} may have the year first, in two digits. Spell out the "
-                'order, as in date_format="%y-%m-%d".'
-            )
 
 
 def _check_format(spelling: str) -> None:
@@ -407,42 +296,6 @@ def _check_not_six_digit_days(numbers: list[Cell], name: str) -> None:
             f"column {shorten(name)} seems to hold dates in six digits, such as {numbers[0]}. "
             'Spell out the order, as in date_format="%y%m%d".'
         )
-
-
-def _unlabelled(value: Cell) -> str:
-    """The number in "Day 3", or else nothing."""
-    found = re.fullmatch(r"([^\W\d]+) ?(\d+)", words.fold(value))
-    return found[2] if found and found[1] in words.TIME | {"w", "d", "se", "sem", "ew"} else ""
-
-
-def _whole(text: str) -> int:
-    """The number in 5, 5.0, W05 or "week 5"; 0 if there is none."""
-    found = re.fullmatch(r"[^\W\d]*[ .]*(\d{1,4})(?:[.,]0+)?[^\W\d]?\**", text)
-    if re.fullmatch(r"\d\.\d*[eE]\+?0*[0-3]", text):
-        return round(float(text))
-    return int(found[1]) if found else 0
-
-
-def _number(value: Cell) -> float | None:
-    if isinstance(value, float):
-        return value
-    return float(value.replace(",", ".")) if _NUMBER.fullmatch(value) else None
-
-
-def _coded(number: float, *, serials: bool) -> Stamp | None:
-    """The date in 20200314, 202011, a spreadsheet's serial or a count of (milli)seconds."""
-    if 1800_01_01 <= number <= 2200_12_31 and number.is_integer():
-        return Stamp("day", int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
-    if 1800_01 <= number <= 2200_99 and number % 100 in (*range(1, 54), UNKNOWN_WEEK):
-        return Stamp("part", int(number) // 100, int(number) % 100)
-    if serials and 10_000 <= number < 70_000:
-        day = _SERIAL_ZERO + datetime.timedelta(int(number))
-    elif serials and (2e8 <= number < 4e9 or 2e11 <= number < 4e12):
-        seconds = number if number < 4e9 else number / 1000
-        day = datetime.date(1970, 1, 1) + datetime.timedelta(int(seconds // 86_400))
-    else:
-        return None
-    return Stamp("day", day.year, day.month, day.day)
 
 
 def role_of(name: str) -> str | None:

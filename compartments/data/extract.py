@@ -1,6 +1,5 @@
 """Takes the series that the user asks for out of a table, in any of its three layouts."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from compartments.data import words
-from compartments.data.across import column_times, dated_columns
+from compartments.data.across import column_times, dated_columns, rows_and_labels
 from compartments.data.dates import DateReader, Times, role_of
 from compartments.data.header import UNNAMED
 from compartments.data.numbers import NumberReader, Sentinels, holds_numbers
 from compartments.data.options import as_list
-from compartments.data.rows import check_shape, chosen_rows, dated_rows, matches, one_spelling
+from compartments.data.rows import check_shape, chosen_rows, dated_rows, members_of, one_spelling
 from compartments.data.series import Collapse, as_index, whole_sums
 from compartments.data.spans import (
     Lengths,
@@ -30,13 +29,12 @@ from compartments.data.table import BLANK, Column, Mask, Notes, Table, some
 from compartments.data.timeline import INDEX, find_times, holds_first_days, starts_period
 from compartments.data.totals import Totals
 from compartments.data.undated import Undated, report, rows_of_data, without_placeholders
+from compartments.data.wanted import Wanted
 from compartments.support.arrays import Floats, Integers
-from compartments.support.errors import CompartmentsError, listing, shorten, suggestion
-from compartments.support.limits import check_limit
+from compartments.support.errors import CompartmentsError, listing, shorten
 
 # What the values are called in a table with a column for each date, and a count of rows.
 COUNT = "count"
-_SERIES = 20_000
 # A series before rows for the same time are settled: times, values, and rows in the table.
 Readings = tuple[pd.Index, Floats, Integers]
 
@@ -49,7 +47,6 @@ class Extraction:
     options: Mapping[str, Any]
     notes: Notes
     date_names: list[str] = field(default_factory=list)
-    origins: dict[str, list[str]] = field(default_factory=dict)  # result's column: the source's
     edges: list[str] = field(default_factory=list)  # the columns of first and last days
     spans: Spans | None = None  # of the rows that were kept
     first_days: bool = False  # whether the times are the starts of periods
@@ -58,6 +55,7 @@ class Extraction:
 
     def __post_init__(self) -> None:
         options = self.options
+        self.wanted = Wanted(options)
         self.numbers = NumberReader(self.table, self.notes, options["decimal"])
         self.sentinels = Sentinels(as_list(options["missing"]))
         self.dates = DateReader(
@@ -85,8 +83,8 @@ class Extraction:
         if options["duplicates"] == "sum":
             read = self._without_totals(read, Totals(rows, labels, asked_for, self.notes))
         result = {}
-        for name, origins in self.origins.items():
-            cumulative, gaps = self.is_cumulative(name), self.choice("gaps", name)
+        for name, origins in self.wanted.origins.items():
+            cumulative, gaps = self.wanted.is_cumulative(name), self.wanted.choice("gaps", name)
             parts = [
                 collapse(name, *read(origin), gaps=gaps, cumulative=cumulative)
                 for origin in origins
@@ -98,17 +96,17 @@ class Extraction:
                 result[name] = whole_sums(name, sums, complete, gaps=gaps, cumulative=cumulative)
                 self.notes.add(f"{name}: added {some(origins)}.")
         for option in ("cumulative", "negatives", "spikes", "gaps"):
-            self._check_names(option)
+            self.wanted.check_names(option)
         return pd.concat(result, axis=1, sort=True).rename_axis(parts[0].index.name)
 
     def _without_totals(
         self, read: Callable[[str], Readings], totals: Totals
     ) -> Callable[[str], Readings]:
         readings = {}
-        for name, origins in self.origins.items():
+        for name, origins in self.wanted.origins.items():
             for origin in origins:
                 readings[origin] = read(origin)
-                totals.examine(*readings[origin], self.is_cumulative(name))
+                totals.examine(*readings[origin], self.wanted.is_cumulative(name))
         drop = totals.settle()
 
         def parts(origin: str) -> Readings:
@@ -131,55 +129,6 @@ class Extraction:
             for index, rows, name in self.seasons
             for time in pd.Series(index).groupby(rows.column(name).codes).min()
         ]
-
-    def heading(self, name: str) -> str:
-        """What the file calls a series."""
-        return " ".join([*self.origins[name], *as_list(self.options["values"])])
-
-    def is_cumulative(self, name: str) -> bool:
-        given = self.options["cumulative"]
-        if not given or given is True:
-            return bool(given)
-        named = self._named(name, as_list(given))
-        if named and name not in named and len(named) < len(self.origins[name]):
-            raise CompartmentsError(
-                f"{name} would add running totals ({listing(named)}) to plain counts. Read each "
-                "as a series of its own, and add them afterwards."
-            )
-        return bool(named)
-
-    def choice(self, option: str, name: str) -> str | None:
-        """What the user chose for a column, under its new name or its old one."""
-        given = self.options[option]
-        if isinstance(given, Mapping):
-            return next((str(given[key]) for key in self._named(name, given)), None)
-        return given and str(given)
-
-    def _named(self, name: str, keys: Iterable[str]) -> list[str]:
-        old = set(map(words.fold, self.origins[name]))
-        return [
-            key
-            for key in keys
-            if key == name or (key not in self.origins and words.fold(key) in old)
-        ]
-
-    def _check_names(self, option: str) -> None:
-        given = self.options[option]
-        if isinstance(given, Mapping) or (option == "cumulative" and not isinstance(given, bool)):
-            keys = list(given) if isinstance(given, Mapping) else as_list(given)
-            used = {key for name in self.origins for key in self._named(name, keys)}
-            for key in set(keys) - used:
-                raise CompartmentsError(
-                    f"{option} names {shorten(key)}, which is not among the columns read. "
-                    + suggestion(key, self.origins)
-                )
-
-    def _want(self, default: Callable[[], Iterable[str]]) -> None:
-        columns = self.options["columns"] or list(default())
-        if not isinstance(columns, Mapping):
-            columns = {name: name for name in as_list(columns)}
-        check_limit("series", len(columns), _SERIES, "Choose some with columns or where.")
-        self.origins = {name: list(dict.fromkeys(as_list(own))) for name, own in columns.items()}
 
     def _counts(self, column: Column, rows: Table) -> Floats:
         return self.sentinels.mask(self.numbers.read(self.sentinels.blank(column), rows))
@@ -275,10 +224,12 @@ class Extraction:
             return [COUNT] if counting else self._numeric(rows, labels)
 
         if options["by"] is None:
-            self._want(numeric)
-            report_undated([own for origins in self.origins.values() for own in origins])
+            self.wanted.choose(numeric)
+            report_undated([own for origins in self.wanted.origins.values() for own in origins])
             if options["columns"] and not counting:
-                read = {table.find(own) for origins in self.origins.values() for own in origins}
+                read = {
+                    table.find(own) for origins in self.wanted.origins.values() for own in origins
+                }
                 labels = [name for name in labels if name not in read]
             return rows, labels, lambda name: (index, values(name), every)
         choices = as_list(options["values"]) or numeric()
@@ -320,22 +271,8 @@ class Extraction:
         """Wants a series for each value of `by`, and returns what finds its rows."""
         column = one_spelling(rows.column(rows.find(by)))
         self.grouped = True
-        self._want(lambda: sorted(map(str, column.values)))
-        order = pd.Series(column.codes).groupby(column.codes).indices
-        exact = {str(value): order[code] for code, value in enumerate(column.values)}
-
-        def members(name: str) -> Integers:
-            these: Integers = (
-                exact[name] if name in exact else np.flatnonzero(matches(column, name))
-            )
-            if not len(these):
-                raise CompartmentsError(
-                    f"no chosen row has {shorten(name)} in the column {shorten(column.name)}. "
-                    + suggestion(name, column.values[:5000])
-                )
-            return these
-
-        return members
+        self.wanted.choose(lambda: sorted(map(str, column.values)))
+        return members_of(column)
 
     def _across(
         self, at: list[int], keep: Any
@@ -346,26 +283,7 @@ class Extraction:
             raise CompartmentsError(
                 "there is a column for each date, so leave out values and any count of rows."
             )
-        dated = set(at)
-        for position, name in enumerate(table.names):
-            if position not in dated and re.match(r"\d+([-/.])\d+\1\d", name):
-                raise CompartmentsError(
-                    f"the header's {shorten(name)} is repeated or is not a date. Correct it."
-                )
-        labels = [
-            name
-            for position, name in enumerate(table.names)
-            if position not in dated and table.codes[:, position].any()
-        ]
-        # Footnotes have nothing under the dates, and fewer labels than the rows of data.
-        bare = keep & ~table.codes[:, at].any(axis=1) & ((table.codes != BLANK).sum(axis=1) <= 2)
-        if bare.any():
-            lines = some(table.lines[bare].tolist())
-            self.notes.add(f"Skipped rows with nothing under the dates: {table.unit} {lines}.")
-        keep = keep & ~bare
-        if not keep.any():
-            raise CompartmentsError("the chosen rows hold no values. Check where.")
-        rows = table.take(keep)
+        rows, labels = rows_and_labels(table, at, keep, self.notes)
         self.notes.add(f"Read a column for each of {len(at):,} dates.")
         numbers = self._counts(rows.gather(COUNT, rows.codes[:, at].T.ravel()), rows)
         numbers = numbers.reshape(len(at), len(rows))
@@ -378,7 +296,7 @@ class Extraction:
         if by:
             members = self._groups(rows, by)
         else:
-            self._want(lambda: [COUNT])
+            self.wanted.choose(lambda: [COUNT])
 
         def series(name: str) -> Readings:
             if not by and name != COUNT:

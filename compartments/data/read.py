@@ -182,11 +182,15 @@ def _on_grid(extraction: Extraction, source: Any) -> pd.DataFrame:
     full = grid.on_grid(
         frame, notes, period=period, monthly=dates.monthly, dated=None if dates.by_ends else dated
     )
-    filling = any(extraction.choice("gaps", name) in ("zero", "redistribute") for name in full)
+    filling = any(
+        extraction.wanted.choice("gaps", name) in ("zero", "redistribute") for name in full
+    )
     if filling and "period" not in full.attrs:
         notes.add("With no period, absent rows cannot be filled in. Give period=.", doubt=True)
     plain = [
-        n for n in full if not extraction.is_cumulative(n) and not extraction.choice("gaps", n)
+        n
+        for n in full
+        if not extraction.wanted.is_cumulative(n) and not extraction.wanted.choice("gaps", n)
     ]
     if plain and not options["period"] and not extraction.spans:
         inside = grid.between(full.index, options["since"], options["until"])
@@ -203,7 +207,10 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
     result, chosen = {}, options["restart_dates"] is not None
     for name in full.columns:
         values = full[name].to_numpy(dtype=float, copy=True)
-        cumulative, gaps = extraction.is_cumulative(name), extraction.choice("gaps", name)
+        cumulative, gaps = (
+            extraction.wanted.is_cumulative(name),
+            extraction.wanted.choice("gaps", name),
+        )
         # These come before the cut, since a report may cover rows on both sides of it.
         uncut = Repair(name, full.index, values, notes)
         if cumulative:
@@ -213,11 +220,11 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
         repair = Repair(name, index, values[kept], notes)
         if not cumulative:
             repair.notice_running_total(None if stated is None else index.isin(stated))
-        elif extraction.choice("negatives", name) == "redistribute" and not chosen:
+        elif extraction.wanted.choice("negatives", name) == "redistribute" and not chosen:
             repair.notice_deep_falls(full[name].to_numpy(dtype=float)[kept])
         repair.gaps(gaps, absent=absent, cumulative=cumulative)
-        repair.negatives(extraction.choice("negatives", name))
-        repair.spikes(extraction.choice("spikes", name), named)
+        repair.negatives(extraction.wanted.choice("negatives", name))
+        repair.spikes(extraction.wanted.choice("spikes", name), named)
         result[name] = repair.values
     counts = pd.DataFrame(result, index=index)
     if not counts.notna().to_numpy().any():
@@ -226,7 +233,7 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
 
 
 def _restarts(full: pd.DataFrame, extraction: Extraction) -> dict[str, Integers]:
-    names = [name for name in full if extraction.is_cumulative(name)]
+    names = [name for name in full if extraction.wanted.is_cumulative(name)]
     given = _named_rows(full.index, extraction.options["restart_dates"], "restart_dates")
     if given is not None or not names:
         return dict.fromkeys(names, given)
@@ -236,7 +243,7 @@ def _restarts(full: pd.DataFrame, extraction: Extraction) -> dict[str, Integers]
         extraction.new_seasons(), alike=extraction.grouped,
     )  # fmt: skip
     columns = {name: full[name].to_numpy(dtype=float) for name in names}
-    return finder.find(columns, {name: extraction.heading(name) for name in names})
+    return finder.find(columns, {name: extraction.wanted.heading(name) for name in names})
 
 
 def _named_rows(index: pd.Index, dates: Sequence[Time] | None, option: str) -> Any:

@@ -1,7 +1,7 @@
 """Chooses a table's rows: those that the user asks for, less footnotes and totals."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from compartments.data.numbers import is_numeric
 from compartments.data.options import as_list
 from compartments.data.stamps import stamp
 from compartments.data.table import Cell, Column, Mask, Notes, Table, as_cell, some
+from compartments.support.arrays import Integers
 from compartments.support.errors import CompartmentsError, shorten, suggestion
 
 
@@ -47,6 +48,23 @@ def one_spelling(column: Column) -> Column:
     spellings, present = dict(zip(plain, column.values, strict=True)), set(column.values)
     values = [label if label in present else spellings[label] for label in labels]
     return Column(column.name, codes[column.codes], values)
+
+
+def members_of(column: Column) -> Callable[[str], Integers]:
+    """What finds the rows that hold a label."""
+    order = pd.Series(column.codes).groupby(column.codes).indices
+    exact = {str(value): order[code] for code, value in enumerate(column.values)}
+
+    def members(name: str) -> Integers:
+        these: Integers = exact[name] if name in exact else np.flatnonzero(matches(column, name))
+        if not len(these):
+            raise CompartmentsError(
+                f"no chosen row has {shorten(name)} in the column {shorten(column.name)}. "
+                + suggestion(name, column.values[:5000])
+            )
+        return these
+
+    return members
 
 
 def chosen_rows(

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 from compartments.data import words
 from compartments.data.table import Cell
 
+UNKNOWN_WEEK = 99  # the code of statistical offices for a week, or a month, that is not known
+
 
 class Stamp(NamedTuple):
     """A year and up to two numbers, whose meaning depends on the kind.

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from compartments.data import words
-from compartments.data.dates import UNKNOWN_WEEK, DateReader, Times, role_of, week_end
+from compartments.data.calendars import week_end
+from compartments.data.dates import DateReader, Times, role_of
 from compartments.data.grid import between
 from compartments.data.numbers import is_missing, is_numeric
 from compartments.data.rows import is_total
-from compartments.data.stamps import Stamp
+from compartments.data.stamps import UNKNOWN_WEEK, Stamp
 from compartments.data.table import BLANK, Cell, Column, Mask, Notes, Table, combinations, some
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import shorten

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from compartments import CompartmentsError, CompartmentsWarning, read_counts
-from compartments.data.dates import week_end
+from compartments.data.calendars import week_end
 
 
 def days(counts):
