@@ -16,6 +16,8 @@ from compartments.support.arrays import Floats, Integers
 # Evidence in bits, beyond what the search itself could turn up.
 LIKELY = 5
 CERTAIN = 12
+CERTAIN_IF_NEAR = 30  # for a sum that is not exact
+_UNASSIGNED = 0.15  # the most of a total that may be in none of its parts
 _TARGETS = 150  # the largest rows, which alone are tried
 _SOLVED = 100  # the most rows among which any subset is sought
 
@@ -77,6 +79,8 @@ class _Search:
         for rows, choices in self._subsets(target, pool):
             if rows.sum() >= fewest:
                 exact, bits = _evidence(target, self.counts[rows])
+                if not exact and bits < CERTAIN_IF_NEAR:
+                    bits = max(bits, _with_unassigned(target, self.counts[rows]))
                 match = _Match(rows, exact, bits - math.log2(choices * len(pool)))
                 if exact:
                     return match
@@ -86,7 +90,7 @@ class _Search:
     def _subsets(self, target: Floats, pool: Mask) -> Iterator[tuple[Mask, int]]:
         """Rows that may add up to the target, and the number of such choices."""
         digest, rows = float(target @ self.weights), np.flatnonzero(pool)
-        if self.digests[rows].sum() < 0.95 * digest:
+        if self.digests[rows].sum() < (1 - _UNASSIGNED) * digest:
             return
         if self.digests[rows].sum() < 1.05 * digest:
             yield pool, 1
@@ -137,9 +141,28 @@ def _evidence(target: Floats, parts: Floats) -> tuple[bool, float]:
     # Two Poisson counts of mean m are equal with a probability below 1 / (3 sqrt(m)).
     odds = np.where(equal & exact, 3 * noise, noise / (1 + 2 * misses))
     bits = float(np.log2(odds).sum() - exact * math.log2(math.comb(len(equal), int(equal.sum()))))
+    # Series in fixed proportions can add up by accident.
     if exact and bits > 0 and np.linalg.matrix_rank(parts) < min(*parts.shape, 3):
-        return False, bits  # series in fixed proportions can add up by accident
+        return False, min(bits, CERTAIN_IF_NEAR)
+    if not exact and bits > CERTAIN_IF_NEAR and _in_proportion(parts):
+        return False, CERTAIN_IF_NEAR
     return exact, bits
+
+
+def _in_proportion(parts: Floats) -> bool:
+    """Whether their shares vary far less than those of counts would, by Pearson's statistic."""
+    sizes = np.abs(parts)
+    expected = np.outer(sizes.sum(axis=1), sizes.sum(axis=0)) / sizes.sum()
+    return bool(((sizes - expected) ** 2 / expected.clip(min=1)).mean() < 0.2)
+
+
+def _with_unassigned(target: Floats, parts: Floats) -> float:
+    """The evidence for a total that also holds cases of no known place. It is never certain."""
+    share = parts.sum() / target.sum()
+    if not 1 - _UNASSIGNED <= share < 1:
+        return -math.inf
+    # Four bits pay for the fitted share.
+    return min(_evidence(target, parts / share)[1] - 4, CERTAIN_IF_NEAR)
 
 
 def _second_breakdowns(search: _Search, parts: Mask) -> list[Aggregate]:

@@ -17,7 +17,7 @@ from compartments.data.header import from_frame, with_header
 from compartments.data.options import as_list, checked_options
 from compartments.data.periods import UNEVEN, declares_period, label, reporting_period, spacing
 from compartments.data.repairs import Repair
-from compartments.data.restarts import Restarts
+from compartments.data.restarts import Restarts, says_year_to_date
 from compartments.data.table import Notes, Table
 from compartments.support.arrays import Integers
 from compartments.support.errors import CompartmentsError, shorten, warn
@@ -219,7 +219,10 @@ def _repaired(full: pd.DataFrame, extraction: Extraction) -> pd.DataFrame:
             uncut.spread_over_gaps()
         repair = Repair(name, index, values[kept], notes)
         if not cumulative:
-            repair.notice_running_total(None if stated is None else index.isin(stated))
+            repair.notice_running_total(
+                None if stated is None else index.isin(stated),
+                year_to_date=says_year_to_date(extraction.wanted.heading(name)),
+            )
         elif extraction.wanted.choice("negatives", name) == "redistribute" and not chosen:
             repair.notice_deep_falls(full[name].to_numpy(dtype=float)[kept])
         repair.gaps(gaps, absent=absent, cumulative=cumulative)

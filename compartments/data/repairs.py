@@ -135,8 +135,8 @@ class Repair:
     def notice_deep_falls(self, totals: Floats) -> None:
         """Before a fall is redistributed. `totals` are the running totals of the same rows."""
         deep = np.flatnonzero((self.values < -10) & (totals < -self.values)).tolist()
-        # A total that soon returns had a slip in it.
-        rows = [r for r in deep if not (totals[r : r + _REACH] >= totals[r] - self.values[r]).any()]
+        # A total that soon leaps back had a slip in it.
+        rows = [r for r in deep if not (self.values[r : r + _REACH] >= -0.9 * self.values[r]).any()]
         if rows:
             self._note(
                 f"the running total loses over half of itself on {self._listed(rows)}, and that "
@@ -145,13 +145,20 @@ class Repair:
                 doubt=True,
             )
 
-    def notice_running_total(self, stated: Mask | None) -> None:
+    def notice_running_total(self, stated: Mask | None, *, year_to_date: bool) -> None:
         """If the file's rows share their starts, `stated` marks those with a new one."""
+        changes = np.diff(self.values[np.isfinite(self.values)])
         steps = np.diff(self.values)[~stated[1:]] if stated is not None else self.values[:0]
         if (steps > 0).sum() > 2 and not (steps < 0).any():
             self._note(
                 "its rows start on the same day, and it never falls. If it is a running total, "
                 "give cumulative=.",
+                doubt=True,
+            )
+        elif year_to_date and (changes > 0).sum() > 3 * max(1, (changes < 0).sum()):
+            self._note(
+                "its heading says that it is a total for the year so far, but it was read as "
+                "counts. If it is a running total, give cumulative=.",
                 doubt=True,
             )
         elif looks_cumulative(self.values):

@@ -21,6 +21,10 @@ _YEAR_TO_DATE = re.compile(
 _NEAR = 6  # rows on each side, whose counts show what is usual
 
 
+def says_year_to_date(heading: str) -> bool:
+    return bool(_YEAR_TO_DATE.search(words.fold(re.sub(r"(?<=[a-z])(?=[A-Z])|-", " ", heading))))
+
+
 @dataclass
 class _Total:
     """One running total. A restart is named by the first row after it that has a value."""
@@ -142,19 +146,42 @@ class Restarts:
         turns = self._turns(total)
         found = [row for row in rows if (total.drops if turns[row] else total.collapses)(row)]
         if isinstance(self.index, pd.DatetimeIndex):
-            months = total.next_known(_changes(self.index.month)).tolist()
-            monthly = [row for row in months if row in rows and total.drops(row)]
-            if len(monthly) >= max(2, 2 * len(months) / 3):
-                return sorted({*found, *months} & {*found, *rows})
+            for periods in (self.index.month, self.index.quarter):
+                firsts = total.next_known(_changes(periods)).tolist()
+                dropping = [row for row in firsts if row in rows and total.drops(row)]
+                if len(dropping) >= max(2, 2 * len(firsts) / 3):
+                    return sorted({*found, *firsts} & {*found, *rows})
+            found = sorted({*found, *self._yearly(total, rows)})
         # A total that is often corrected by so much is a stock, such as "not yet assigned".
         deep = (total.values <= total.before / 2) & (total.before >= 20)
         return found if deep.sum() <= 2 * len(found) else []
+
+    def _yearly(self, total: _Total, falls: list[int]) -> list[int]:
+        """Falls too small to tell alone, which come at new year or a year from a clear one."""
+        days = elapsed(self.index)
+        step = np.median(np.diff(days))
+        deep = [
+            row
+            for row in falls
+            if total.drops(row)
+            or (0 <= total.values[row] <= total.before[row] / 2 and not total.springs_back(row))
+        ]
+        clear = days[[row for row in deep if total.drops(row)]]
+
+        def recurs(row: int) -> bool:
+            apart = np.abs(clear - days[row])
+            years = np.rint(apart / 365.25)
+            return bool(((years > 0) & (np.abs(apart - 365.25 * years) < min(step, 7) + 1)).any())
+
+        # Among daily totals, one or two cases are too often taken back on any day.
+        yearly = [row for row in deep if recurs(row) or (step >= 7 and self._new_year[row])]
+        return yearly if 2 * len(yearly) > len(deep) else []  # among many, some recur by chance
 
     def _likely(self, total: _Total, rows: list[int], heading: str) -> Mask:
         """Where the file implies a restart, which a small total can pass without falling."""
         if len(self.stated):
             return np.asarray(self.index.isin(self.stated))
-        said = _YEAR_TO_DATE.search(words.fold(re.sub(r"(?<=[a-z])(?=[A-Z])|-", " ", heading)))
+        said = says_year_to_date(heading)
         turns = self._new_year.copy()
         at_turn = [row for row in rows if self._new_year[max(0, row - 1) : row + 2].any()]
         if not at_turn and (rows or not said):

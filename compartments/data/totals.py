@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from compartments.data import words
-from compartments.data.aggregates import CERTAIN, LIKELY, Aggregate, find_aggregates
+from compartments.data.aggregates import CERTAIN, CERTAIN_IF_NEAR, LIKELY, find_aggregates
 from compartments.data.numbers import holds_numbers
 from compartments.data.table import Column, Mask, Notes, Table, combinations, some
 from compartments.support.arrays import Floats, Integers
@@ -20,7 +20,8 @@ _TIMES = 40  # of the busiest, and as many from all through, are enough to tell
 class _Finding(NamedTuple):
     label: str
     rows: Integers  # in the table
-    aggregate: Aggregate
+    close: bool  # whether it is near enough to the sum to be left out
+    evidence: float
 
 
 @dataclass
@@ -62,18 +63,19 @@ class Totals:
                 shorten(" ".join(cells).strip()) if names else self.table.place(rows[sample[last]])
             )
             own = np.unique(rows[keys == present[found.row]])
-            self.findings.append(_Finding(label, own, found._replace(exact=found.exact > listed)))
+            close = (found.exact or found.evidence > CERTAIN_IF_NEAR) and not listed
+            self.findings.append(_Finding(label, own, close, found.evidence))
 
     def settle(self) -> Mask:
         """The table's rows that are certainly totals. Those that only may be are doubted."""
-        exact = [each for each in self.findings if each.aggregate.exact]
-        certain = {each.label: None for each in exact if each.aggregate.evidence > CERTAIN}
+        close = [each for each in self.findings if each.close]
+        certain = {each.label: None for each in close if each.evidence > CERTAIN}
         drop = np.zeros(len(self.table), dtype=bool)
-        for each in exact:
+        for each in close:
             drop[each.rows] |= each.label in certain
         if certain:
             self.notes.add(
-                f"Left {some(list(certain))} out of the sum. Each adds up exactly with other rows, "
+                f"Left {some(list(certain))} out of the sum. Each adds up with other rows, "
                 "so it is probably their total, or counts them again in another way. To settle it, "
                 "choose the rows with exclude or where.",
                 doubt=True,
@@ -81,7 +83,7 @@ class Totals:
         likely = {
             each.label: None
             for each in self.findings
-            if each.aggregate.evidence > LIKELY and not drop[each.rows].all()
+            if each.evidence > LIKELY and not drop[each.rows].all()
         }
         if likely:
             self.notes.add(
@@ -114,8 +116,10 @@ def _keys(columns: Sequence[Column], time: Integers) -> Integers | None:
 
 
 def _telling(time: Integers, values: Floats) -> Integers:
-    """Times at which no value is missing, if there are a few."""
+    """Times at which no value is missing, and no row absent, if there are a few."""
     whole = np.bincount(time, np.isnan(values)) == 0
+    full = whole & (np.bincount(time) == np.bincount(time).max())
+    whole = full if full.sum() >= 8 else whole
     sizes = np.bincount(time, np.abs(np.nan_to_num(values)))
     times = np.flatnonzero(whole) if whole.sum() >= 4 else np.arange(len(sizes))
     busiest = times[np.argsort(sizes[times], kind="stable")[-_TIMES:]]

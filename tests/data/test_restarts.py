@@ -134,3 +134,38 @@ def test_a_deep_fall_is_not_redistributed_in_silence():
     )
     with pytest.warns(CompartmentsWarning, match="loses over half.*restart_dates"):
         read_counts(table, **OPTIONS)
+
+
+@pytest.mark.parametrize("mean", [2, 30, 3000])
+@pytest.mark.parametrize(
+    ("index", "season"),
+    [
+        (dates("2019-01-01", "2022-06-30", "ME"), lambda d: d.year - (d.month < 4)),
+        (WEEKS, lambda d: (d - pd.Timedelta(weeks=35)).year),
+        (WEEKS, lambda d: 4 * d.year + d.quarter),
+    ],
+)
+def test_a_restart_that_recurs_needs_no_deep_fall(index, season, mean):
+    counts = drawn(index, n=mean)
+    assert_array_equal(read_counts(totals(counts, season(index)), **OPTIONS), counts)
+
+
+def test_a_rare_disease_restarts_at_new_year():
+    index = dates("2022-12-17", "2023-01-21", "7D")
+    counts = pd.DataFrame({"n": [1, 1, 0, 0, 0, 1]}, index=index)
+    assert_array_equal(read_counts(totals(counts, index.year), **OPTIONS), counts)
+
+
+def test_a_total_that_grows_back_is_no_slip():
+    values = [40, 70, 100, 30, 60, 95, 130]
+    table = pd.DataFrame({"n": values}, index=dates("2021-02-01", "2021-08-31", "ME"))
+    with pytest.warns(CompartmentsWarning, match="loses over half.*restart_dates"):
+        read_counts(table, **OPTIONS)
+
+
+def test_a_year_to_date_is_not_taken_for_counts():
+    index = dates("2022-11-05", "2023-02-04", "7D")
+    counts = drawn(index, ytd=30)
+    with pytest.warns(CompartmentsWarning, match="year so far.*cumulative="):
+        read_counts(totals(counts, index.year))
+    assert_array_equal(read_counts(counts.add_prefix("current year ")), counts)

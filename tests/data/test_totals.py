@@ -99,6 +99,37 @@ def test_totals_that_agree_only_nearly_are_doubted():
         read_counts(long(table), **OPTIONS)
 
 
+def test_a_total_that_is_off_by_a_few_is_left_out():
+    parts = districts(6, 30, mean=300)
+    table = with_totals(parts, [range(5)])
+    table[["p0", "Ruritania"]] += np.random.default_rng(1).poisson(2, (30, 2))
+    with pytest.warns(CompartmentsWarning, match="out of the sum"):
+        assert read_counts(long(table), **OPTIONS)["count"].tolist() == parts.sum(axis=1).tolist()
+
+
+@pytest.mark.parametrize("share", [0.02, 0.1])
+def test_totals_with_cases_of_no_known_place_are_doubted(share):
+    table = with_totals(districts(6, 30, mean=2000), [range(5)])
+    table[["p0", "Ruritania"]] += np.random.default_rng(1).poisson(share * table[["p0"]])
+    with pytest.warns(CompartmentsWarning, match="Ruritania.*probably their total"):
+        read_counts(long(table), **OPTIONS)
+
+
+def test_shares_of_one_curve_are_all_added():
+    curve = districts(1, 60, mean=5000)["d0"]
+    table = pd.DataFrame({"a": 0.2 * curve, "b": 0.3 * curve, "c": 0.5 * curve + 1}).round()
+    with pytest.warns(CompartmentsWarning, match="probably their total"):
+        assert read_counts(long(table), **OPTIONS)["count"].sum() == table.sum().sum()
+
+
+def test_a_total_that_is_published_only_from_some_date():
+    parts = districts(5, 30)
+    table = long(with_totals(parts, [range(4)]))
+    table = table[(table["area"] != "p0") | (table["date"] > "2023-03-12")]
+    with pytest.warns(CompartmentsWarning, match="out of the sum"):
+        assert read_counts(table, **OPTIONS)["count"].tolist() == parts.sum(axis=1).tolist()
+
+
 def test_rows_that_the_user_lists_are_added():
     table = with_totals(districts(3, 12), [])
     with pytest.warns(CompartmentsWarning, match="probably their total"):
