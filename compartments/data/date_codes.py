@@ -20,7 +20,7 @@ def unlabelled(value: Cell) -> str:
 def whole_number(text: str) -> int:
     """The number in 5, 5.0, W05 or "week 5"; 0 if there is none."""
     found = re.fullmatch(r"[^\W\d]*[ .]*(\d{1,4})(?:[.,]0+)?[^\W\d]?\**", text)
-    if re.fullmatch(r"\d\.\d*[eE]\+?0*[0-3]", text):
+    if re.fullmatch(r"\d(?:\.\d*)?[eE]\+?0*[0-3]", text):
         return round(float(text))
     return int(found[1]) if found else 0
 

@@ -19,6 +19,7 @@ from compartments.data.years import (
     bare_numbers,
     first_of_year,
     is_week,
+    may_be_a_season,
     without_year,
     year_in_title,
 )
@@ -133,11 +134,19 @@ class DateReader:
         places = np.array([place(found) for found in stamps])
         rows = places[column.codes]
         weekly = all("week" in found.kind for found in known)
-        start = (weekly and self.season_start) or first_of_year(rows[rows > 0])
+        length = 52 if weekly else 372 if any(found.second for found in known) else 12
+        start = (weekly and self.season_start) or first_of_year(rows[rows > 0], length)
         if ((places > 0) & (places < start)).any():
             first = column.values[int(np.argmin(np.where(places > 0, places, 999)))]
             self.notes.add(
                 f"The rows start in {year}, and from {shorten(first)} are in {year + 1}."
+            )
+        elif not (weekly and self.season_start) and may_be_a_season(rows[rows > 0], length):
+            self.notes.add(
+                f"The rows are in no order, and at both ends of the year. All were put in {year}. "
+                "If they are of one season, sort them by time, or for weeks give season_start; "
+                "season_start=1 says that they are not.",
+                doubt=True,
             )
         stamps = [
             found and found._replace(year=year + int(0 < at < start))
@@ -190,7 +199,8 @@ class DateReader:
         numbers = [value for value in sample if as_number(value) is not None]
         if serials:
             _check_not_six_digit_days(numbers, column.name)
-        others = sum(not read(value) and value not in ("999999", "99999999") for value in numbers)
+        unknown = {"999999", "99999999", *(["0"] if any(map(read, numbers[:3])) else [])}
+        others = sum(not read(value) and value not in unknown for value in numbers)
         if others > len(sample) / 10 and not any(map(stamp, sample)):
             return [None] * len(column.values)
         if any(read(value) and float(as_number(value) or 0) < 1e5 for value in numbers):

@@ -164,9 +164,8 @@ class Extraction:
             return keep
         if options["cumulative"] is not True and not spans.running:
             mixed = bool(options["by"]) or options["duplicates"] == "sum"
-            spread = options["gaps"] == "redistribute"
             since, until, period = options["since"], options["until"], options["period"]
-            keep = Lengths(spans, self.notes, since, until, period, spread, mixed).alike()
+            keep = Lengths(spans, self.notes, since, until, period, options["gaps"], mixed).alike()
             self.dates.period = period_of(spans.take(keep))
             self.dates.monthly = set(spans.take(keep).distinct.lengths) == {-1}
         self.spans = spans.take(keep)
@@ -261,7 +260,7 @@ class Extraction:
         if not found:
             raise CompartmentsError(
                 f"none of {listing(names or rows.names)} holds counts. If each row is one case, "
-                'give duplicates="count".'
+                'give duplicates="count". If each number has a letter after it, give columns.'
             )
         if others := [name for name in names if name not in found and name not in skipped]:
             self.notes.add(f"Left out {listing(others)}, as not holding counts.")

@@ -98,7 +98,8 @@ def _check_rhythm(index: pd.Index, step: float, notes: Notes) -> None:
     if step == 1 and run.any() and isinstance(index, pd.DatetimeIndex):
         notes.add(
             f"From {label(index[run.argmax()])} the rows are a week apart, but each was read as "
-            'one day. Choose rows with rows=, or give period=1 and gaps="redistribute".',
+            'one day. Choose rows with rows=, or give period=1, and then gaps="redistribute" '
+            'or Observe(..., period="since_last").',
             doubt=True,
         )
 
@@ -125,7 +126,8 @@ def check_longer_rows(full: pd.DataFrame, notes: Notes) -> None:
                 f"From {label(full.index[rows[run.argmax()]])} the rows are {steps[run.argmax()]} "
                 f"{unit} apart, so they may cover different periods, but each was read as one "
                 f"{unit[:-1]}. Choose rows with since or until, or give gaps as "
-                '"redistribute" to share them out or "keep" if they are right.',
+                '"redistribute" to share them out or "keep" if they are right. To fit each as the '
+                'count since the row before, give Observe(..., period="since_last").',
                 doubt=True,
             )
             return

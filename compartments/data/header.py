@@ -13,6 +13,7 @@ from compartments.data.numbers import is_missing, is_numeric
 from compartments.data.stamps import stamp
 from compartments.data.table import Cell, Notes, Table, as_cell, from_columns, some
 from compartments.data.timeline import INDEX
+from compartments.data.years import is_week
 from compartments.support.errors import CompartmentsError
 
 UNNAMED = "unnamed"
@@ -120,9 +121,12 @@ def _find(table: Table) -> tuple[list[int], int]:
         )
     # A label row has words where the rows of data have dates and numbers.
     columns = typed[data].sum(axis=0) > text[data].sum(axis=0)
-    when = dates[data].sum(axis=0) * 2 > data.sum()
+    timed = dates | np.array(
+        [[is_week(cell) for cell in row[:3]] + [False] * len(row[3:]) for row in head]
+    )
+    when = timed[data].sum(axis=0) * 2 > data.sum()
     wordy = text[:, columns].sum(axis=1) > typed[:, columns].sum(axis=1)
-    label = wordy & ~dates[:, when].any(axis=1)
+    label = wordy & ~timed[:, when].any(axis=1)
     if (data & ~label).any():
         label[int(np.median(np.flatnonzero(data & ~label))) :] = False  # footnotes
     wide_enough = filled * 2 > np.median(filled[data])

@@ -34,12 +34,13 @@ _PLAIN = {
 _SIMPLE = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _SIMPLE_WITH = {".": _SIMPLE, ",": re.compile(r"-?[0-9]+(?:,[0-9]+)?")}
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
-# Statistical offices flag a value as provisional, estimated and so on, with several letters in
-# alphabetical order. k and m could be multipliers, and "14 dez" is a date.
-_LETTER = "[a-jln-z]"
-_LETTERS = rf"{_LETTER}(?:,{_LETTER})*|p[er]|(?!de[sz]|bn)(?=\w\w)b?c?d?e?f?i?n?p?r?s?u?z?"
+# Statistical offices flag a value as provisional, estimated and so on, with up to four letters.
+# k, l and m could be multipliers, o and l slips for digits, and "14 dez" and "3 sep" are dates.
+_LETTER = "[a-jnp-z]"
+_WORDS = "de[csz]|feb|sep|bn|cr|pc"
+_LETTERS = rf"{_LETTER}(?:(?:, ?| ){_LETTER})*|(?!{_WORDS})[bcdefinprsuz]{{2,4}}"
 _STATUS = rf"(?:{_LETTERS}|(?:prov|prel|rev|vorl|estim)[^\W\d]*|est)\.?"
-_MARK = rf"[*†‡§%¹²³⁰⁴-⁹ᵃ-ᶻ⁽⁾]|\((?:[a-z]|{_STATUS})\)|\[[\w ,]{{1,8}}\]"
+_MARK = rf"[*†‡§#^%¹²³⁰⁴-⁹ᵃ-ᶻ⁽⁾]|[@|][a-z]|\(?[a-z]\)|\({_STATUS}\)|\[[\w ,]{{1,8}}\]"
 _FOOTNOTE = re.compile(rf"(?<=\d)(?:\s*{_STATUS})?(?:\s*(?:{_MARK}))*(?<!\d)$", re.IGNORECASE)
 _FLAGGED_BLANK = re.compile(rf"(?::|\.\.+|[-–—]) ?[(\[@|]?(?:{_STATUS}|m)[)\]]?")
 # Such as the district 2A or the age "5 y", unless it stands among counts.
@@ -130,6 +131,17 @@ def _passes_a_thousand(values: list[Cell]) -> bool:
     return 100 <= max(bare, default=0) < 1000 and min(marked, default=10_000) < 10 * max(bare)
 
 
+def _advice(text: str) -> str:
+    """A number with something after it is still a value, which missing= would throw away."""
+    after = re.fullmatch(r"\d[\d.,' ]*([^\d.,' ]\D*)", text)
+    if after and not is_numeric(text):
+        return (
+            f"{shorten(after[1])} is no known mark of status, and could change the value. Write "
+            "the number without it."
+        )
+    return f"Correct it, or if it means that there is no value, give missing=[{shorten(text)}]."
+
+
 @dataclass
 class NumberReader:
     """Reads columns of `table`, all of whose rows help to tell what 1,234 and 1.234 mean."""
@@ -160,8 +172,7 @@ class NumberReader:
                 raise CompartmentsError(
                     f"{rows.place(row)}, column {shorten(column.name)}: {shorten(value)} is not a "
                     f"{'usable ' if is_numeric(value) else ''}number with the decimal mark "
-                    f"{mark!r}. Correct it, or if it means that there is no value, give "
-                    f"missing=[{shorten(str(value))}]."
+                    f"{mark!r}. {_advice(str(value))}"
                 )
             numbers.append(number)
         self._report(column.name, absent, marked)

@@ -22,6 +22,7 @@ _SPACE = re.compile(r"[\s\ufeff\x1a\x1e\0]*")
 # Lists under these keys describe the records, and are not the records.
 _ABOUT = {"fields", "columns", "schema", "meta", "metadata", "links", "notes", "errors", "warnings"}
 _USUAL = {"data", "records", "results", "rows", "items", "features", "value", "values"}
+_MORE = ("next", "next_page", "nextPageToken", "@odata.nextLink", "exceededTransferLimit")
 Keys = tuple[str, ...]
 
 
@@ -80,9 +81,11 @@ def is_json(start: str) -> bool:
 def open_json(text: str, key: str | int | None, notes: Notes) -> Table:
     """A list of records, a record on each line, or a list under `key` or under the only key."""
     try:
-        records = [_flat(record) for record in _records(list(_documents(text)), key, notes)]
+        documents = list(_documents(text))
+        records = [_flat(record) for record in _records(documents, key, notes)]
     except RecursionError:
         raise CompartmentsError("its JSON is nested too deeply. Is it the right file?") from None
+    _check_one_page(documents[0], notes)
     fields = list(dict.fromkeys(field for record in records for field in record))
     check_limit("cells in the file", len(records) * len(fields), RECORD_CELLS, _CUT)
     columns = {
@@ -90,6 +93,19 @@ def open_json(text: str, key: str | int | None, notes: Notes) -> Table:
         for field in fields
     }
     return _table(columns, len(records))
+
+
+def _check_one_page(document: Any, notes: Notes) -> None:
+    """A server gives a long table a page at a time, and says beside the rows that more follow."""
+    if not isinstance(document, dict) or not any(_lists(document, ())):
+        return
+    for outer in (document, *(part for part in document.values() if isinstance(part, dict))):
+        for key in filter(outer.get, _MORE):
+            notes.add(
+                f"Its {key!r} says that this is one page of a longer table, so dates or regions "
+                "may be absent. Fetch all the pages, and join their records in one list.",
+                doubt=True,
+            )
 
 
 def _documents(text: str) -> Iterator[Any]:

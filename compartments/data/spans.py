@@ -89,7 +89,11 @@ def spans_of_ranges(column: Column, ends: Times, dates: DateReader) -> Spans | N
     edges = [edges_of_range(str(value)) or ["", ""] for value in column.values]
     first, last = (column._replace(values=[pair[at] for pair in edges]) for at in (0, 1))
     spans = _read(first, last, replace(dates, notes=Notes()))
-    return Spans(spans.starts, ends) if spans else None
+    if not spans:
+        return None
+    # The year of "26 Dec - 1 Jan 2023" is its end's only.
+    early = (pd.DatetimeIndex(spans.starts) - pd.DateOffset(years=1)).to_numpy().astype("M8[D]")
+    return Spans(np.where(spans.starts > ends, early, spans.starts), ends)
 
 
 def spans_of_lengths(table: Table, ends: Times) -> Spans | None:
@@ -180,7 +184,7 @@ class Lengths:
     since: Any
     until: Any
     period: float | None  # as the user gave it
-    spread: bool  # whether a row after a gap is to be shared out over it
+    gaps: Any  # likewise
     mixed: bool  # whether the rows may be of several regions, each with a length of its own
 
     def alike(self) -> Mask:
@@ -205,7 +209,7 @@ class Lengths:
             )
         rest = own.take(~repeats & wanted)
         strays = own.take(odd & ~repeats & wanted)
-        drop = repeats | (odd & ~wanted & (not self.spread))
+        drop = repeats | (odd & ~wanted & (self.gaps != "redistribute"))
         if len(strays.ends):
             drop |= odd & self._settle(rest, strays, usual)
         else:
@@ -219,15 +223,18 @@ class Lengths:
         ends = pd.DatetimeIndex(np.unique(rows.ends))
         apart = (rows.starts[1:] > rows.ends[:-1]).all()
         longer = (_days(strays) >= _days(rows.take(rows.lengths == usual)).min()).all()
-        if self.spread and apart and longer and rows.lengths[0] == usual and spacing(ends):
+        spread = self.gaps == "redistribute"
+        if spread and apart and longer and rows.lengths[0] == usual and spacing(ends):
             return False
-        drop = not apart or (not self.period and bool(is_monthly(ends) or spacing(ends)))
-        fate = (
-            "were left out. Choose the rows with since, until or where"
-            if drop
-            else "were kept. Choose the rows with since or until, or fit them with "
-            'Observe(..., period="since_last")'
-        )
+        holes = rows.ends[:-1][rows.starts[1:] > rows.ends[:-1] + _DAY] + _DAY
+        chosen = self.period or self.gaps == "keep"
+        drop = not apart or (not chosen and bool(is_monthly(ends) or spacing(ends)))
+        fate = f"were {'left out' if drop else 'kept'}. Choose the rows with since, until or where"
+        if apart and len(holes):  # the row after a hole would be taken to cover it
+            fate += f"; no row covers {label(holes[0])}"
+        elif apart:
+            keeping = 'keep them all with gaps="keep" and ' if drop else ""
+            fate += f', or {keeping}fit them with Observe(..., period="since_last")'
         self.notes.add(
             f"The rows cover different periods. Those that are not {_length(usual)} long "
             f"({_listed(strays)}) {fate}.",

@@ -31,8 +31,8 @@ _CLOCK = re.compile(
 )
 _ASIDE = re.compile(r"\([^\d()]*\)|\[[\w ]*\]|[*†‡]+$|(?<=\d) [pe]$")
 _RANGE = re.compile(
-    r" (?:to|bis|au|al?|ate|hasta|tot|t/m|till?|do) | ?[~〜] ?| [-–] |(?<=\d\d)/(?=\d{4}-)"
-    r"|(?<=[./]\d{4})[-–](?=\d\d?[./])"
+    r" (?:to|bis|au|al?|ate|hasta|tot|t/m|till?|do) | ?[~〜] ?| [-–] |(?<=[-:]\d\d)/(?=\d{4}-)"
+    r"|(?<=[./]\d{4})[-–](?=\d\d?[./])|(?<=\d\.)[-–]|(?<=[\da-z])[-–](?=\d\d?\.? [a-z]+\.? \d{4}$)"
 )
 _ERA = re.compile(r"^(令和|平成|r(?=\d+[./]))(\d+|元)")
 _WEEK_WORDS = words.WEEK | words.WEEK_SHORT
@@ -58,8 +58,19 @@ def end_of_range(cell: str) -> Stamp | None:
 
 
 def edges_of_range(cell: str) -> list[str]:
+    """A start with no year, as in "2 Jan - 8 Jan 2023", is given the end's. A bare day is blank."""
     edges = _RANGE.split(_bare(cell))
-    return edges if len(edges) == 2 and _parts(edges[0]) else []
+    if len(edges) != 2:
+        return []
+    if _parts(edges[0]):
+        return edges
+    end = _parts(edges[1])
+    if not end or end.kind not in ("day", "either"):
+        return []
+    start = f"{edges[0]} {end.year}"
+    if (found := _parts(start)) and found.kind in ("day", "either"):
+        return [start, edges[1]]
+    return ["", edges[1]] if re.fullmatch(r"\d\d?\.?", edges[0]) else []
 
 
 def _bare(cell: str) -> str:
@@ -82,7 +93,9 @@ def _parts(text: str) -> Stamp | None:
         return None
     # The last, since the mar of "mar. 3 nov." is Tuesday.
     named = _named(digits, months[-1]) if months else None
-    return named or _numeric(digits, text)
+    # Nor is that of "mar. 03/11/2020" a month, but "2/3 Jan 2023" is no 2 March.
+    inside = months and not re.search(r"\d+[-/.] ?\d+[-/.] ?\d+", text)
+    return named or (None if inside else _numeric(digits, text))
 
 
 def _western_year(era: re.Match[str]) -> str:
@@ -103,7 +116,7 @@ def _shape(digits: list[str]) -> str:
 
 
 def _week(digits: list[str], text: str) -> Stamp | None:
-    shape, standard = _shape(digits), re.fullmatch(r"\d{4}-?(?:w|s|kw)\d\d?(-\d)?", text)
+    shape, standard = _shape(digits), re.fullmatch(r"\d{4}-?(?:[wsuv]|kw)\d\d?(-\d)?", text)
     if standard and shape == "Ynn":
         try:
             day = datetime.date.fromisocalendar(*map(int, digits))

@@ -21,11 +21,12 @@ _QUALIFIERS = words.ISO | words.MMWR | {"epi", "number", "no", "nr", "num", "of"
 _LINKS = {"de", "da", "do", "della", "la", "der", "dt", "periode", "periodo", "zeitraum", "se"}
 _STARTS = (
     r"start|^week of$|\bw/[cb]\b|^semana de$|(?<!erkrankungs)begin|anfang|\b(?:dt|fec|data)ini"
-    r"|開始|开始|起始|시작"
+    r"|commenc|\bstrt|^(?:weekof|fromdate|datefrom)$|開始|开始|起始|시작"
 )
 _TITLE = re.compile(
     r"weeks? (?:start|begin|commenc)|wochenbeginn|(?:inicio|debut) d\w+(?: la)? sema"
 )
+_EIGHT_DIGITS = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d|")
 _ENDS = r"\bw/e\b|enddat|(?:wochen|perioden)ende|week ?end|^(?:eind|slut)|終了|结束|截止|종료"
 
 
@@ -36,12 +37,13 @@ def find_times(
     sample = table.sample()
     columns = [sample.column(name) for name in table.names]
     spelt = [column.name for column in columns if _spells_dates(column)]
-    if not spelt:
-        yearless = _without_year(columns, dates) if dates.year or dates.weeks else []
+    # A column that is the same in every row gives the day of publication.
+    varying = [name for name in spelt if len(table.column(name).values) > 1]
+    yearless = _without_year(columns, dates) if (dates.year or dates.weeks) and not varying else []
+    if not spelt or (dates.year and yearless):
         names = yearless if dates.year and yearless else _by_name(columns, yearless)
         return names, dates.read([blank(table.column(name)) for name in names])
-    # A column that is the same in every row gives the day of publication.
-    spelt = [name for name in spelt if len(table.column(name).values) > 1] or spelt
+    spelt = varying or spelt
     in_days = [name for name in spelt if _spells_dates(sample.column(name), ("day", "either"))]
     first, *others = in_days or spelt
     times = dates.read([blank(table.column(first))])
@@ -61,7 +63,9 @@ def starts_period(names: Sequence[object]) -> bool:
     name = str(names[0])
     if words.words_in(name) & words.ONSET and not words.words_in(name) & words.WEEK:
         return False  # "fecha_inicio_sintomas" is the start of an illness
-    return _says(name, words.START, words.FROM, _STARTS)
+    # In "Week ending (weeks begin on Monday)", what is in brackets only explains.
+    main = re.split(r"[(\[;]", name)[0]
+    return _says(name, words.START, words.FROM, _STARTS) and (main == name or not ends_period(main))
 
 
 def ends_period(name: str) -> bool:
@@ -77,7 +81,8 @@ def _says(name: str, always: frozenset[str], of_time: frozenset[str], within: st
 def holds_first_days(table: Table | None, name: str, times: Times, dates: DateReader) -> bool:
     """Whether weekly dates are first days, to judge by their weekday and the weeks' numbers."""
     said = words.words_in(name)
-    if times.dtype.kind != "M" or ends_period(name) or said & (words.EVENT | words.REPORT):
+    of_event = said & (words.EVENT | words.REPORT) and (said & words.DATE or not said & words.WEEK)
+    if times.dtype.kind != "M" or ends_period(name) or of_event:
         return False
     days = pd.DatetimeIndex(np.unique(times))
     weekdays = set(days.day_of_week)
@@ -124,12 +129,13 @@ def _week_number(cell: Cell, heading: str) -> int:
 
 
 def columns_of_days(table: Table, named: str | None) -> list[str]:
-    """Those that spell days, or that hold numbers and are called a start or an end."""
+    """Those that spell days, even as 20200314, or that are called a start or an end."""
     sample, names = table.sample(), []
     for name in table.names[:200]:
         column = sample.column(name)
         edge = name == named or starts_period([name]) or ends_period(name)
-        if edge or (_spells_dates(column, ("day", "either")) and len(column.values) > 1):
+        coded = all(_EIGHT_DIGITS.fullmatch(str(cell)) for cell in column.values)
+        if edge or (len(column.values) > 1 and (coded or _spells_dates(column, ("day", "either")))):
             names.append(name)
     return names
 

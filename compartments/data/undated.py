@@ -25,6 +25,9 @@ _LONGER = re.compile(rf"(?:{_QUARTER}[ /-]*)?({_YEAR})(?:[ /-]*{_QUARTER}|年)?"
 _DAYS_0 = ["1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1960-01-01", "1970-01-01"]
 _PLACEHOLDER = re.compile(r"[09]{2,4}([-/.]?)[09]{2}\1[09]{2,4}|9999-12-31|31.12.9999|12/31/9999")
 
+_CODE = re.compile(r"0|-\d+|9{2,}|00:00(?::00)?")  # in place of a case's date
+_PARTIAL = re.compile(r"(?i)\?|(?<![a-z])(?:xx|un|uk|unk|nk)(?![a-z])|(?<![\d:])(?:00|99)(?![\d:])")
+
 
 class Reason(NamedTuple):
     """Why rows are left out. If it is a `doubt`, it is one only where they hold something."""
@@ -36,6 +39,8 @@ class Reason(NamedTuple):
 
 _UNKNOWN = Reason("undated")
 _WORDS = Reason("undated", True, " If these mean that there is no date, list them in missing=.")
+
+_IN_PART = Reason("dated only in part", True, " To accept that, list them in missing=.")
 
 
 def without_placeholders(times: Times) -> Times:
@@ -94,12 +99,18 @@ class Undated:
             return reason
         if self.of_cases and not all(re.search(r"\d", text) for text in texts):
             return _WORDS
+        if self.of_cases and years and len(texts) == 1:
+            if _CODE.fullmatch(texts[0]):
+                return _UNKNOWN
+            if _PARTIAL.search(texts[0]):
+                return _IN_PART
         return None
 
     def _means_unknown(self, text: str) -> bool:
         # Outside a list of cases, a blank may stand for the date above it.
-        if text in self.missing or not text:
-            return self.of_cases or text in self.missing
+        listed = words.fold(text) in map(words.fold, self.missing)
+        if listed or not text:
+            return self.of_cases or listed
         return is_missing(text) or says_unknown(text) or bool(_PLACEHOLDER.fullmatch(text))
 
     def _out_of_calendar(

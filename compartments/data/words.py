@@ -50,7 +50,7 @@ YEAR = _set(
 )
 TIME = _set("t time times step period zeit temps tiempo tempo tijd") | DAY | WEEK | MONTH | YEAR
 # These mean a week only beside its number, or in a table that is known to hold weeks.
-WEEK_SHORT = _set("w s se ew sem epi 年第 周")
+WEEK_SHORT = _set("w s u v se ew sem epi 年第 周")
 UNKNOWN = _set(
     """unknown unk wunk undated unspecified missing unbekannt inconnu inconnue desconocido
     desconocida ignorado ignorada ign branco sconosciuto sconosciuta ignoto ignota onbekend okänd

@@ -59,13 +59,13 @@ def is_week(cell: Cell) -> bool:
     return found is not None and found.kind in ("week", "iso_week")
 
 
-def first_of_year(places: Integers) -> int:
+def first_of_year(places: Integers, length: int) -> int:
     """Where a season that runs into the next year starts, or 0 if the rows lie in one year.
 
-    `places` are each row's place in its year, in the file's order. They may run forwards or
-    backwards, and start again for each region.
+    `places` are each row's place in a year of that `length`, in the file's order. They may run
+    forwards or backwards, and start again for each region.
 
-    >>> first_of_year(np.array([51, 52, 1, 2])), first_of_year(np.array([1, 2, 51, 52]))
+    >>> first_of_year(np.array([51, 52, 1, 2]), 52), first_of_year(np.array([1, 2, 51, 52]), 52)
     (51, 0)
     """
     if len(np.unique(places)) < 2:
@@ -85,7 +85,26 @@ def first_of_year(places: Integers) -> int:
         readings += [(0, -1), (after_gap, 1), (after_gap, -1)]
     start, direction = min(readings, key=lambda reading: disorder(*reading))
     shuffled = disorder(start, direction)[0] > 0.4 * np.count_nonzero(np.diff(places))
-    return 0 if shuffled or start == distinct[0] else start
+    if shuffled or start <= distinct[0]:
+        return 0
+    # Weeks 8, 9, 7 are only out of order: a season's break at new year is the shorter of the two.
+    between_ends = start - distinct[distinct < start][-1]
+    return start if _over_new_year(distinct, length) <= max(between_ends, length / 12) else 0
+
+
+def _over_new_year(distinct: Integers, length: int) -> int:
+    return int(distinct[0] + length - distinct[-1])
+
+
+def may_be_a_season(places: Integers, length: int) -> bool:
+    """Whether rows that are not sorted lie on both sides of a new year, and not in midyear."""
+    distinct, steps = np.unique(places), np.diff(places)
+    unsorted = min((steps > 0).sum(), (steps < 0).sum()) > 0.3 * np.count_nonzero(steps)
+    return bool(
+        unsorted
+        and np.diff(distinct).max() > length / 3
+        and _over_new_year(distinct, length) <= length / 6
+    )
 
 
 def year_in_title(lines: Sequence[str]) -> int | None:

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from compartments import CompartmentsError
+from compartments import CompartmentsError, CompartmentsWarning
 from compartments.data import records
 
 DAYS = [datetime.date(2021, 3, day) for day in (13, 14, 15)]
@@ -162,3 +162,13 @@ def test_without_pyarrow(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(CompartmentsError, match=r"needs pyarrow.*compartments\[parquet\]"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "more", [{"next": "?page=2"}, {"pagination": {"next": "/2"}}, {"exceededTransferLimit": True}]
+)
+def test_one_page_of_many_is_doubted(read, more):
+    records = [{"date": "2023-03-13", "n": 4}, {"date": "2023-03-14", "n": 5}]
+    with pytest.warns(CompartmentsWarning, match="one page"):
+        read(json.dumps({**more, "results": records}))
+    assert read(json.dumps({"next": None, "results": records}))["n"].tolist() == [4, 5]

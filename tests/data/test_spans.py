@@ -65,7 +65,8 @@ def test_each_patients_start_and_end_are_no_period(read):
 
 
 STARTS = """data_iniSE|fecha_ini|Wochenanfang|Woche ab|semaine du|inizio_settimana|Begindatum|w/b
-week_from|first day of week|Начало недели|週開始日|hafta başlangıç|Week|semana|startdato"""
+week_from|first day of week|Начало недели|週開始日|hafta başlangıç|Week|semana|startdato
+WEEKCOMMENCING|weekof|fromdate|STRT_DT|collection_week|report week|Week (starting)"""
 
 
 @pytest.mark.parametrize("name", STARTS.replace("\n", "|").split("|"))
@@ -73,7 +74,10 @@ def test_headings_of_first_days(read, name):
     check(read(text({name: MONDAYS})), later(MONDAYS, 6))
 
 
-@pytest.mark.parametrize("name", ["date", "week ending", "sample week", "fecha_inicio_sintomas"])
+@pytest.mark.parametrize(
+    "name",
+    ["date", "week ending", "sample date", "fecha_inicio_sintomas", "Week ending (starts Tuesday)"],
+)
 def test_other_headings(read, name):
     check(read(text({name: MONDAYS})), MONDAYS)
 
@@ -170,6 +174,50 @@ def test_a_column_of_lengths():
 def test_spellings_of_a_range(read, between):
     ranges = MONDAYS.strftime("%d.%m.%Y") + between + later(MONDAYS, 6).strftime("%d.%m.%Y")
     check(read(text({"periode": ranges})), later(MONDAYS, 6))
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "{0:%d %b} - {1:%d %b %Y}",
+        "{0:%b %d} to {1:%b %d, %Y}",
+        "{0:%d}-{1:%d %B %Y}",
+        "{0:%d}. bis {1:%d. %B %Y}",
+        "{0:%d.%m.}-{1:%d.%m.%Y}",
+        "{0:%m/%d/%Y}-{1:%m/%d/%Y}",
+    ],
+)
+@pytest.mark.parametrize("dayfirst", [None, True])
+def test_a_range_that_spells_its_year_once(read, spelling, dayfirst):
+    starts = later(MONDAYS, -14)
+    ranges = [spelling.format(start, later(start, 6)) for start in starts]
+    counts = read(text({"week": ranges}), dayfirst=None if "%m/" in spelling else dayfirst)
+    check(counts, later(starts, 6))
+
+
+def test_days_and_a_named_month_are_not_read_as_numbers(read):
+    with pytest.raises(CompartmentsError, match="not a date"):
+        read("date;n\n1 Jan 2023;4\n2/3 Jan 2023;5\n4 Jan 2023;5\n", dayfirst=True)
+
+
+def test_a_pair_of_days_in_eight_digits(read):
+    table = text({"d1": MONDAYS, "d2": later(MONDAYS, 6)}, "%Y%m%d")
+    for options in ({}, {"date": "d1"}):
+        check(read(table, **options), later(MONDAYS, 6))
+
+
+def test_longer_rows_can_be_kept_to_be_fitted_since_the_last():
+    table = periods("2022-12-05", 7, 7, 14, 7, 7)
+    with pytest.warns(CompartmentsWarning, match='left out.*gaps="keep".*since_last'):
+        read_counts(table)
+    with pytest.warns(CompartmentsWarning, match="were kept.*since_last"):
+        assert read_counts(table, gaps="keep")["n"].dropna().tolist() == table["n"].tolist()
+
+
+def test_since_last_is_not_advised_across_a_hole():
+    with pytest.warns(CompartmentsWarning, match="no row covers 2022-12-20") as caught:
+        read_counts(periods("2022-12-05", 7, 8, 6, 7, 11).drop(2))
+    assert "since_last" not in str(caught[0].message)
 
 
 def test_uneven_rows_are_kept_and_have_no_period():

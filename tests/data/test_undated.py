@@ -26,7 +26,11 @@ def across(name, cells):
 
 
 @pytest.mark.parametrize(
-    "flag", [" p", "p", " e", " ep", " bdu", "E", " r", " (p)", " (ep)", " p,e", " p*", " prov."]
+    "flag",
+    [
+        *[" p", "p", " e", " ep", " bdu", "E", " r", " (p)", " (ep)", " p,e", " p*", " prov."],
+        *[" ue", " rp", " b, p", " p e", " |P", " @C", " a)", "#"],
+    ],
 )
 @pytest.mark.parametrize(("cell", "number"), [("410", 410), ("1 204,5", 1204.5)])
 def test_a_status_after_a_number(read, flag, cell, number):
@@ -35,9 +39,12 @@ def test_a_status_after_a_number(read, flag, cell, number):
     assert "ignored the mark" in notes(counts)
 
 
-@pytest.mark.parametrize("cell", ["12k", "12 M", "1.2 bn", "14 Feb", "14 dez", "5 ans", "3 kg"])
+@pytest.mark.parametrize(
+    "cell",
+    ["12k", "12 M", "1.2 bn", "14 Feb", "14 dez", "3 Sep", "5 ans", "3 kg", "1O", "2l", "4 cr"],
+)
 def test_a_multiplier_or_a_word_is_no_status(read, cell):
-    with pytest.raises(CompartmentsError, match="not a number"):
+    with pytest.raises(CompartmentsError, match=r"not a number.*without it"):
         read(f"day;n\n1;5\n2;6\n3;{cell}\n")
 
 
@@ -102,7 +109,8 @@ def cases(*cells):
     ("cell", "missing"),
     [
         *[(cell, None) for cell in ("", "NA", "desconocido", "不明", "99/99/9999", "0000-00-00")],
-        ("1899-12-30", None),
+        *[(cell, None) for cell in ("1899-12-30", "0", "-99", "9999", "00:00:00")],
+        ("Asymptomatic", ["asymptomatic"]),
         *[(cell, [cell]) for cell in ("sin síntomas", "1900-01-01", "-1")],
     ],
 )
@@ -208,3 +216,45 @@ def test_a_row_for_each_week_and_a_column_for_each_year(read):
 def test_a_year_is_not_ignored(read, text):
     with pytest.raises(CompartmentsError, match="Leave year out"):
         read(text, year=2022, weeks="iso")
+
+
+def test_dates_known_in_part_are_named_at_once(read):
+    with pytest.warns(CompartmentsWarning, match="6 cases as dated only in part"):
+        counts = read(cases("2023-05-??", "2023-05-00", "UN/05/2023"), duplicates="count")
+    assert counts["count"].tolist() == [2, 0, 1]
+
+
+@pytest.mark.parametrize("days", [("45059", "45061"), ("20230513", "20230515")])
+def test_a_zero_among_numbered_days(read, days):
+    counts = read("id,onset\nA,0\nB,{}\nC,{}\n".format(*days), date="onset", duplicates="count")
+    assert (counts["count"].tolist(), counts.index[0].day) == ([1, 0, 1], 13)
+
+
+@pytest.mark.parametrize("weeks", [[8, 9, 7], [8, 9, 9, 3, 4, 5], [30, 31, 32, 10, 11, 12]])
+def test_weeks_out_of_order_are_no_season(read, weeks):
+    counts = read(down("week", weeks), date="week", year=2023, weeks="iso", duplicates="count")
+    assert counts.index[[0, -1]].tolist() == iso(2023, min(weeks), max(weeks))
+
+
+def test_a_shuffled_season_is_doubted(read):
+    text = down("week", [2, 51, 1, 52, 3, 50])
+    with pytest.warns(CompartmentsWarning, match="season_start"):
+        read(text, year=2022, weeks="iso", gaps="keep")
+    assert read(text, year=2022, weeks="iso", season_start=40).index[-1:].tolist() == iso(2023, 3)
+
+
+def test_a_year_beside_a_day_of_publication(read):
+    counts = read("week,n,as of\n1,4,2023-03-01\n2,5,2023-03-01\n", year=2023, weeks="iso")
+    assert counts.index.tolist() == iso(2023, 1, 2)
+
+
+def test_a_first_week_with_a_slip_is_no_header(read):
+    with pytest.raises(CompartmentsError, match="'about 4' is not a number"):
+        read("Semana;n\nSE 01;about 4\nSE 02;9\nSE 03;9\n", year=2023, weeks="mmwr")
+
+
+@pytest.mark.parametrize("row", ["2021V{:02}", "2021U{:02}", "2.021E+03;{:.0E}"])
+def test_more_spellings_of_a_week(read, row):
+    name = "year;week" if ";" in row else "week"
+    counts = read(down(name, [row.format(week) for week in (1, 2, 3)]), weeks="iso")
+    assert counts.index.tolist() == iso(2021, 1, 2, 3)
