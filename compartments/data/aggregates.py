@@ -159,7 +159,7 @@ def _in_proportion(parts: Floats) -> bool:
 def _with_unassigned(target: Floats, parts: Floats) -> float:
     """The evidence for a total that also holds cases of no known place. It is never certain."""
     share = parts.sum() / target.sum()
-    if not 1 - _UNASSIGNED <= share < 1:
+    if not 1 - _UNASSIGNED <= share < 1 or _in_proportion(parts):
         return -math.inf
     # Four bits pay for the fitted share.
     return min(_evidence(target, parts / share)[1] - 4, CERTAIN_IF_NEAR)

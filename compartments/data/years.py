@@ -84,8 +84,12 @@ def first_of_year(places: Integers, length: int) -> int:
     if len(distinct) == 2:
         readings += [(0, -1), (after_gap, 1), (after_gap, -1)]
     start, direction = min(readings, key=lambda reading: disorder(*reading))
-    shuffled = disorder(start, direction)[0] > 0.4 * np.count_nonzero(np.diff(places))
-    if shuffled or start <= distinct[0]:
+    steps = direction * np.diff(places + length * (places < start))
+    backs, leaps = (steps < 0).sum(), (steps > length / 6).sum()
+    # Rows that are in order go back only for a new region, and seldom leap ahead.
+    shuffled = backs > 0.4 * np.count_nonzero(steps) or (backs and leaps > 0.25 * (steps > 0).sum())
+    misplaced = backs and start != after_gap and np.diff(distinct).max() > length / 3
+    if shuffled or misplaced or start <= distinct[0]:
         return 0
     # Weeks 8, 9, 7 are only out of order: a season's break at new year is the shorter of the two.
     between_ends = start - distinct[distinct < start][-1]

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+import compartments as cm
 from compartments import CompartmentsError, CompartmentsWarning, read_counts
 from compartments.data.frames import checked_frame
 from compartments.data.periods import reporting_period
@@ -266,3 +268,20 @@ def test_a_column_of_frequencies(read):
     content = text({"date": later(MONDAYS, 6), "type": ["monthly"] + ["weekly"] * 5})
     with pytest.warns(CompartmentsWarning, match="different periods: 'type'"):
         read(content)
+
+
+@pytest.mark.parametrize("lengths", [(7, 8, 6, 7, 11), (7, 7, 14, 7, 7)])
+def test_each_row_is_fitted_over_its_own_days(lengths):
+    with pytest.warns(CompartmentsWarning, match="since_last"):
+        counts = read_counts(periods("2022-12-05", *lengths), gaps="keep")
+    problem = cm.Problem(
+        cm.Model(["I"], [cm.Flow(None, "I", total="arrivals", name="arrival")]),
+        counts,
+        start="2022-12-04",
+        initial={"I": 1},
+        parameters={"arrivals": cm.LogNormal(2, 1)},
+        observations=[cm.Observe("n", cm.Poisson("arrival"), period="since_last")],
+    )
+    means = 10 * np.array(lengths)
+    expected = stats.poisson.logpmf(means, means).sum()
+    assert problem.log_likelihood({"arrivals": 10}) == pytest.approx(expected)

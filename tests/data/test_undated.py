@@ -2,6 +2,7 @@
 
 import datetime
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -240,7 +241,8 @@ def test_a_shuffled_season_is_doubted(read):
     text = down("week", [2, 51, 1, 52, 3, 50])
     with pytest.warns(CompartmentsWarning, match="season_start"):
         read(text, year=2022, weeks="iso", gaps="keep")
-    assert read(text, year=2022, weeks="iso", season_start=40).index[-1:].tolist() == iso(2023, 3)
+    counts = read(text, year=2022, weeks="iso", season_start=40)
+    assert counts.index[-1:].tolist() == iso(2023, 3)
 
 
 def test_a_year_beside_a_day_of_publication(read):
@@ -258,3 +260,11 @@ def test_more_spellings_of_a_week(read, row):
     name = "year;week" if ";" in row else "week"
     counts = read(down(name, [row.format(week) for week in (1, 2, 3)]), weeks="iso")
     assert counts.index.tolist() == iso(2021, 1, 2, 3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_cases_of_one_year_in_any_order(read, seed):
+    random = np.random.default_rng(seed)
+    weeks = random.integers(*sorted(random.choice(np.arange(1, 53), 2, replace=False)), size=30)
+    counts = read(down("week", weeks), date="week", year=2023, weeks="iso", duplicates="count")
+    assert counts.index[[0, -1]].tolist() == iso(2023, weeks.min(), weeks.max())
