@@ -159,7 +159,7 @@ class Restarts:
     def _yearly(self, total: _Total, falls: list[int]) -> list[int]:
         """Falls too small to tell alone, which come at new year or a year from a clear one."""
         days = elapsed(self.index)
-        step = np.median(np.diff(days))
+        step = float(np.median(np.diff(days)))
         deep = [
             row
             for row in falls
