@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from compartments.data import words
-from compartments.data.dates import UNKNOWN_WEEK, DateReader, Times, role_of, week_end
+from compartments.data.calendars import week_end
+from compartments.data.dates import DateReader, Times, role_of
 from compartments.data.grid import between
 from compartments.data.numbers import is_missing, is_numeric
 from compartments.data.rows import is_total
-from compartments.data.stamps import Stamp
+from compartments.data.stamps import UNKNOWN_WEEK, Stamp
 from compartments.data.table import BLANK, Cell, Column, Mask, Notes, Table, combinations, some
 from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import shorten
@@ -23,6 +24,9 @@ _QUARTER = r"(?:[qtk] ?[1-4]|[1-4](?:\.|o|er|e)? ?(?:quartal|trimestre|q|t))"
 _LONGER = re.compile(rf"(?:{_QUARTER}[ /-]*)?({_YEAR})(?:[ /-]*{_QUARTER}|年)?")
 _DAYS_0 = ["1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1960-01-01", "1970-01-01"]
 _PLACEHOLDER = re.compile(r"[09]{2,4}([-/.]?)[09]{2}\1[09]{2,4}|9999-12-31|31.12.9999|12/31/9999")
+
+_CODE = re.compile(r"0|-\d+|9{2,}|00:00(?::00)?")  # in place of a case's date
+_PARTIAL = re.compile(r"(?i)\?|(?<![a-z])(?:xx|un|uk|unk|nk)(?![a-z])|(?<![\d:])(?:00|99)(?![\d:])")
 
 
 class Reason(NamedTuple):
@@ -35,6 +39,8 @@ class Reason(NamedTuple):
 
 _UNKNOWN = Reason("undated")
 _WORDS = Reason("undated", True, " If these mean that there is no date, list them in missing=.")
+
+_IN_PART = Reason("dated only in part", True, " To accept that, list them in missing=.")
 
 
 def without_placeholders(times: Times) -> Times:
@@ -93,12 +99,18 @@ class Undated:
             return reason
         if self.of_cases and not all(re.search(r"\d", text) for text in texts):
             return _WORDS
+        if self.of_cases and years and len(texts) == 1:
+            if _CODE.fullmatch(texts[0]):
+                return _UNKNOWN
+            if _PARTIAL.search(texts[0]):
+                return _IN_PART
         return None
 
     def _means_unknown(self, text: str) -> bool:
         # Outside a list of cases, a blank may stand for the date above it.
-        if text in self.missing or not text:
-            return self.of_cases or text in self.missing
+        listed = words.fold(text) in map(words.fold, self.missing)
+        if listed or not text:
+            return self.of_cases or listed
         return is_missing(text) or says_unknown(text) or bool(_PLACEHOLDER.fullmatch(text))
 
     def _out_of_calendar(
