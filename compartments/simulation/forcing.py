@@ -74,6 +74,10 @@ class Forcing:
             found = kernel(np.c_[begin * length, states, table[stretch], end * length])
             return np.split(found, 2, axis=1)
 
+        def rise_over(begin: Floats, end: Floats, stretch: Integers) -> Floats:
+            with np.errstate(invalid="ignore"):
+                return np.abs(over(end, end, stretch)[1] - over(begin, begin, stretch)[1])
+
         begin, end, stretch = pieces.edges[:-1], pieces.edges[1:], pieces.stretch
         ranges = over(begin, end, stretch)[0]
         floor = _NEGLIGIBLE * np.where(np.isfinite(ranges), ranges, 0).max(axis=0)
@@ -85,10 +89,11 @@ class Forcing:
             if not (left := quick.any(axis=1)).any():
                 return
             begin, end, stretch, ranges = begin[left], end[left], stretch[left], ranges[left]
-            with np.errstate(invalid="ignore"):
-                rise = np.abs(over(end, end, stretch)[1] - over(begin, begin, stretch)[1])
+            rise, half = rise_over(begin, end, stretch), (end - begin) / 2
             # What is not finite even at a point depends on the state, and is the solver's matter.
             quick = quick[left] & np.isfinite(rise)
+            # A peak at one end looks like a mere step, until the interval is widened.
+            rise = np.fmin(rise, rise_over(begin - half, end + half, stretch))
             hides, left = np.any(quick & (rise < ranges / 2), axis=1), quick.any(axis=1)
             begin, end, stretch, ranges = begin[left], end[left], stretch[left], ranges[left]
             if len(begin) > _MOST_INTERVALS:

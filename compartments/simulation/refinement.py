@@ -72,14 +72,12 @@ def refine(
             members = members[~(error(solve(substeps // 2, members), given) <= 3)]
         while len(members) and substeps < most:
             stride = 2 if finite(values[members]).any() else 8
-            # Steps that do not resolve a pulse can agree with finer ones by luck, so look twice.
-            unresolved = least > 1 and substeps < 2 * least < most
             substeps = min(most, max(stride * substeps, 2 * least))
             finer = solve(substeps, members)
             moved = ~(error(values[members], finer) <= 1)
             values[members[moved]] = finer[moved]
             enough = substeps if np.any(moved & finite(finer)) else enough
-            members = members[moved | unresolved]
+            members = members[moved]
     return Refined(values, enough, np.arange(len(given)) if least > most else members)
 
 

@@ -16,7 +16,7 @@ import compartments as cm
 from compartments.workflows.recovery import at_values
 
 AHEAD = 3  # rows that are forecast
-QUICK = [*range(10), 143]  # the last has a capped pulse, on which two coarse steps agree
+QUICK = [*range(10), 143]  # the last has a capped pulse in the very middle of a piece
 SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 80))]
 
 

@@ -6,6 +6,9 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import compartments as cm
+from compartments.language.calendar import Timeline
+from compartments.simulation.forcing import Forcing
+from compartments.simulation.scope import Scope
 
 GROWTH = [cm.Flow(None, "I", total="b * I"), cm.Flow("I", None, rate=1)]
 FAST = [cm.Flow("A", "B", rate=1e5), cm.Flow("B", "A", rate=1e5)]
@@ -76,6 +79,13 @@ def test_repeated_pulses_are_each_found():
     model = cm.Model(["V"], [cm.Flow(None, "V", total="exp(5000 * (cos(2 * pi * (t - 0.3)) - 1))")])
     found = model.simulate(initial={"V": 0}, end=20)["V"][-1]
     assert found == pytest.approx(20 * special.i0e(5000), rel=1e-5)
+
+
+@pytest.mark.parametrize("at", [2, 2.25, 2.5, 2.7])
+def test_fixed_steps_know_a_pulses_width_wherever_it_lies(at):
+    model = cm.Model(["V"], [cm.Flow(None, "V", total=f"exp(-((t - {at}) / 0.01)^2)")])
+    forcing = Forcing(Scope(model.diagram, {}, Timeline(0.0, 1.0, rows=5)))
+    assert 30 < forcing.least_substeps(np.zeros(1), np.zeros((1, 0))) < 300
 
 
 @pytest.mark.parametrize(
