@@ -102,10 +102,8 @@ def test_strata_that_do_not_differ_add_up_to_the_original(model, chosen, enter):
         name: {"a": (x := rng.uniform(0, 100)), "b": whole[name] - x}
         for name in chosen or model.compartments
     }
-    divided = run(
-        model.stratify("kind", ["a", "b"], compartments=chosen, enter=enter), values, parts
-    )
-    original = run(model, values, whole)
+    kinds = model.stratify("kind", ["a", "b"], compartments=chosen, enter=enter)
+    divided, original = run(kinds, values, parts, substeps=4), run(model, values, whole, substeps=4)
     for name in original.to_frame():
         assert divided.totals(name) == pytest.approx(original.totals(name))
 
