@@ -53,14 +53,15 @@ def _read(diagram: Diagram, reader: Vanishing) -> list[Arrow]:
         if not (flow.source and flow.target)
     }
     read = frozenset[str]().union(*map(reader.names, totals))
-    torn = donors.match(list(terms.values()), read, diagram.constant)
+    moves = list(zip(diagram.flows, totals, strict=True))
+    torn = donors.match(list(terms.values()), moves, read, diagram.constant)
     pieces = {
         place: list(_pieces(term, torn, leaves=bool(diagram.flows[place].source)))
         for place, term in terms.items()
     }
     gains = [term for found in pieces.values() for term in found if term.sign > 0]
     arrows: list[Arrow] = []
-    for place, (flow, total) in enumerate(zip(diagram.flows, totals, strict=True)):
+    for place, (flow, total) in enumerate(moves):
         if place in pieces:
             arrows += _open_flow(flow, total, pieces[place], gains)
         else:

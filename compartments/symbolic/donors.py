@@ -12,22 +12,24 @@ from itertools import combinations
 import numpy as np
 import sympy
 
+from compartments.diagram.flow import Flow
 from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
-from compartments.symbolic import algebra
+from compartments.symbolic import algebra, remainders
+from compartments.symbolic.remainders import REMAINDER
 from compartments.symbolic.terms import Match, Shape, Term
 from compartments.symbolic.vanishing import Names
-
-# The donor where the susceptible are not a compartment, but what is left, as in N - I.
-REMAINDER = "(remainder)"
 
 _MOST_PARTS = 2_000  # of one flow, at one depth
 _MOST_TO_COMBINE = 8
 
 
-def match(flows: Sequence[Term], read: Names, constant: Names) -> set[Term]:
+def match(
+    flows: Sequence[Term], moves: Sequence[tuple[Flow, Expr]], read: Names, constant: Names
+) -> set[Term]:
     """Give the terms their donors, and return those that must be taken apart to show them.
 
+    `moves` are all the diagram's flows with their totals.
     `read` are the compartments on which some flow depends; any other may be a mere counter.
     Those that are `constant` have no flows, so they can give without a loss.
     """
@@ -41,7 +43,11 @@ def match(flows: Sequence[Term], read: Names, constant: Names) -> set[Term]:
             matcher.add_up(gains)
             terms = [x for x in _parts(filter(matcher.is_open, terms)) if x.may_gain]
     for gain in filter(matcher.is_free, gains):
-        matcher.compare(gain, constant)
+        matcher.compare(gain)
+        if not gain.donors:
+            matcher.draw_on_remainder(gain, gains, moves)
+    for gain in filter(matcher.is_free, gains):
+        matcher.compare_loosely(gain, constant)
     return matcher.torn
 
 
@@ -55,6 +61,7 @@ class _Matcher:
         self._depths: dict[Term, list[dict[Shape, list[Term]]]] = {}
         self._spent: set[Term] = set()  # losses that have gains
         self._left: dict[tuple[str, Shape], list[Expr]] = {}  # of those, what no gain has taken
+        self._remainders: dict[tuple[str, Expr], Match] = {}  # by compartment and total
 
     def is_open(self, term: Term) -> bool:
         """Whether neither it nor any term that holds it has been matched."""
@@ -77,21 +84,55 @@ class _Matcher:
                 for gain in self._taken(gains, left):
                     self._give(gain, losses, Match.SURE)
 
-    def compare(self, gain: Term, constant: Names) -> None:
+    def compare(self, gain: Term) -> None:
         """Match a gain that is only in proportion to a loss."""
         losses = {x: lost for x, lost in self._losses(gain).items() if x != gain.compartment}
         left = [rate for name in losses for rate in self._left.get((name, gain.shape), ())]
         if any(_is_share(gain.coefficient / rate) for rate in [*left, sympy.Add(*left)] if rate):
             self._give(gain, losses, Match.SURE)
+        elif losses and _is_contact(gain):
+            self._give(gain, losses, _how_sure(gain))
+
+    def draw_on_remainder(
+        self, gain: Term, gains: Sequence[Term], moves: Sequence[tuple[Flow, Expr]]
+    ) -> None:
+        if remainder := self._remainder(gain):
+            others = [x for flow, x in moves if gain.compartment not in (flow.source, flow.target)]
+            if (how := remainder.match(gain, gains, others)) is not None:
+                self._remainders[gain.compartment, remainder.total] = how
+                self._give(gain, {REMAINDER: []}, how)
+
+    def _remainder(self, gain: Term) -> remainders.Remainder | None:
+        own = gain.compartment
+        shape = frozenset(sympy.Mul.make_args(sympy.Mul(sympy.Symbol(own), *gain.shape)))
+        return remainders.as_factor(gain) or remainders.multiplied_out(
+            gain, [loss for flow in self._flows[own] for loss in self._in(flow, shape)]
+        )
+
+    def compare_loosely(self, gain: Term, constant: Names) -> None:
+        """Match a gain to a loss that is spelled another way, or to a donor that has no loss."""
+        remainder = self._remainder(gain) if self._remainders else None
+        if remainder and (key := (gain.compartment, remainder.total)) in self._remainders:
+            self._give(gain, {REMAINDER: []}, self._remainders[key])  # one more route to the same
+        elif not _is_contact(gain):
             return
-        # A gain that its own compartment drives may be growth: of a predator, or of T cells.
-        how = Match.POSSIBLE if gain.needs(gain.compartment) else Match.LIKELY
-        if losses and len(gain.zero_sets) > 1:
-            self._give(gain, losses, how)
-        elif remainder := _remainder(gain):
-            self._give(gain, {REMAINDER: []}, Match.LIKELY if len(remainder) > 1 else how)
-        elif len(gain.zero_sets) > 1 and (givers := sorted(filter(gain.needs, constant))):
-            self._give(gain, {givers[0]: []}, Match.POSSIBLE)
+        elif losses := self._stopping_with(gain):
+            sizes = ([loss.change for loss in lost] for lost in losses.values())
+            equal = any(algebra.is_zero([gain.change, *lost]) for lost in sizes)
+            self._give(gain, losses, Match.SURE if equal else _how_sure(gain))
+        elif givers := sorted(filter(gain.needs, constant)):
+            self._give(gain, {givers[0]: []}, _how_sure(gain))
+
+    def _stopping_with(self, gain: Term) -> dict[str, list[Term]]:
+        """The losses that need the same compartments as the gain, by compartment."""
+        found: dict[str, list[Term]] = {}
+        for name in sorted(filter(gain.needs, gain.names - {gain.compartment})):
+            terms = [flow for flow in self._flows.get(name, ()) if flow.sign < 0 or flow.may_gain]
+            while terms and name not in found:
+                if alike := [x for x in terms if x.is_loss and x.zero_sets == gain.zero_sets]:
+                    found[name] = alike
+                terms = list(_parts(x for x in terms if gain.names & x.names - {name}))
+        return found
 
     def _give(self, gain: Term, losses: dict[str, list[Term]], how: Match) -> None:
         gain.donors, gain.match = tuple(x for x in losses if x != gain.compartment), how
@@ -151,6 +192,16 @@ class _Matcher:
         return [gain for gain, takes in zip(gains, takers[taker], strict=True) if takes]
 
 
+def _is_contact(gain: Term) -> bool:
+    """Whether it needs two parties. A difference of rates, as in (b - a) * N / K, may be a loss."""
+    return len(gain.zero_sets) > 1 and not (gain.needs(gain.compartment) and gain.may_change_sign)
+
+
+def _how_sure(gain: Term) -> Match:
+    """A gain that its own compartment drives may be growth: of a predator, or of T cells."""
+    return Match.POSSIBLE if gain.needs(gain.compartment) else Match.LIKELY
+
+
 def _parts(terms: Iterable[Term]) -> Iterator[Term]:
     counts: dict[Term, int] = {}
     for term in terms:
@@ -186,21 +237,3 @@ def _is_share(ratio: Expr) -> bool:
         else factor.is_Add and algebra.is_positive(1 - factor)
         for factor in sympy.Mul.make_args(ratio)
     )
-
-
-def _remainder(gain: Term) -> list[Expr]:
-    """The compartments that a factor such as N - E - I takes from a total, if its own is one.
-
-    1 - B / K is crowding, and no count of the susceptible.
-    """
-    own = sympy.Symbol(gain.compartment)
-    for factor in (factor for factor in gain.shape if factor.is_Add):
-        weights = factor.as_coefficients_dict()
-        taken = [x for x, weight in weights.items() if weight < 0]
-        if own not in taken or not all(x.is_Symbol and weights[x] == weights[own] for x in taken):
-            continue
-        total = factor - weights[own] * sympy.Add(*taken)
-        driven = any(gain.compartment not in names or len(names) == 1 for names in gain.zero_sets)
-        if driven and (weights[own] == -1 or total != 1):
-            return taken
-    return []

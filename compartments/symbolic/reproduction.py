@@ -171,10 +171,17 @@ def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
                 others = (actual(factor)[0] for factor in node.args if factor != drivers[0])
                 return scale(shares(drivers[0]), prod(others, start=np.ones(1)))
         base, gradient = cleared(node)
-        if gradient is None or node.is_Symbol:
+        if node.is_Symbol or not roles.reader.names(node) & roles.infected_set:
             return gradient
+        excess = actual(node)[0] - base
+        gradient = np.zeros((1, len(roles.infected))) if gradient is None else gradient
         linear = (gradient * cases).sum(1)
-        return scale(gradient, np.where(linear > 1e-9, (actual(node)[0] - base) / linear, 1))
+        # A term such as I^2 has no slope without cases, so its slope at the state shares it out.
+        if np.any(flat := (linear == 0) & (excess != 0) & driven(node)):
+            slope = Tangent(values | state, roles.infected)(node)[1]
+            gradient = np.where(flat[:, None], slope, gradient)
+            linear = (gradient * cases).sum(1)
+        return scale(gradient, np.where((linear > 1e-9) | flat & (linear > 0), excess / linear, 1))
 
     def coefficients(arrow: Arrow) -> Any:
         source = arrow.donor

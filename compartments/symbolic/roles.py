@@ -9,7 +9,7 @@ import networkx as nx
 from compartments.diagram.diagram import Diagram
 from compartments.support.errors import CompartmentsError, check_known, listing, shorten
 from compartments.symbolic.arrows import Arrow, arrows_of
-from compartments.symbolic.donors import REMAINDER
+from compartments.symbolic.remainders import REMAINDER
 from compartments.symbolic.terms import Match
 from compartments.symbolic.vanishing import Names, Vanishing
 
@@ -208,25 +208,33 @@ def _transmission(zero_sets: dict[Arrow, list[Names]], lasting: Names) -> tuple[
     return infected, _downstream(graph, targets)
 
 
-def _surest(entries: list[Arrow], arrows: Iterable[Arrow], lasting: Names) -> list[Arrow]:
+def _surest(entries: list[Arrow], causes: dict[Arrow, Names], lasting: Names) -> list[Arrow]:
     """The infections to go by. A doubtful one counts only where there is no better."""
     if sure := [a for a in entries if a.infection or a.match is Match.SURE]:
         return sure
     if likely := [a for a in entries if a.match is Match.LIKELY]:
         return likely
     # A predator uses up its prey, which is not `lasting`, and does not recover.
-    recover = {a.donor for a in arrows if a.match is Match.SURE}
-    return [a for a in entries if a.target in recover or a.donor in lasting]
+    recover = {a.donor for a in causes if a.match is Match.SURE}
+    possible = (a for a in entries if a.match is Match.POSSIBLE)
+    if found := [a for a in possible if a.target in recover or a.donor in lasting]:
+        return found
+    # Populations that fill each other up infect each other. Crowded larvae come from adults.
+    crowded = [a for a in entries if a.match is Match.CROWDING]
+    return crowded if all(causes[a] <= {b.target for b in crowded} for a in crowded) else []
 
 
 def _without_growth(arrows: list[Arrow], infected: Names) -> list[Arrow]:
     """A gain that does not add up to a loss is a move only if it is a part of transmission."""
     entering = [arrow for arrow in arrows if arrow.target in infected]
     susceptible = {a.donor for a in entering if a.match > Match.POSSIBLE} - {None, *infected}
+    sources = {a.donor for a in entering if a.infection or a.donor not in {None, *infected}}
 
     def is_move(arrow: Arrow) -> bool:
         if arrow.match is Match.SURE or arrow.target not in infected:
             return arrow.match is Match.SURE
+        if arrow.match is Match.CROWDING:
+            return sources == {REMAINDER}
         return arrow.match is Match.LIKELY or not susceptible or arrow.donor in susceptible
 
     return [arrow if is_move(arrow) else replace(arrow, donor=None) for arrow in arrows]

@@ -18,6 +18,7 @@ Shape = frozenset[Expr]
 class Match(IntEnum):
     """How sure it is that a gain comes from its donor."""
 
+    CROWDING = 0  # it slows as its compartment fills, as shedding and births may
     POSSIBLE = 1  # it may as well be growth, as a predator's is on its prey
     LIKELY = 2  # it is in proportion to the donor's loss, and driven by others
     SURE = 3  # it is that loss, or a share of it
@@ -63,6 +64,11 @@ class Term:
     def zero_sets(self) -> list[Names]:
         return self._reader.zero_sets(self._written[1])
 
+    @property
+    def drivers(self) -> Shape:
+        """The factors that can stop it."""
+        return frozenset(filter(self._reader.zero_sets, self.shape))
+
     def needs(self, compartment: str) -> bool:
         return frozenset([compartment]) in self.zero_sets
 
@@ -70,6 +76,12 @@ class Term:
     def is_loss(self) -> bool:
         """Whether it takes from its compartment's own members."""
         return self.sign < 0 and not self.donors and self.needs(self.compartment)
+
+    @property
+    def may_change_sign(self) -> bool:
+        """Whether its coefficient holds a difference of rates, which 1 - p - q is not."""
+        sums = (x for x in self._constants if x.is_Add and x.as_coeff_Add()[0] == 0)
+        return any(any(map(_has_minus, x.args)) for x in sums)
 
     @property
     def may_gain(self) -> bool:
@@ -88,11 +100,15 @@ class Term:
     def _is_births(self) -> bool:
         """Whether it is in proportion to a population that its compartment is part of."""
         own = {self.compartment}
-        drivers = [factor for factor in self.shape if self._reader.zero_sets(factor)]
+        drivers = list(self.drivers)
         if len(drivers) != 1 or not drivers[0].is_Add:
             return False
         members = [self._reader.compartments_in(x) for x in drivers[0].args if not _has_minus(x)]
         whole = len(members) == len(drivers[0].args)
+        # In (a * x + b * y) * (1 - x), y is another population: it does not count in the limit.
+        for limit in (x for x in self.shape if x.is_Add and any(map(_has_minus, x.args))):
+            limited = self._reader.compartments_in(limit)
+            whole &= not own <= limited or all(names <= limited for names in members)
         return whole and own in members and all(len(names) == 1 for names in members)
 
     @cached_property

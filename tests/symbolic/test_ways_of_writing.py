@@ -120,6 +120,45 @@ CASES = {
     "two equations in shares": (
         "x y", "> x = k*b*y*(1 - x) - r*x; > y = c*x*(1 - y) - m*y", None, "sqrt(k*b*c/(r*m))",
     ),
+    "two equations in shares, multiplied out": (
+        "x y", "> x = b*y; x>: b*y + r; > y = c*x - c*x*y - m*y", None, "sqrt(b*c/(r*m))",
+    ),
+    "two equations in counts": (
+        "X Y", "> X = b*Y*(1 - X/H) - r*X; > Y = c*X*M - c*X*Y - m*Y", None, "sqrt(M*b*c/(r*m))",
+    ),
+    "hosts as a remainder, and vectors drawn": (
+        "E I U W", "> E = b*W*(1 - (E + I)/H); E>I: k; I>: r; U>W: c*I/H; W>U: m", {"U": 2},
+        "sqrt(2*b*c/(H*r*m))",
+    ),
+    "groups in shares": (
+        "x y", "> x = (a*x + b*y)*(1 - x) - g*x; > y = (a*x + b*y)*(1 - y) - g*y", None, "(a+b)/g",
+    ),
+    "groups in counts, route by route": (
+        "x y", "> x = a*x*(1 - x/H) + b*y*(1 - x/H); > y = (a*x + b*y)*(1 - y/M); *>: g", None,
+        "(a + b)/g",
+    ),
+    "crowded larvae are no infection": (
+        "S I L U W", HOST + "S>I: b*W; > L = 4*(U+W)*(1 - L/K); L>U: 1; U>: 1; W>: 1; U>W: c*I",
+        None, "sqrt(3*b*c*K/(4*g))",
+    ),
+    "crowded hosts are no infection": (
+        "S I R", "> S = S*(1 - S - I) - b*S*I; > I = p*b*S*I; I>R: g", None, "p*b/g",
+    ),
+    "growth in water is no infection": (
+        "I B", "> I = b*B*(M - I); I>: g; > B = e*I + r*B*(1 - B/K); B>: 1", None,
+        "b*M*e/(g*(1 - r))",
+    ),
+    "vectors that are never used up": (
+        "S I U W", HOST + "S>I: b*W; > W = c*U*I; W>: m", {"S": 1, "U": 2}, "sqrt(2*b*c/(g*m))",
+    ),
+    "an entry spelled unlike its exit": (
+        "S I U W", HOST + VECTOR + "S> = b*S*W/(K + W); > I = b*S*(W/K)/(1 + W/K)", {"U": 2},
+        "sqrt(2*b*c/(K*g*m))",
+    ),
+    "an entry as one less the chance of escape": (
+        "S I", "> S = L - mu*S - b*S*I/(K + I); > I = b*S*(1 - K/(K + I)); I>: g", None,
+        "b*L/(K*mu*g)",
+    ),
     "the susceptible as a remainder": (
         "E I R", "> E = b*I*(M - E - I - R)/M; E>I: s; I>R: g", None, "b/g",
     ),
@@ -208,9 +247,37 @@ def test_formula_number_and_what_follows(draw, case):
     assert run.reproduction_number().values == pytest.approx(r0, rel=1e-6)
 
 
-def test_a_predator_alone_has_no_r0(draw):
+@pytest.mark.parametrize(
+    ("names", "lines"),
+    [
+        ("S P", "> S = r*S - a*S*P; > P = e*a*S*P - d*P"),
+        ("S", "> S = r*S*(1 - S/K); S>: h"),
+        ("L A", "> L = f*A*(1 - L/K); L>A: k; A>: m"),
+    ],
+)
+def test_predation_and_growth_have_no_r0(draw, names, lines):
     with pytest.raises(cm.CompartmentsError, match="no flow is an infection"):
-        draw("S P", "> S = r*S - a*S*P; > P = e*a*S*P - d*P").r0()
+        draw(names, lines).r0()
+
+
+def test_a_mark_tells_infection_from_logistic_growth(draw):
+    assert draw("I", "> I = b*I*(1 - I/N) - g*I!").r0() == as_expression("b/g")
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("S>I: 2*I + 3*I^2", "S*(2 + 3*I)"),
+        ("S>I: 2*I; S>I: 3*I^2", "S*(2 + 3*I)"),
+        ("S>I: I^2/(1 + I^2)", "S*I/(1 + I^2)"),
+        ("S> = 4*S*I - S*I^2/(1+I); > I = 4*S*I - S*I^2/(1+I)", "S*(4 - I/(1 + I))"),
+    ],
+)
+def test_rt_counts_incidence_of_a_higher_order(draw, lines, expected):
+    cases = [0, 1e-12, 0.3, 5]
+    diagram = draw("S I", lines + "; I>S: 1").diagram
+    found = effective_reproduction_number(diagram, {}, {"S": 2, "I": cases})
+    assert found == pytest.approx([at(as_expression(expected), {"S": 2, "I": x}) for x in cases])
 
 
 def test_the_derivation_shows_the_part_that_is_new(draw):
