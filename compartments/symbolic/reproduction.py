@@ -148,11 +148,12 @@ def effective_reproduction_number(diagram: Diagram, values: Given | None, states
     sizes = {name: np.maximum(size, 0) for name, size in states.items()}
     return _over_batch(
         lambda *piece: _per_case(roles, *piece).radius(),
-        roles, ANY_TIME | point, inputs.state_values(diagram, sizes, point, "state"),
+        roles, point, inputs.state_values(diagram, sizes, point, "state"),
     )  # fmt: skip
 
 
 def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
+    values = ANY_TIME | values
     actual = Tangent(values | state, ())
     cleared = Tangent(values | state | dict.fromkeys(roles.infected, np.zeros(1)), roles.infected)
     cases = np.stack(np.broadcast_arrays(*(state[name] for name in roles.infected)), axis=1)

@@ -63,7 +63,7 @@ def test_published_models_however_they_are_written(entry, style):
     drawn = cm.Model(entry["compartments"], drawn, definitions=entry.get("definitions"))
     state = {name: 1 + place / 7 for place, name in enumerate(model.compartments)}
     ours, theirs = (effective_reproduction_number(m.diagram, values, state) for m in (model, drawn))
-    assert ours == pytest.approx(theirs, rel=1e-9)
+    assert ours.shape == () and ours == pytest.approx(theirs, rel=1e-9)
 
 
 HOST = "> S = g; S>: g; I>: g; "
