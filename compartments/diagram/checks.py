@@ -197,7 +197,8 @@ def _check_vanishes(diagram: Diagram, flow: Flow, source: str) -> None:
         return
     # A net flow turns back instead. Its sign is read with shares below 1, or at the defaults.
     defaults = {name: x for name, x in diagram.defaults.items() if is_number(x)}
-    for values in ({}, defaults) if flow.rate is None else ():
+    trials = [{}, defaults, *_levels(diagram, flow, source)] if flow.rate is None else []
+    for values in trials:
         at_empty = _when_empty(diagram, flow, source, values)
         if np.all(at_empty <= 0) and np.any(at_empty < 0):
             if flow.target and np.any(_when_empty(diagram, flow, flow.target, values) < 0):
@@ -214,6 +215,13 @@ def _check_vanishes(diagram: Diagram, flow: Flow, source: str) -> None:
         f"it does not stop when {source} is empty, so {source} would go below zero. Give "
         f'it as a rate per member, or cap it, as in total="min(doses, {source})".{hint}'
     )
+
+
+def _levels(diagram: Diagram, flow: Flow, source: str) -> list[dict[str, float]]:
+    """In a * (E - mean - amplitude * sin(t)), the level is above 0 if one parameter leads."""
+    names = names_in(diagram.expand(flow.written))
+    own = sorted({*names} & {*diagram.parameters}) if source in names else []
+    return [dict.fromkeys(own, 0.01) | {name: 0.9} for name in own]
 
 
 def _when_empty(

@@ -23,6 +23,17 @@ def test_relaxation_to_a_level(total, level, start):
     assert run["E"].values == pytest.approx(level + (start - level) * np.exp(-0.5 * TIMES))
 
 
+@pytest.mark.parametrize("level", ["K + c * sin(t)", "K - c * (1 + sin(t))", "K - c"])
+def test_a_level_that_is_above_zero_only_at_some_values(level):
+    values, options = {"K": 3, "c": 1}, {"initial": {"E": 0}, "end": 3, "backend": "numpy"}
+    net = cm.Model(["E"], [cm.Flow("E", None, total=f"E - ({level})")])
+    apart = cm.Model(["E"], [cm.Flow("E", None, rate=1), cm.Flow(None, "E", total=level)])
+    ours, theirs = (model.simulate(values, **options)["E"].values for model in (net, apart))
+    assert ours == pytest.approx(theirs)
+    with pytest.raises(cm.CompartmentsError, match="no compartment can be"):
+        net.simulate(values | {"K": -2}, **options)
+
+
 def test_exchange_runs_either_way_and_within_each_stratum():
     expected = 2 - 2 * np.exp(-TIMES)
     run = EXCHANGE.simulate({"k": 0.5}, initial={"B": 4}, end=3, backend="numpy")
