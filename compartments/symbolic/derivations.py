@@ -233,7 +233,7 @@ class Derivations:
         """
         analysis = self._analysis(parameters, initial, infected, disease_free)
         if parameters is None and between is None:
-            return _formula(analysis, partial(thresholds.critical_formula, name=parameter))
+            return _formula(analysis, partial(thresholds.critical_formula, analysis, parameter))
         return thresholds.critical_value(analysis, parameter, parameters or {}, between)
 
     def endemic_equilibria(

@@ -28,6 +28,7 @@ class DiseaseFree:
     unsolved: set[Expr] = field(default_factory=set)  # those of them that hide parameters
     undecided: dict[Expr, str] = field(default_factory=dict)  # the error, if one is left in R0
     notes: list[str] = field(default_factory=list)
+    local: bool = False  # it was chosen at the given values, and others may lead elsewhere
 
 
 def disease_free_formula(roles: Roles, initial: State | None) -> DiseaseFree:
@@ -91,6 +92,8 @@ class _Solver:
             return self._solve_nonlinear(totals)
         at_zero = Jacobian(dict.fromkeys(balance.names, sympy.S.Zero))
         births = {name: at_zero(change)[0] for name, change in balance.changes.items()}
+        if any(birth.has(sympy.nan, sympy.zoo) for birth in births.values()):  # as in E * (K / E)
+            return self._solve_nonlinear(totals)
         rows = {i: _nonzero(row) for i, row in rows.items()}
         if not totals and not any(birth != 0 for birth in births.values()):
             return self._solve_growing(rows)
@@ -187,6 +190,7 @@ class _Solver:
                     f"Of {len(states)} disease-free states that can be stable, this is the one "
                     "that is reached at the given values."
                 )
+                self._found.local = True
                 return reached[0]
         choices = (
             "(" + ", ".join(f"{name} = {as_plain_text(size)}" for name, size in state.items()) + ")"

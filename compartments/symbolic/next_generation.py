@@ -63,7 +63,7 @@ class NextGeneration:
             reason = "its matrix has too many independent rows"
         except TooHard as obstacle:
             self.r0, reason = spectral_radius(self.F, self.V), str(obstacle)
-        self.unsolved = rest.unsolved
+        self.unsolved, self.local = rest.unsolved, rest.local
         left = self.r0.free_symbols
         for symbol in (symbol for symbol in rest.undecided if symbol in left):
             raise CompartmentsError(rest.undecided[symbol])

@@ -188,7 +188,7 @@ def critical_value(
     return threshold(lambda x: analysis.measure(given | {name: np.asarray(x)}), name, between)
 
 
-def critical_formula(derived: NextGeneration, name: str) -> Expr:
+def critical_formula(analysis: Analysis, name: str, derived: NextGeneration) -> Expr:
     r0, x = _closed_form(derived), sympy.Symbol(name)
     if not r0.has(x):
         raise CompartmentsError(
@@ -217,7 +217,17 @@ def critical_formula(derived: NextGeneration, name: str) -> Expr:
             sound.append(root)
     if len(sound) != 1:
         raise TooHard(f"{len(sound)} positive values of {name} can make R0 equal 1")
+    if derived.local and not _is_threshold(analysis, name, sound[0]):
+        raise TooHard(f"the disease-free state gives way to another before {name} makes R0 equal 1")
     return readable(tidy(sound[0]))
+
+
+def _is_threshold(analysis: Analysis, name: str, root: Expr) -> bool:
+    """At the defaults, where the disease-free state of the formula was chosen."""
+    analysis, given = analysis.flat({})
+    value = evaluate(root, inputs.parameter_values(analysis.diagram, given))
+    found = where_possible(lambda x: analysis.measure(given | {name: x}), [value], most=1)
+    return bool(np.allclose(found, 1))
 
 
 def _closed_form(derived: NextGeneration) -> Expr:

@@ -176,6 +176,14 @@ def test_thresholds_that_are_hard_to_see(draw, lines, expected):
     assert draw("S I", lines).critical_value("x", {}) == pytest.approx(expected)
 
 
+def test_no_formula_for_a_threshold_at_which_the_hosts_have_been_displaced(draw):
+    rivals = "> A = a*A; A>: A + B; > B = B; B>: A + B; A>I: b*I; B>I: I/2; I>: 1"
+    model = draw("A B I", rivals, {"a": 2, "b": 3})
+    assert str(model.critical_value("b")) == "1/a"
+    with pytest.raises(cm.CompartmentsError, match="gives way to another"):
+        model.critical_value("a")
+
+
 def test_a_threshold_beside_a_jump(draw):
     model = draw("S I", f"S>I: x*(1 - {STEP.format(2.5)})*I/(S+I)/1.5; I>S: 1")
     with pytest.warns(cm.CompartmentsWarning, match=r"jumps from 1\.667 to 0 at x = 2\.5"):

@@ -212,6 +212,9 @@ CASES = {
         "S V I", "S>V = u*S - w*V; S>I: b*I; I>S: g", {"S": 5}, "5*b*w/(g*(u+w))",
     ),
     "hosts that relax to a level": ("S I", "S> = a*(S - K); S>I: b*I; I>: g", None, "b*K/g"),
+    "a level inside a rate per member": (
+        "S I", "S>: a*(1 - K/S); S>I: b*I; I>: g", None, "b*K/g",
+    ),
     "a constant population as a compartment": (
         "N S I R", "> S = mu*N; S>I: b*I/N; R>I: q*b*I/N; I>R: g; R>S: w; S>: mu; I>: mu; R>: mu",
         {"N": 1, "S": 0.3, "R": 0.7}, "b/(g+mu)",
