@@ -61,6 +61,7 @@ class _Matcher:
         self._depths: dict[Term, list[dict[Shape, list[Term]]]] = {}
         self._spent: set[Term] = set()  # losses that have gains
         self._left: dict[tuple[str, Shape], list[Expr]] = {}  # of those, what no gain has taken
+        self._gained: set[Shape] = set()
         self._remainders: dict[tuple[str, Expr], Match] = {}  # by compartment and total
 
     def is_open(self, term: Term) -> bool:
@@ -75,6 +76,7 @@ class _Matcher:
         alike: dict[Shape, list[Term]] = {}
         for term in filter(self.is_free, terms):
             alike.setdefault(term.shape, []).append(term)
+        self._gained.update(alike)
         for shape in sorted(alike, key=lambda shape: sum(map(algebra.size, shape))):
             losses = self._losses(alike[shape][0])
             for name, lost in losses.items():
@@ -105,8 +107,10 @@ class _Matcher:
     def _remainder(self, gain: Term) -> remainders.Remainder | None:
         own = gain.compartment
         shape = frozenset(sympy.Mul.make_args(sympy.Mul(sympy.Symbol(own), *gain.shape)))
+        # A loss that another compartment gains is a move, and lessens no gain of its own.
+        flows = () if shape in self._gained else self._flows[own]
         return remainders.as_factor(gain) or remainders.multiplied_out(
-            gain, [loss for flow in self._flows[own] for loss in self._in(flow, shape)]
+            gain, [loss for flow in flows for loss in self._in(flow, shape)]
         )
 
     def compare_loosely(self, gain: Term, constant: Names) -> None:

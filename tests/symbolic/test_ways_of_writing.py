@@ -144,6 +144,9 @@ CASES = {
     "crowded hosts are no infection": (
         "S I R", "> S = S*(1 - S - I) - b*S*I; > I = p*b*S*I; I>R: g", None, "p*b/g",
     ),
+    "births to the infected are no infection": (
+        "S I R", "> S = L + I - mu*S - S*I; > I = p*S*I; I>R: g", None, "p*L/(mu*g)",
+    ),
     "growth in water is no infection": (
         "I B", "> I = b*B*(M - I); I>: g; > B = e*I + r*B*(1 - B/K); B>: 1", None,
         "b*M*e/(g*(1 - r))",
