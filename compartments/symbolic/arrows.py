@@ -52,16 +52,15 @@ def _read(diagram: Diagram, reader: Vanishing) -> list[Arrow]:
         for place, (flow, total) in enumerate(zip(diagram.flows, totals, strict=True))
         if not (flow.source and flow.target)
     }
-    read = frozenset[str]().union(*map(reader.names, totals))
-    moves = list(zip(diagram.flows, totals, strict=True))
-    torn = donors.match(list(terms.values()), moves, read, diagram.constant)
+    pairs = list(zip(diagram.flows, totals, strict=True))
+    torn = donors.match(list(terms.values()), pairs, reader, diagram.constant)
     pieces = {
         place: list(_pieces(term, torn, leaves=bool(diagram.flows[place].source)))
         for place, term in terms.items()
     }
     gains = [term for found in pieces.values() for term in found if term.sign > 0]
     arrows: list[Arrow] = []
-    for place, (flow, total) in enumerate(moves):
+    for place, (flow, total) in enumerate(pairs):
         if place in pieces:
             arrows += _open_flow(flow, total, pieces[place], gains)
         else:

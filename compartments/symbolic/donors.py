@@ -18,21 +18,22 @@ from compartments.language.functions import Expr
 from compartments.symbolic import algebra, remainders
 from compartments.symbolic.remainders import REMAINDER
 from compartments.symbolic.terms import Match, Shape, Term
-from compartments.symbolic.vanishing import Names
+from compartments.symbolic.vanishing import Names, Vanishing
+
+Totals = Sequence[tuple[Flow, Expr]]
 
 _MOST_PARTS = 2_000  # of one flow, at one depth
 _MOST_TO_COMBINE = 8
 
 
-def match(
-    flows: Sequence[Term], moves: Sequence[tuple[Flow, Expr]], read: Names, constant: Names
-) -> set[Term]:
+def match(flows: Sequence[Term], totals: Totals, reader: Vanishing, constant: Names) -> set[Term]:
     """Give the terms their donors, and return those that must be taken apart to show them.
 
-    `moves` are all the diagram's flows with their totals.
-    `read` are the compartments on which some flow depends; any other may be a mere counter.
-    Those that are `constant` have no flows, so they can give without a loss.
+    `totals` are those of all the diagram's flows. The compartments that are `constant` have no
+    flows, so they can give without a loss.
     """
+    # A compartment on which no flow depends may be a mere counter.
+    read = frozenset[str]().union(*(reader.names(total) for _, total in totals))
     matcher = _Matcher(flows, read)
     gains: list[Term] = []
     # A count of cases repeats a gain, and must not take its loss: so it waits.
@@ -45,7 +46,7 @@ def match(
     for gain in filter(matcher.is_free, gains):
         matcher.compare(gain)
         if not gain.donors:
-            matcher.draw_on_remainder(gain, gains, moves)
+            matcher.draw_on_remainder(gain, gains, totals, reader)
     for gain in filter(matcher.is_free, gains):
         matcher.compare_loosely(gain, constant)
     return matcher.torn
@@ -96,10 +97,16 @@ class _Matcher:
             self._give(gain, losses, _how_sure(gain))
 
     def draw_on_remainder(
-        self, gain: Term, gains: Sequence[Term], moves: Sequence[tuple[Flow, Expr]]
+        self, gain: Term, gains: Sequence[Term], totals: Totals, reader: Vanishing
     ) -> None:
         if remainder := self._remainder(gain):
-            others = [x for flow, x in moves if gain.compartment not in (flow.source, flow.target)]
+            others = (
+                total
+                for flow, total in totals
+                if gain.compartment not in (flow.source, flow.target)
+                and reader.names(remainder.total) <= reader.names(total)
+                and remainder.taken & reader.names(total)
+            )
             if (how := remainder.match(gain, gains, others)) is not None:
                 self._remainders[gain.compartment, remainder.total] = how
                 self._give(gain, {REMAINDER: []}, how)

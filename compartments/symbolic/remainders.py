@@ -1,6 +1,6 @@
 """Infection where the susceptible are no compartment, but what is left of a total, as in N - I."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -21,7 +21,7 @@ class Remainder:
     total: Expr
     counts: bool  # it is written as N - I or 1 - i; 1 - B / K is how crowding is written
 
-    def match(self, gain: Term, gains: Sequence[Term], others: Sequence[Expr]) -> Match | None:
+    def match(self, gain: Term, gains: Sequence[Term], others: Iterable[Expr]) -> Match | None:
         """How sure it is that `gain` is an infection. `others` are other compartments' flows."""
         own, drivers = gain.compartment, frozenset[str]().union(*gain.zero_sets)
         if gain.needs(own) and any(
@@ -33,14 +33,11 @@ class Remainder:
             return Match.POSSIBLE if gain.needs(own) and len(self.taken) == 1 else Match.LIKELY
         if drivers <= self.taken:
             return None
-        return Match.LIKELY if any(map(self._is_prevalence, others)) else Match.CROWDING
-
-    def _is_prevalence(self, flow: Expr) -> bool:
-        """A total by which another flow divides the same cases is a population."""
-        return any(
-            1 / self.total in term.args and term.has(*map(sympy.Symbol, self.taken))
-            for term in flow.atoms(sympy.Mul)
-        )
+        # A total by which another flow divides the same cases is a population.
+        share, cases = 1 / self.total, list(map(sympy.Symbol, self.taken))
+        products = (term for flow in others for term in flow.atoms(sympy.Mul))
+        prevalence = any(share in term.args and term.has(*cases) for term in products)
+        return Match.LIKELY if prevalence else Match.CROWDING
 
 
 def as_factor(gain: Term) -> Remainder | None:
