@@ -97,11 +97,11 @@ def _open_flow(flow: Flow, total: Expr, pieces: list[Term], gains: list[Term]) -
         else:
             groups.setdefault(_donor(term, gains), []).append(term)
     for donor, terms in groups.items():
-        ends = (name, None) if donor == name else (None, name)
-        whole = len(groups) == 1 and ends == (flow.source, flow.target)
-        size = total if whole else sympy.Add(*(-x.change if ends[0] else x.change for x in terms))
+        source, target = (name, None) if donor == name else (None, name)
+        whole = len(groups) == 1 and (source, target) == (flow.source, flow.target)
+        size = total if whole else sympy.Add(*(-x.change if source else x.change for x in terms))
         match = Match.SURE if donor in (name, None) else max(term.match for term in terms)
-        yield Arrow(flow, *ends, size, donor, match, whole)
+        yield Arrow(flow, source, target, size, donor, match, whole)
 
 
 def _donor(term: Term, gains: list[Term]) -> str | None:

@@ -13,23 +13,18 @@ from compartments.language.evaluate import evaluate
 from compartments.language.expressions import rebuild
 from compartments.language.functions import Expr
 from compartments.symbolic.algebra import exact, probes, tidy
+from compartments.symbolic.forward import ForwardMode
 
 Gradient = dict[str, Expr]
 Pair = tuple[Expr, Gradient]
 
 
-class Jacobian:
+class Jacobian(ForwardMode[Pair]):
     """Names missing from `point` stay symbols. A derivative that does not exist is NaN."""
 
     def __init__(self, point: Mapping[str, Expr], variables: Iterable[str] = ()) -> None:
-        self._point = point
+        super().__init__(point)
         self._variables = frozenset(variables)
-        self._known: dict[Expr, Pair] = {}
-
-    def __call__(self, node: Expr) -> Pair:
-        if node not in self._known:
-            self._known[node] = self._compute(node)
-        return self._known[node]
 
     def _compute(self, node: Expr) -> Pair:
         if node.is_Symbol:

@@ -13,24 +13,19 @@ import sympy
 
 from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
+from compartments.symbolic.forward import ForwardMode
 
 # A value of shape (batch,) and a gradient of shape (batch, variables), or None where it is zero.
 # A batch of 1 broadcasts.
 Pair = tuple[Any, Any]
 
 
-class Tangent:
+class Tangent(ForwardMode[Pair]):
     """Call it under `np.errstate(all="ignore")`, and check what comes out."""
 
     def __init__(self, point: Mapping[str, Any], variables: Sequence[str]) -> None:
-        self._point = point
+        super().__init__(point)
         self._units = dict(zip(variables, np.eye(len(variables))[:, None], strict=True))
-        self._known: dict[Expr, Pair] = {}
-
-    def __call__(self, node: Expr) -> Pair:
-        if node not in self._known:
-            self._known[node] = self._compute(node)
-        return self._known[node]
 
     def _compute(self, node: Expr) -> Pair:
         if node.is_Atom:

@@ -36,7 +36,9 @@ class Term:
     ) -> None:
         self._reader, self.compartment, self.parent = reader, compartment, parent
         self._written = sign, size
-        constants, shape, self.sign = [], [], sign
+        constants: list[Expr] = []
+        shape: list[Expr] = []
+        self.sign = sign
         for factor in sympy.Mul.make_args(size):
             follows = bool(reader.compartments_in(factor))
             if _is_negative(factor, plainly=follows):

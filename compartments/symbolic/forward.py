@@ -1,0 +1,25 @@
+"""Forward-mode differentiation, as far as it is the same for formulas and for numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
+
+from compartments.language.functions import Expr
+
+Result = TypeVar("Result")
+
+
+class ForwardMode(ABC, Generic[Result]):
+    """Gives a value and its gradient at `point`, once for each part that expressions share."""
+
+    def __init__(self, point: Mapping[str, Any]) -> None:
+        self._point = point
+        self._known: dict[Expr, Result] = {}
+
+    def __call__(self, node: Expr) -> Result:
+        if node not in self._known:
+            self._known[node] = self._compute(node)
+        return self._known[node]
+
+    @abstractmethod
+    def _compute(self, node: Expr) -> Result: ...
