@@ -148,11 +148,12 @@ def effective_reproduction_number(diagram: Diagram, values: Given | None, states
     sizes = {name: np.maximum(size, 0) for name, size in states.items()}
     return _over_batch(
         lambda *piece: _per_case(roles, *piece).radius(),
-        roles, ANY_TIME | point, inputs.state_values(diagram, sizes, point, "state"),
+        roles, point, inputs.state_values(diagram, sizes, point, "state"),
     )  # fmt: skip
 
 
 def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
+    values = ANY_TIME | values
     actual = Tangent(values | state, ())
     cleared = Tangent(values | state | dict.fromkeys(roles.infected, np.zeros(1)), roles.infected)
     cases = np.stack(np.broadcast_arrays(*(state[name] for name in roles.infected)), axis=1)
@@ -171,10 +172,17 @@ def _per_case(roles: Roles, values: Point, state: Point) -> Matrices:
                 others = (actual(factor)[0] for factor in node.args if factor != drivers[0])
                 return scale(shares(drivers[0]), prod(others, start=np.ones(1)))
         base, gradient = cleared(node)
-        if gradient is None or node.is_Symbol:
+        if node.is_Symbol or not roles.reader.names(node) & roles.infected_set:
             return gradient
+        excess = actual(node)[0] - base
+        gradient = np.zeros((1, len(roles.infected))) if gradient is None else gradient
         linear = (gradient * cases).sum(1)
-        return scale(gradient, np.where(linear > 1e-9, (actual(node)[0] - base) / linear, 1))
+        # A term such as I^2 has no slope without cases, so its slope at the state shares it out.
+        if np.any(flat := (linear == 0) & (excess != 0) & driven(node)):
+            slope = Tangent(values | state, roles.infected)(node)[1]
+            gradient = np.where(flat[:, None], slope, gradient)
+            linear = (gradient * cases).sum(1)
+        return scale(gradient, np.where((linear > 1e-9) | flat & (linear > 0), excess / linear, 1))
 
     def coefficients(arrow: Arrow) -> Any:
         source = arrow.donor
