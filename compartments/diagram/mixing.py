@@ -14,7 +14,7 @@ from compartments.language import functions
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_text, names_in
 from compartments.language.functions import Expr
-from compartments.support.errors import CompartmentsError
+from compartments.support.errors import CompartmentsError, warn
 
 _WRITE_IT_OUT = "Name the flow and write it out in rates=, with sum() or mix() where they belong."
 
@@ -60,7 +60,21 @@ class Mixer(Pooler):
                     "or shares by label, to say where it goes; or let one of its parameters "
                     f"differ by {self.axis}."
                 )
+            if self.mixing not in ("even", "separate") and self._is_mass_action(term):
+                warn(
+                    f"{as_text(term)} enters {flow.target} from outside, so the contact matrix "
+                    f"does not apply to it, and it stays within each {self.axis}. If it is an "
+                    "infection, draw it as a move, or write it out in rates=, with mix()."
+                )
         return written
+
+    def _is_mass_action(self, term: Expr) -> bool:
+        """Whether it is a gain in proportion to two different things in the stratum."""
+        factors = [
+            x for x in sympy.Mul.make_args(term)
+            if self._is_contact(x) and not any(y.could_extract_minus_sign() for y in x.args)
+        ]  # fmt: skip
+        return len(factors) > 1 and not term.could_extract_minus_sign()
 
     def _differs(self, term: Expr) -> bool:
         """Whether one of its parameters differs by stratum."""

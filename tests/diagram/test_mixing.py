@@ -104,3 +104,17 @@ def saturating(**options):
 def test_refusals(make, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         make()
+
+
+@pytest.mark.parametrize("entry", ["c * S * A", "c * S * (A + I) / N", "force * S"])
+def test_an_infection_that_enters_from_outside_is_not_left_unmixed_in_silence(entry):
+    def stratified(total):
+        flows = [cm.Flow("S", "I", rate="b * I"), cm.Flow("I", "A", rate=1)]
+        flows.append(cm.Flow(None, "I", total=total))
+        model = cm.Model(["S", "I", "A"], flows, definitions={"N": "S + I + A", "force": "c * A"})
+        return model.stratify("age", AGES, mixing=CONTACTS)
+
+    with pytest.warns(cm.CompartmentsWarning, match="contact matrix does not apply"):
+        stratified(entry)
+    for births in ("c * I", "c * I * (1 - N / 100)", "c * I / (1 + N)"):
+        stratified(births)
