@@ -24,8 +24,9 @@ from compartments.process.dirichlet import DirichletProcess
 from compartments.process.equations import Equations
 from compartments.process.markov import MarkovProcess
 from compartments.process.observed_states import ObservedStates
+from compartments.simulation.interventions import tables_ending_early
 from compartments.simulation.run import METHODS, STOCHASTIC, check_hazards
-from compartments.simulation.values import as_mapping, as_parameters, ending_early
+from compartments.simulation.values import as_mapping, as_parameters
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import whole_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten, warn
@@ -104,7 +105,7 @@ class Problem:
             key: as_mapping(getattr(self, key), key)
             for key in ("initial", "states", "delays", "derived")
         }
-        parameters, copies["parameters"] = self.parameters, as_parameters(self.parameters)
+        copies["parameters"] = as_parameters(self.parameters)
         for key, text in (("states", _texts_by_label), ("derived", as_text)):
             with located(key):
                 copies[key] = {name: text(value) for name, value in copies[key].items()}
@@ -113,7 +114,9 @@ class Problem:
         for key, value in (copies | {"backend": choose_backend(self.backend)}).items():
             object.__setattr__(self, key, value)
         self.posterior  # noqa: B018 - lowering finds the remaining mistakes
-        for doubt in (*ending_early(parameters, self.spec.table.timeline), *self.spec.doubts):
+        spec = self.spec
+        short = tables_ending_early(spec.values, spec.interventions, spec.table.timeline)
+        for doubt in (*short, *spec.doubts):
             warn(doubt)
 
     def replace(self, **changes: Any) -> Self:

@@ -75,12 +75,12 @@ class AccurateLikelihood:
 
         free = self.spec.process.chooses_steps
         error = partial(_error, allowed=_EXACT if free else _SETTLED)
-        found = refine(solve, totals, error, self._limits(points))
+        found = refine(solve, totals, error, limits := self._limits(points))
         refined = np.where(found.values > _RULED_OUT, found.values, -np.inf)
         if free and len(found.unsettled):
             warn(
                 f"the log-likelihood is not accurate at {len(found.unsettled)} of these "
-                f"{len(points)} point(s): it still changes at {found.substeps} steps to a row. A "
+                f"{len(points)} point(s): it still changes at {limits.most} steps to a row. A "
                 "rate is too fast, or a pulse too narrow. Check the values, or use a smaller step."
             )
         if not free and (change := _largest_change(totals, refined)):
@@ -114,6 +114,14 @@ class CoarseSteps(NamedTuple):
     substeps: int  # that would be enough
 
 
+def _around(points: Floats, optimum: Floats | None) -> Floats:
+    """Some of the draws, points just beyond them, and last any optimum."""
+    some, centre = points[probes_of(points)], np.median(points, axis=0)
+    return np.array(
+        [*some, *(centre + 1.3 * (some - centre)), *([] if optimum is None else [optimum])]
+    )
+
+
 def coarse_steps(
     posterior: Posterior, points: Floats, optimum: Floats | None, rivals: Iterable[Floats]
 ) -> CoarseSteps | None:
@@ -136,9 +144,7 @@ def coarse_steps(
     def at(substeps: int, probes: Floats) -> Floats:
         return with_steps(substeps).value_and_gradient(probes)[0]
 
-    probes, centre = points[probes_of(points)], np.median(points, axis=0)
-    probes = np.r_[probes, centre + 1.3 * (probes - centre)]
-    probes = probes if optimum is None else np.r_[probes, optimum[None]]
+    probes = _around(points, optimum)
     substeps, least, most = limits = _limits(spec, posterior.scope)(probes[-1:])
     finer = min(most, 2 * max(substeps, least))
     if spec.process.clock != "rows":

@@ -50,6 +50,8 @@ class Likelihood:
 
     def breaks_down(self, points: Floats) -> Any:
         """For each point, whether the steps lead from a possible state to an impossible one."""
+        if not self.scope.initial:
+            return np.zeros(len(points), dtype=bool)
         levels = self._levels(points)
         slack = 1e-9 * np.abs(levels[:, :1]).max(axis=2, keepdims=True)
         possible = np.all((levels >= -slack) & (levels < np.inf), axis=2)
@@ -127,6 +129,12 @@ class Likelihood:
             return "the priors rule these values out. Check their arguments."
         if beyond:
             return f"{min(failures)[1]} {beyond}"
+        if self.breaks_down(point[None])[0]:
+            return (
+                f"{min(failures)[1]} The fault is not in the data: at these values a compartment "
+                "turns negative or infinite. Look for a negative rate, a step that is too long, or "
+                "a prior far wider than its rate, which is better given as a LogNormal."
+            )
         occupied = [name for name, start in zip(scope.initial, starts, strict=True) if start.any()]
         alone = f" At the start only {listing(occupied)} is occupied." if len(occupied) == 1 else ""
         return (

@@ -61,7 +61,7 @@ class Prior:
         Draws from wide bounds all have about the size of the bounds, whatever the truth's is.
         """
         moved = points.copy()
-        free = [x for x in self.unknowns if not x.latent and np.isnan(_unit(x))]
+        free = [x for x in self.unknowns if not x.latent]
         chosen = rng.random((len(points), len(free))) < 1 / (len(free) + 1)
         if free:
             chosen[np.arange(len(points)), rng.integers(len(free), size=len(points))] = True
@@ -69,7 +69,9 @@ class Prior:
             # Towards the lower bound, or either way if nothing says how large it may be.
             unlimited = isinstance(unknown.prior, Flat)
             shifts = np.log(10) * rng.uniform(-20, 12 if unlimited else 0, (rows.sum(), 1))
-            moved[rows, self.slices[unknown.label]] += shifts
+            place = rows, self.slices[unknown.label]
+            logged = np.isnan(_unit(unknown))  # or else the coordinate is the value itself
+            moved[place] = moved[place] + shifts if logged else moved[place] * np.exp(shifts)
         return moved
 
     def _arguments(self, unknown: Unknown, points: Floats) -> list[Floats]:

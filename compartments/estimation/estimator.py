@@ -115,7 +115,9 @@ def _with_enough_steps(estimator: Estimator, problem: Problem) -> Fit:
             if not (needed := finer_steps_help(problem.posterior, estimator.rng(0)) or 0):
                 raise
         else:
-            if not substeps < needed <= most:
+            # A posterior whose tail holds ever faster rates would be chased for hours.
+            in_vain = substeps > first and fit.estimates is None and not fit.converged
+            if in_vain or not substeps < needed <= most:
                 note = f"The solver took {substeps} steps to a row, since {first} were too coarse."
                 return fit if substeps == first else replace(fit, notes=(*fit.notes, note))
         with silenced():  # the problem has had its say

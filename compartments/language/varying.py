@@ -18,6 +18,8 @@ from compartments.support import limits
 from compartments.support.arrays import Floats, Integers, finite_number, is_number, whole_number
 from compartments.support.errors import CompartmentsError, shorten
 
+FROM_TABLE = "from_table"  # marks a Piecewise that is meant to cover the whole run
+_ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?"
 _NEW_YEAR_MONDAY = pd.Timestamp("2001-01-01")
 
 
@@ -179,8 +181,6 @@ def in_time(value: Any) -> Any:
     if not isinstance(value, pd.Series | pd.DataFrame) or (times := _times(value.index)) is None:
         return value
     if isinstance(value, pd.DataFrame):
-        if value.shape[1] == 1:
-            return in_time(value.iloc[:, 0])
         return {str(label): in_time(column) for label, column in value.items()}
     ordered = value.set_axis(times).sort_index()
     if len(gaps := ordered.index[ordered.isna()]):
@@ -188,15 +188,20 @@ def in_time(value: Any) -> Any:
             f"it has no value at {moment_text(gaps[0])}. Fill it in, or drop that row to hold the "
             "value before it."
         )
-    return Piecewise(list(ordered.index), ordered.tolist())
+    phases = Piecewise(list(ordered.index), ordered.tolist())
+    vars(phases)[FROM_TABLE] = True
+    return phases
 
 
 def _times(index: pd.Index) -> pd.Index | None:
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    iso = index.inferred_type == "string" and index.str.fullmatch(r"\d{4}-\d\d-\d\d").all()
+    iso = index.inferred_type == "string" and index.str.fullmatch(_ISO).all()
     if iso or index.inferred_type in ("datetime64", "datetime", "date"):
-        return pd.Index([as_moment(when) for when in index])
+        dates = pd.Index([as_moment(when) for when in index])
+        # As in a table of data, the last day of a month stands for that month.
+        monthly = len(dates) > 2 and dates.is_month_end.all()
+        return dates - pd.offsets.MonthBegin(1) if monthly else dates
     return index if index.name == "time" and index.dtype.kind in "iuf" else None
 
 

@@ -4,16 +4,16 @@ import numpy as np
 
 from compartments.support.arrays import Floats, Integers
 
-_FEWEST_GAPS = 3
+_FEWEST_GAPS, _LATEST = 3, 5
 
 
 def since_last(last: Integers) -> tuple[Integers, int]:
-    """The first row of each report that ends at these rows, and how many one usually covers.
+    """The first row of each report that ends at these rows, and how many one covers of late.
 
     The earliest covers the time since the start.
     """
     first = np.r_[np.minimum(last[:1], 1), last[:-1] + 1]
-    spans = np.sort((last - first + 1)[min(1, len(last) - 1) :])
+    spans = np.sort((last - first + 1)[min(1, len(last) - 1) :][-_LATEST:])
     return first, int(spans[(len(spans) - 1) // 2]) if len(spans) else 1
 
 
@@ -27,17 +27,23 @@ def backlog(first: Integers, last: Integers, values: Floats) -> tuple[float, boo
         kept = values > 0 if zeros else ~np.isnan(values)
         begins, ends, counts = first[kept], last[kept], values[kept]
         covered = np.diff(ends, prepend=begins[:1] - 1) / (ends - begins + 1)
-        ordinary = np.flatnonzero(covered == 1)
+        ordinary = 1 + np.flatnonzero(covered[1:] == 1)  # what the first covers is not known
         if len(ordinary) < 2:
             continue
         late = np.flatnonzero(covered > 1)
-        late = late[(late > ordinary[0]) & (late < ordinary[-1])]
+        if zeros:
+            late = late[np.diff(np.cumsum(values == 0)[kept], prepend=0)[late] > 0]
         usual = np.expm1(np.interp(ends[late], ends[ordinary], np.log1p(np.abs(counts[ordinary]))))
+        ratios = counts[late] / np.maximum(usual, 1)
         # Among small counts a zero is no gap, and a large one after it is chance.
         clear = usual >= (5 if zeros else 1)
-        late, ratios = late[clear], counts[late[clear]] / usual[clear]
-        # On the log scale, most must be nearer to the whole gap's count than to one row's.
-        nearer = int(np.sum(ratios > np.sqrt(covered[late])))
-        if len(late) >= _FEWEST_GAPS and nearer >= max(_FEWEST_GAPS, 0.7 * len(late)):
-            return float(np.median(ratios)), zeros
+        # On the log scale, it must be nearer to the whole gap's count than to one row's.
+        nearer = clear & (ratios > np.sqrt(covered[late]))
+        among = clear & (late > ordinary[0]) & (late < ordinary[-1])
+        if np.sum(nearer & among) >= max(_FEWEST_GAPS, 0.7 * among.sum()):
+            return float(np.median(ratios[among])), zeros
+        # Where reports turn sparse for good, or cease to be, only the nearest can be compared.
+        for run in (np.flatnonzero(late > ordinary[-1]), np.flatnonzero(late < ordinary[0])[::-1]):
+            if len(run) >= _FEWEST_GAPS and nearer[run[0]]:
+                return float(ratios[run[0]]), zeros
     return None

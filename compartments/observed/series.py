@@ -41,6 +41,11 @@ class Series:
     doubt: str | None = None  # a warning that it may not cover the times that it is taken to
     later: Integers | None = None  # the rows of uneven reports that follow the fit's end
 
+    @property
+    def is_uneven(self) -> bool:
+        """Whether each value covers the time since the one before."""
+        return self.later is not None
+
     def where(self, keep: Any) -> "Series":
         limits = None if self.limits is None else self.limits[keep]
         first, last, values = self.first[keep], self.last[keep], self.values[keep]
@@ -99,7 +104,7 @@ def match_series(
                 series = _predictable(series, reached, own, counted, table, diagram, states)
                 if spans and getattr(observation, "period", None) is None:
                     _check_not_sparser(series)
-                    if not any(isinstance(values.get(x), Weekday | Periodic) for x in reached):
+                    if not any(_by_weekday(values.get(name), table) for name in reached):
                         series = replace(series, doubt=_backlog(series))
                 series = _with_zeros_censored(series)
                 for term in series.terms():
@@ -164,6 +169,12 @@ def _since_last(series: Series, table: Table) -> Series:
     return replace(series, first=first, span=span, later=later)
 
 
+def _by_weekday(value: Any, table: Table) -> bool:
+    """Whether it repeats so soon that it can stand for the days on which reports are put off."""
+    short = isinstance(value, Periodic) and value.period <= 14 * table.timeline.step
+    return short or isinstance(value, Weekday)
+
+
 def _backlog(series: Series) -> str | None:
     if (found := backlog(series.first, series.last, series.values[:, 0])) is None:
         return None
@@ -212,7 +223,7 @@ def _delayed(family: Distribution, reached: set[str], values: Mapping[str, Any])
 def _within_fit(series: Series, table: Table, *, spans: bool, at_start: bool) -> Series:
     """`spans` says that an entry is an incidence over its rows, not a prevalence at the last."""
     present = np.asarray(~np.isnan(series.values).all(axis=1))
-    uneven = spans and series.later is not None and len(series.last) > 1
+    uneven = spans and series.is_uneven and len(series.last) > 1
     if uneven and series.last[0] > 2 * np.diff(series.last).max():
         present[0] = False
         warn(

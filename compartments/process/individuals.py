@@ -4,7 +4,7 @@ A diagram has no units, so this is read from the evidence. Compartments that flo
 unit, and are judged together.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -14,14 +14,17 @@ from compartments.diagram.diagram import Diagram
 from compartments.support.arrays import Floats
 
 _SHARES = 2.0  # a smaller total is made of shares
-_PER_CENT, _MANY = 100.0, 1000.0
+_FEW, _MANY = 101.0, 1000.0
+_BASES = (100, 1000, 100_000)  # of the rates that are commonly reported
+_LARGEST_PART = 1.5  # a count that is a larger multiple has been converted from other units
 
 
 class Counted(NamedTuple):
-    """A series of counts."""
+    """A series of counts. The mappings are by compartment and named flow."""
 
-    names: set[str]  # the compartments and flows that its mean is made of
-    scale: float  # its values, as a multiple of their sum
+    total: float
+    totals: dict[str, float]  # over the same entries
+    powers: dict[str, float]  # the elasticity of the series' mean
 
 
 def groups_of(diagram: Diagram) -> list[set[str]]:
@@ -40,29 +43,40 @@ def individuals(
 
     `paths` are one draw's, by row, and `given` holds the initial values that are not estimated.
     """
-    found, large = set(), set()
+    found: set[str] = set()
+    large: set[str] = set()
     for group in groups_of(diagram):
         totals = sum(paths[name].reshape(len(paths[name]), -1).sum(axis=1) for name in group)
+        first, most = float(np.take(totals, 0)), float(np.max(totals))
         # Each stratum may be a population of its own, in shares or per cent.
         strata = max(paths[name][0].size for name in group)
-        if np.max(totals) <= _SHARES or (
-            np.allclose(np.take(totals, 0), strata, rtol=1e-3)
-            and (np.max(totals) <= _SHARES * strata)
-        ):
+        if most <= _SHARES or (np.isclose(first, strata, rtol=1e-3) and most <= _SHARES * strata):
             continue
         large |= group
-        flows = {n for n, x in diagram.named_flows.items() if {x.source, x.target} & group}
-        scales = [x.scale for x in counted if x.names & (group | flows)]
-        # A count is a part of what it counts: a larger one has been converted from other units.
-        observed = any(scale <= 1.5 for scale in scales)
         starts = np.concatenate([[0.0], *(np.ravel(given[x]) for x in group if x in given)])
-        whole = bool(np.all(np.abs(starts - np.rint(starts)) < 1e-9))
-        if any(np.isclose(np.take(totals, 0), _PER_CENT * n, rtol=0.011) for n in (1, strata)):
-            counts = observed and whole
-        elif scales:
-            counts = observed
+        if most < _MANY and np.any(np.abs(starts - np.rint(starts)) > 1e-9):
+            continue
+        if scales := list(_scales(diagram, group, counted)):
+            counts = min(scales) <= _LARGEST_PART
         else:
-            seeded = not any(0 < np.sum(given[x]) < 1 - 1e-9 for x in group if x in given)
-            counts = len(group) > 1 and seeded and (whole or np.max(totals) >= _MANY)
+            # Rounding what is no count can wipe it out, so without such data any doubt tells.
+            seeds = [np.sum(paths[name][0]) for name in group]
+            rate = np.isclose(first, np.outer(_BASES, [1, strata]), rtol=0.011).any()
+            counts = len(group) > 1 and most > _FEW and not rate
+            counts = counts and not any(0 < seed < 1 - 1e-9 for seed in seeds)
         found |= group if counts else set()
-    return [name for name in diagram.compartments if name in (found or (large if insist else ()))]
+    if insist and not found:
+        found = large
+    return [name for name in diagram.compartments if name in found]
+
+
+def _scales(diagram: Diagram, group: set[str], counted: Sequence[Counted]) -> Iterator[float]:
+    """Each series that is in proportion to the group, as a multiple of what it measures there.
+
+    A share, such as a survey's I / N, is not, and says nothing of the units.
+    """
+    own = group | {n for n, x in diagram.named_flows.items() if {x.source, x.target} & group}
+    for total, totals, powers in counted:
+        if sum(power for name, power in powers.items() if name in own) > 0.5:
+            measured = sum(totals[name] for name in powers if name in own and powers[name] > 0)
+            yield total / (measured + 1e-300)

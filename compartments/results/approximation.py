@@ -15,7 +15,8 @@ from compartments.support.arrays import Floats
 
 _WEIGHED = 500  # draws
 _RELIABLE = 0.7  # the Pareto shape up to which weights have a useful mean
-_FEWEST_EFFECTIVE, _MOST_STRAY = 0.05, 0.1  # shares of the draws
+# Shares of the draws. A large shape alone is common, from tails that hardly move an interval.
+_FEWEST, _FEW, _MOST_STRAY = 0.05, 0.3, 0.1
 _ROUGH_R_HAT = 1.1
 
 
@@ -50,7 +51,7 @@ def checked_draws(
             smoothed, shape = ratios - special.logsumexp(ratios), np.inf
         effective = float(1 / np.sum(np.exp(2 * smoothed)) / len(ratios))
     found = f"Pareto k {shape:.2f}, {effective:.0%} of its draws effective"
-    if stray <= _MOST_STRAY and effective >= _FEWEST_EFFECTIVE:
+    if stray <= _MOST_STRAY and effective >= (_FEW if shape > _RELIABLE else _FEWEST):
         rough = f"The normal approximation is rough in its tails ({found}); a sampler's are exact."
         return Checked(points, [], [rough] if shape > _RELIABLE else [])
     poor = f"The normal approximation at the optimum is poor ({found})"

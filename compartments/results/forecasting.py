@@ -15,7 +15,7 @@ from compartments.process.individuals import individuals
 from compartments.results.draws import Draws
 from compartments.results.forecast import Forecast, Period
 from compartments.results.projection import Projection
-from compartments.simulation.interventions import names_needed
+from compartments.simulation.interventions import names_needed, tables_ending_early
 from compartments.simulation.values import names_reached, own_names, symbols
 from compartments.spec import ProblemSpec
 from compartments.support import limits
@@ -54,6 +54,10 @@ def make_forecast(
         *_noise_notes(spec, counts, process),
         *(f"It is a scenario, with {_described(x)}." for x in scenario),
         *_columns_ahead(spec, rows),
+        *tables_ending_early(
+            spec.values, [*spec.interventions, *scenario], replace(timeline, rows=rows), phases=True
+        ),
+        *_reports_ahead(spec),
     )
     paths = by_report = projection.trajectories()
     if np.any(spec.table.last > spec.table.first):
@@ -157,6 +161,15 @@ def _columns_ahead(spec: ProblemSpec, rows: int) -> Iterator[str]:
             yield f"Where {column!r} has no value, the last one is carried forward."
 
 
+def _reports_ahead(spec: ProblemSpec) -> Iterator[str]:
+    for series in spec.series:
+        if series.is_uneven and series.span and spec.table.period is not None:
+            yield (
+                f"Beyond the table, a report of {listing(series.columns)} is taken to come every "
+                f"{series.span} row(s), as its latest did."
+            )
+
+
 def _periods(spec: ProblemSpec) -> dict[str, Period]:
     """For each series that counts what happens over a time, that time."""
     diagram, table, flows = spec.diagram, spec.table, {*spec.diagram.named_flows}
@@ -170,5 +183,5 @@ def _periods(spec: ProblemSpec) -> dict[str, Period]:
         used = reached(series.family, *symbols(series.transitions))
         if used & flows or used.isdisjoint(diagram.compartments):
             period: Period = series.span * table.timeline.spacing if series.span else table.period
-            periods |= dict.fromkeys(series.columns, period if series.later is None else SINCE_LAST)
+            periods |= dict.fromkeys(series.columns, SINCE_LAST if series.is_uneven else period)
     return periods

@@ -39,6 +39,7 @@ from compartments.support.errors import CompartmentsError, warn
 
 ADDITIVE = "additive"  # marks a series whose strata can be added up
 _ACCURACY = 1e-3  # the relative error that is allowed in a path
+_NUDGE = 1e-4
 _OWN_STREAM = 2**31  # apart from those that an estimator draws from the same seed
 
 
@@ -150,9 +151,12 @@ class Projection:
     def _as_inputs(self, paths: Paths) -> History:
         """The paths become further inputs of the program, and further columns of the points."""
         scope, columns = self.scope, [self.points]
+        self._columns: dict[str, list[int]] = {}
 
         def supplied(name: str, rows: slice) -> Any:
+            first = sum(x.shape[1] for x in columns)
             columns.append(paths[name][:, rows].reshape(len(self.points), -1))
+            self._columns.setdefault(name, []).extend(range(first, first + columns[-1].shape[1]))
             return scope.build.input(Shape(scope.row, scope.strata_of(name)))
 
         transitions = any(series.transitions for series in self.spec.series)
@@ -251,21 +255,36 @@ class Projection:
         scope = self.scope
         for series in (x for x in self.spec.series if x.family.counts):
             roots = [series.family, *symbols(series.transitions)]
-            names = names_reached(roots, scope.diagram, scope.values) & self.series.keys()
-            window = Window(scope, self.history, series.first, series.last)
-            totals = scope.evaluate([scope.total(window.name(x)) for x in names], self.points)
-            yield Counted(names, np.nansum(series.values) / (np.sum(totals) + 1e-300))
+            names = [*names_reached(roots, scope.diagram, scope.values) & self.series.keys()]
+            measurement = Measurement(scope, self.history, series)
+            mean = measurement.moments[0][0] if measurement.moments else measurement.arguments[0]
+            outputs = [
+                scope.build.let(mean, measurement.along),
+                *map(measurement.window.name, names),
+            ]
+            points = np.repeat(self.points[:1], 1 + len(names), axis=0)
+            for point, name in zip(points[1:], names, strict=True):
+                point[self._columns[name]] *= 1 + _NUDGE
+            means, *totals = scope.evaluate(list(map(scope.total, outputs)), points)
+            powers = (means[1:] - means[0]) / (_NUDGE * means[0] + 1e-300)
+            powers = np.ones(len(names)) if series.transitions else powers  # they count the flows
+            yield Counted(
+                np.nansum(series.values), {n: x[0] for n, x in zip(names, totals, strict=True)},
+                dict(zip(names, powers, strict=True)),
+            )  # fmt: skip
 
     def _reported(self, series: Series) -> Series:
         """The series with an entry for each of its reporting periods, observed or not."""
         table, rows = self.scope.table, self.scope.timeline.rows
-        if (span := series.span) is None:
-            first, last = table.windows(rows)
-        else:
+        first, last = table.windows(rows)
+        if (span := series.span) is not None:
             known = np.r_[series.last, [] if series.later is None else series.later].astype(int)
-            last = np.r_[known[known <= rows], np.arange(known[-1] + span, rows + 1, span)]
+            due = np.arange(known[-1] + span, rows + 1, span)
+            if series.is_uneven and table.period is None:  # months
+                due = last[last > known[-1]]
+            last = np.r_[known[known <= rows], due]
             first = last - span + 1
-            if series.later is not None:
+            if series.is_uneven:
                 first = np.r_[series.first, last[len(series.last) - 1 : -1] + 1]
         keep = last >= series.last[0]
         blank = np.zeros((int(keep.sum()), len(series.columns)))

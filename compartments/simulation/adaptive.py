@@ -12,7 +12,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape, shape_of
 from compartments.language.calendar import moment_text
 from compartments.simulation.dormand_prince import LEAST, Control, Legs, Tableau, integrate
-from compartments.simulation.forcing import Forcing, names_time
+from compartments.simulation.forcing import Forcing, may_pulse
 from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import change, transferred
@@ -44,7 +44,7 @@ class AdaptiveSolver:
             self._transfers = Kernel(*build.finish(after), "numpy")
         self.tableau, self.forcing = Tableau.load(), Forcing(scope)
         self.restarts = np.r_[scope.pieces.edges[scope.pieces.stretch_starts], scope.timeline.rows]
-        self.longest_step = scope.timeline.step if names_time(scope) else np.inf
+        self.longest_step = scope.timeline.step if may_pulse(scope) else np.inf
         self.lost: str | None = None
 
     def solve(self, initial: Floats, table: Floats, results: Floats) -> None:

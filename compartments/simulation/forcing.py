@@ -2,18 +2,23 @@
 
 A solver judges its error from the points at which it looks, so it can step over a pulse. Interval
 bounds cannot miss one. Halving an interval about halves a smooth function's range, so an interval
-is halved again for as long as one half keeps nearly all of it.
+is halved again for as long as one half keeps nearly all of it, or minima and maxima may switch
+twice within it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import sympy
 
 from compartments.codegen.kernel import Kernel
+from compartments.codegen.program import Variable
+from compartments.language import functions
 from compartments.language.expressions import as_expression
-from compartments.language.functions import TIME
-from compartments.simulation.bounds import Bounds
+from compartments.language.functions import TIME, Expr
+from compartments.simulation.bounds import Bounds, Span
 from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.values import is_expression, names_reached
@@ -22,83 +27,169 @@ from compartments.support.errors import CompartmentsError
 
 _KEPT = 0.8  # of the range
 _NEGLIGIBLE = 1e-10  # of a function's largest range over a row
-_HALVINGS, _MOST_INTERVALS = 36, 2_000_000
+_HALVINGS, _MOST_INTERVALS, _MOST_SWITCHES = 36, 2_000_000, 50  # the last for each piece
+_MOST_DOUBLINGS = 13
 
 
-def names_time(scope: Scope) -> bool:
-    """Whether a flow depends on `t`, directly or by way of a definition or a parameter."""
+def _expressions(scope: Scope) -> list[Expr]:
+    """The flows, and the definitions and parameters that they use."""
     diagram, flows = scope.diagram, [flow.written for flow in scope.diagram.flows]
     reached = names_reached(flows, diagram, scope.values)
     sources = (diagram.definitions, diagram.factors, scope.values)
     texts = [x[name] for x in sources for name in reached if is_expression(x.get(name))]
-    return any(x.has(TIME) for x in (*flows, *map(as_expression, texts)))
+    return [*flows, *map(as_expression, texts)]
+
+
+def may_pulse(scope: Scope) -> bool:
+    """Whether a flow names `t`, or a function of a compartment, which may serve as a clock."""
+    expressions, diagram = _expressions(scope), scope.diagram
+    calls = {
+        call for x in expressions for call in x.atoms(sympy.Function, sympy.Min, sympy.Max)
+        if call.func not in functions.ACROSS
+    }  # fmt: skip
+    inside = names_reached([x for call in calls for x in call.free_symbols], diagram, scope.values)
+    return any(x.has(TIME) for x in expressions) or not inside.isdisjoint(diagram.compartments)
+
+
+def _switches(bounds: Bounds) -> list[Span]:
+    """For each minimum, maximum and absolute value, the differences at whose zeros it switches."""
+    found: list[Span] = []
+    for node in bounds.known:
+        spans = [bounds.known.get(x, (x, x)) for x in node.args]
+        if isinstance(node, sympy.Abs):
+            found += spans
+        elif isinstance(node, sympy.Min | sympy.Max):
+            found += [(a[0] - b[1], a[1] - b[0]) for a, b in combinations(spans, 2)]
+    return found
 
 
 class Forcing:
     """Its methods take one member's initial state and table, as a `Setting` holds them."""
 
     def __init__(self, scope: Scope) -> None:
-        self.scope, self.kernel = scope, None
-        if not names_time(scope):
+        self.scope = scope
+        self._kernels: dict[str, Kernel | None] = {}
+        if not any(x.has(TIME) for x in _expressions(scope)):
             return
         env = supplied_environment(scope)
         build = env.scope.build
         bounds = Bounds(env, build.input())
-        for flow in scope.diagram.flows:
-            bounds.of(flow.written)
+        flows = [bounds.of(flow.written) for flow in scope.diagram.flows]
+
+        def kernel(spans: Sequence[Span]) -> Kernel | None:
+            """Gives every low, and then every high."""
+            lows: list[Variable] = []
+            highs: list[Variable] = []
+            for low, high in (span for span in spans if span[0] != span[1]):
+                over = build.let(build.let(high) - build.let(low)).over
+                lows.append(build.let(low, over))
+                highs.append(build.let(high, over))
+            return Kernel(*build.finish([*lows, *highs]), "numpy") if lows else None
+
         # Each function apart, so that a large smooth term does not hide a small pulse.
-        spans = [x for node, x in bounds.known.items() if node.is_Function or node.is_Pow]
-        if spans := [(build.let(low), build.let(high)) for low, high in spans if low != high]:
-            ranges = [build.let(high - low) for low, high in spans]
-            lows = [build.let(low, x.over) for (low, _), x in zip(spans, ranges, strict=True)]
-            self.kernel = Kernel(*build.finish([*ranges, *lows]), "numpy")
+        calls = [x for node, x in bounds.known.items() if node.is_Function or node.is_Pow]
+        spans = {"calls": calls, "switches": _switches(bounds), "flows": flows}
+        self._kernels = {name: kernel(x) for name, x in spans.items()}
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is nothing to look for."""
+        return not (self._kernels.get("calls") or self._kernels.get("switches"))
+
+    def _bounds(self, kind: str, state: Floats, table: Floats, begin: Floats, end: Floats) -> Any:
+        """The lows and the highs over each interval, with a row of the `table` for each."""
+        if (kernel := self._kernels[kind]) is None:
+            return np.zeros((2, len(begin), 0))
+        length = self.scope.timeline.step
+        states = np.broadcast_to(state, (len(begin), len(state)))
+        return np.split(kernel(np.c_[begin * length, states, table, end * length]), 2, axis=1)
 
     def stops(self, state: Floats, table: Floats) -> Floats:
         """Times, in rows, that close in on every quick change. No step should pass one."""
-        ends = [x for begin, end, _ in self._narrow(state, table) for x in (begin, end)]
-        return np.unique(np.concatenate([np.empty(0), *ends]))
+        found: list[Floats] = [np.empty(0)]
+        if self.is_smooth:
+            return found[0]
+        pieces = self.scope.pieces
 
-    def least_substeps(self, state: Floats, table: Floats) -> int:
-        """How many equal steps a row needs for no pulse to lie unseen within one."""
-        widths = [(end - begin)[hides] for begin, end, hides in self._narrow(state, table)]
-        return int(np.ceil(1 / np.concatenate([[1.0], *widths]).min()))
+        def ranges_over(begin: Floats, end: Floats, stretch: Integers) -> Floats:
+            low, high = self._bounds("calls", state, table[stretch], begin, end)
+            return np.asarray(high - low)
 
-    def _narrow(self, state: Floats, table: Floats) -> Iterator[tuple[Floats, Floats, Any]]:
-        """After each halving, the intervals that are left, and whether their ends hide a peak."""
-        if (kernel := self.kernel) is None:
-            return
-        pieces, length = self.scope.pieces, self.scope.timeline.step
-
-        def over(begin: Floats, end: Floats, stretch: Integers) -> list[Floats]:
-            states = np.broadcast_to(state, (len(begin), len(state)))
-            found = kernel(np.c_[begin * length, states, table[stretch], end * length])
-            return np.split(found, 2, axis=1)
-
-        def rise_over(begin: Floats, end: Floats, stretch: Integers) -> Floats:
-            with np.errstate(invalid="ignore"):
-                return np.abs(over(end, end, stretch)[1] - over(begin, begin, stretch)[1])
+        def may_switch_twice(begin: Floats, end: Floats, stretch: Integers) -> Any:
+            if len(begin) > _MOST_SWITCHES * len(pieces.stretch):  # its two sides are one curve
+                return np.zeros(len(begin), dtype=bool)
+            (low, high), (first, _), (last, _) = (
+                self._bounds("switches", state, table[stretch], *ends)
+                for ends in ((begin, end), (begin, begin), (end, end))
+            )
+            may, does = (low < 0) & (high > 0), first * last < 0
+            found.extend([begin[does.any(axis=1)], end[does.any(axis=1)]])
+            return np.any(may & ~does, axis=1) | (does.sum(axis=1) > 1)
 
         begin, end, stretch = pieces.edges[:-1], pieces.edges[1:], pieces.stretch
-        ranges = over(begin, end, stretch)[0]
-        floor = _NEGLIGIBLE * np.where(np.isfinite(ranges), ranges, 0).max(axis=0)
-        for _ in range(_HALVINGS):
-            middle = (begin + end) / 2
-            begin, end, stretch = np.r_[begin, middle], np.r_[middle, end], np.r_[stretch, stretch]
-            whole, ranges = np.r_[ranges, ranges], over(begin, end, stretch)[0]
-            quick = (ranges > floor) & (ranges >= _KEPT * whole)
-            if not (left := quick.any(axis=1)).any():
-                return
-            begin, end, stretch, ranges = begin[left], end[left], stretch[left], ranges[left]
-            rise, half = rise_over(begin, end, stretch), (end - begin) / 2
-            # What is not finite even at a point depends on the state, and is the solver's matter.
-            quick = quick[left] & np.isfinite(rise)
-            # A peak at one end looks like a mere step, until the interval is widened.
-            rise = np.fmin(rise, rise_over(begin - half, end + half, stretch))
-            hides, left = np.any(quick & (rise < ranges / 2), axis=1), quick.any(axis=1)
-            begin, end, stretch, ranges = begin[left], end[left], stretch[left], ranges[left]
-            if len(begin) > _MOST_INTERVALS:
-                raise CompartmentsError(
-                    "a rate that names t swings millions of times within the run. Check its "
-                    "period, or use its average."
-                )
-            yield begin, end, hides[left]
+        with np.errstate(all="ignore"):
+            ranges, doubtful = (
+                ranges_over(begin, end, stretch),
+                may_switch_twice(begin, end, stretch),
+            )
+            floor = _NEGLIGIBLE * np.where(np.isfinite(ranges), ranges, 0).max(axis=0)
+            for _ in range(_HALVINGS):
+                middle = (begin + end) / 2
+                found.append(middle[doubtful])
+                begin, end = np.r_[begin, middle], np.r_[middle, end]
+                stretch, whole = np.r_[stretch, stretch], np.r_[ranges, ranges]
+                ranges = ranges_over(begin, end, stretch)
+                # What is not finite even at a point depends on the state: the solver's matter.
+                quick = (ranges > floor) & (ranges >= _KEPT * whole)
+                if quick.any():
+                    quick &= np.isfinite(ranges_over(end, end, stretch))
+                quick, doubtful = quick.any(axis=1), may_switch_twice(begin, end, stretch)
+                found += [begin[quick], end[quick]]
+                if not (left := quick | doubtful).any():
+                    break
+                begin, end, stretch = begin[left], end[left], stretch[left]
+                ranges, doubtful = ranges[left], doubtful[left]
+                if len(begin) > _MOST_INTERVALS:
+                    raise CompartmentsError(
+                        "a rate that names t swings millions of times within the run. Check its "
+                        "period, or use its average."
+                    )
+        return np.unique(np.concatenate(found))
+
+    def least_substeps(self, state: Floats, table: Floats) -> int:
+        """How many equal steps a piece needs for them to see most of each pulse.
+
+        For a rate of time alone RK4 is Simpson's rule, which is accurate between the stops.
+        """
+        pieces = self.scope.pieces
+        if not len(stops := np.setdiff1d(self.stops(state, table), pieces.edges)):
+            return 1
+        cut = np.unique(pieces.edges.searchsorted(stops) - 1)
+
+        def areas(begin: Floats, end: Floats, piece: Integers, steps: int) -> Floats:
+            nodes, weights = np.linspace(0, 1, 2 * steps + 1), np.r_[1, np.tile([4, 2], steps)]
+            weights[-1] = 1
+            times = (begin[:, None] + (end - begin)[:, None] * nodes).ravel()
+            values = np.repeat(table[pieces.stretch[piece]], len(nodes), axis=0)
+            # No compartment is empty here, since that would hide the flows that it feeds.
+            rates = self._bounds("flows", state + 1, values, times, times)[0]
+            rates = np.nan_to_num(rates, posinf=0, neginf=0).reshape(len(begin), len(nodes), -1)
+            return np.asarray(weights @ rates * (end - begin)[:, None] / (6 * steps))
+
+        edges = np.union1d(pieces.edges, stops)
+        piece = pieces.edges.searchsorted(edges[:-1], "right") - 1
+        exact = np.add.reduceat(
+            areas(edges[:-1], edges[1:], piece, 8), edges.searchsorted(pieces.edges[:-1])
+        )
+        allowed = 1e-4 * np.abs(exact).sum(axis=0) * np.ones((len(cut), 1))
+        passed = np.zeros(len(cut), dtype=bool)
+        for doublings in range(_MOST_DOUBLINGS):
+            found = areas(pieces.edges[cut], pieces.edges[cut + 1], cut, 2**doublings)
+            errors = np.abs(found - exact[cut])
+            if not doublings:  # one step misses the pulse, or else far overrates it
+                allowed = np.maximum(allowed, 0.1 * np.minimum(errors, np.abs(exact[cut])))
+            passes = np.all(errors <= allowed, axis=1)
+            if not (left := ~(passed & passes)).any():  # twice running, since once may be luck
+                break
+            cut, allowed, passed = cut[left], allowed[left], passes[left]
+        return int(2**doublings)

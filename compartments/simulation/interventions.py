@@ -20,8 +20,8 @@ from compartments.language.calendar import Timeline, moment_text
 from compartments.language.expressions import as_expression, as_text
 from compartments.language.functions import TIME, TINY, Expr
 from compartments.language.interventions import Intervention
-from compartments.language.varying import Changes, Positions, Varying
-from compartments.simulation.values import is_expression, names_reached, names_used
+from compartments.language.varying import Changes, Piecewise, Positions, Varying
+from compartments.simulation.values import ending_early, is_expression, names_reached, names_used
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, check_known, located
 
@@ -68,6 +68,18 @@ def over_too_soon(interventions: Iterable[Intervention], timeline: Timeline) -> 
                 f"A {type(given).__name__} ends at {moment_text(given.window[1])}, before the "
                 f"first row ({moment_text(timeline.later(1))}), so it does nothing. Check that."
             )
+
+
+def tables_ending_early(
+    values: Mapping[str, Any], interventions: Iterable[Intervention], timeline: Timeline, *,
+    phases: bool = False,
+) -> Iterator[str]:  # fmt: skip
+    """As `ending_early`, also for the amounts of each intervention while it acts."""
+    yield from ending_early(values, timeline, phases=phases)
+    for given in (x for x in interventions if not isinstance(x, Idle)):
+        amounts = {f"{type(given).__name__}.{name}": getattr(given, name) for name in given.amounts}
+        rows = int(np.clip(span_of(given, timeline)[1], 0, timeline.rows))
+        yield from ending_early(amounts, replace(timeline, rows=rows), phases=phases)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,7 +173,17 @@ class Plan:
         for _, leaf in entries(self.diagram, value, fill):
             if _is_plain(leaf) and np.min(leaf) < 0:
                 raise CompartmentsError(f"its size must be 0 or more, but is {np.min(leaf)}.")
-        return self._hidden(name, nested(self.diagram, value, fill))
+        return self._hidden(name, self._from_row_0(nested(self.diagram, value, fill)))
+
+    def _from_row_0(self, value: Any) -> Any:
+        """An amount needs no value of its own before the intervention begins."""
+        if isinstance(value, Mapping):
+            return {label: self._from_row_0(part) for label, part in value.items()}
+        if isinstance(value, Piecewise) and (start := self.intervention.window[0]) is not None:
+            first, begin = self._timeline.placed([value.starts[0], start])
+            if 1 < first <= begin:
+                return replace(value, starts=[self._timeline.start, *value.starts[1:]])
+        return value
 
     @cached_property
     def _on(self) -> Expr:

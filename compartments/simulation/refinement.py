@@ -39,7 +39,7 @@ def probes_of(points: Floats) -> Integers:
 
 def step_limits(forcing: Forcing, initial: Mapping[str, Expr], points: Floats) -> StepLimits:
     scope, least = forcing.scope, 1
-    if forcing.kernel is not None:
+    if not forcing.is_smooth:
         points = points[probes_of(points)]
         start = scope.evaluate([scope.build.let(x) for x in initial.values()], points)
         least = max(map(forcing.least_substeps, *Setting.of(scope, start, points)))

@@ -16,7 +16,7 @@ from compartments.language.calendar import Timeline, moment_text
 from compartments.language.interventions import Intervention
 from compartments.simulation.adaptive import AdaptiveSolver
 from compartments.simulation.forcing import Forcing
-from compartments.simulation.interventions import names_needed, over_too_soon
+from compartments.simulation.interventions import names_needed, over_too_soon, tables_ending_early
 from compartments.simulation.rates import Setting
 from compartments.simulation.refinement import (
     COARSE,
@@ -32,7 +32,7 @@ from compartments.simulation.signs import negative_rate
 from compartments.simulation.steps import from_row_0, run_steps
 from compartments.simulation.stochastic import Simulator
 from compartments.simulation.trajectory import Trajectory
-from compartments.simulation.values import as_mapping, as_parameters, checked_values, ending_early
+from compartments.simulation.values import as_mapping, as_parameters, checked_values
 from compartments.support import limits
 from compartments.support.arrays import Floats, Integers, finite_number, whole_number
 from compartments.support.errors import CompartmentsError, check_known, shorten, warn
@@ -118,7 +118,7 @@ def simulate(
     points = points.reshape(len(scope.batches), members).T
     series = solve(scope, state, points, solving)
     doubts = [*over_too_soon([*diagram.interventions, *interventions], timeline)]
-    doubts += ending_early(parameters, timeline)
+    doubts += tables_ending_early(values, [*diagram.interventions, *interventions], timeline)
     if solving.method == "rk4":
         doubts += _coarse_steps(lowered, scope, state, points, series, solving)
     for message in doubts:

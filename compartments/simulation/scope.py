@@ -120,7 +120,8 @@ class Scope(Grid):
     def _batch(self, origin: Origin, value: Any) -> Floats:
         if isinstance(value, pd.Series) and len(value) > 3:
             rows, index = self.timeline.index, value.index
-            if isinstance(index, pd.DatetimeIndex) or index.equals(rows) or index.equals(rows[1:]):
+            dated = any(x.dtype.kind in "mM" for x in getattr(index, "levels", [index]))
+            if dated or index.equals(rows) or index.equals(rows[1:]):
                 warn(
                     f"{origin.label!r} is a Series that seems to be by time, but here it makes a "
                     "batch of runs with one value each. A parameter varies in time if it is a "

@@ -11,7 +11,7 @@ from compartments.language.calendar import Timeline, moment_text
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.labels import by_label, has_labels
-from compartments.language.varying import Piecewise, Varying, in_time
+from compartments.language.varying import FROM_TABLE, Piecewise, Varying, in_time
 from compartments.support.arrays import finite_number, is_number
 from compartments.support.errors import (
     CompartmentsError,
@@ -98,20 +98,26 @@ def as_parameters(given: Any) -> dict[str, Any]:
     return parameters
 
 
-def ending_early(given: Any, timeline: Timeline) -> Iterator[str]:
-    """A warning for each evenly spaced table among the parameters that stops before the end."""
-    for name, value in as_mapping(given, "parameters").items():
-        table = None if isinstance(value, Varying) else in_time(value)
-        while isinstance(table, Mapping) and not isinstance(value, Mapping):
+def ending_early(
+    values: Mapping[str, Any], timeline: Timeline, *, phases: bool = False
+) -> Iterator[str]:
+    """A message for each evenly spaced table that stops before the timeline's end.
+
+    A saved fit holds its tables as plain `Piecewise` values, which count with `phases`.
+    """
+    for name, table in values.items():
+        while isinstance(table, Mapping) and table:
             table = next(iter(table.values()))
-        if isinstance(table, Piecewise) and len(table.starts) > 3:
-            placed = timeline.placed(table.starts)
-            gaps = np.diff(placed)
-            if gaps.max() < 1.2 * gaps.min() and placed[-1] + gaps.max() <= timeline.rows:
-                yield (
-                    f"parameter {name!r} has no value after {moment_text(table.starts[-1])}, so "
-                    "its last one is carried forward. Extend it, or give an earlier end."
-                )
+        if not isinstance(table, Piecewise) or len(table.starts) <= 3:
+            continue
+        placed = timeline.placed(table.starts)
+        gaps = np.diff(placed[1:])
+        short = gaps.max() < 1.2 * gaps.min() and placed[-1] + gaps.max() <= timeline.rows
+        if short and (phases or vars(table).get(FROM_TABLE)):
+            yield (
+                f"{name!r} has no value after {moment_text(table.starts[-1])}, so its last one is "
+                "carried forward."
+            )
 
 
 def checked_values(

@@ -121,7 +121,7 @@ def _until(problem: Problem, row: int) -> Problem:
 def _told_when_due(fit: Fit, table: Table) -> Fit:
     """With the times of the uneven reports that follow, whose values hold the last one known."""
     spec = fit.problem.spec
-    if not (uneven := [name for x in spec.series if x.later is not None for name in x.columns]):
+    if not (uneven := [name for x in spec.series if x.is_uneven for name in x.columns]):
         return fit
     past = spec.table.frame
     due = 0 * table.frame[uneven].iloc[len(past) :] + past[uneven].ffill().iloc[-1]

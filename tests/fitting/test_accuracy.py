@@ -87,14 +87,24 @@ def test_a_narrow_pulse_is_in_the_likelihood():
     [(1e7, cm.Uniform(0, 1)), (1.4e9, cm.Flat(lower=0)), (1e13, cm.HalfNormal(1))],
 )
 def test_the_search_reaches_a_rate_far_smaller_than_its_bounds(people, prior):
+    found = MaximumLikelihood(seed=1).fit(mass_action(people, prior)).estimates["beta"]
+    assert float(found) * people == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("prior", [cm.Normal(0, 0.1), cm.Uniform(-0.1, 0.1), cm.Flat()])
+def test_a_tiny_rate_that_may_be_negative_is_not_blamed_on_the_data(prior):
+    problems = (cm.CompartmentsError, cm.CompartmentsWarning)
+    with pytest.raises(problems, match=r"NOT CONVERGED|not in the data"):
+        MaximumLikelihood(seed=1).fit(mass_action(1e9, prior))
+
+
+def mass_action(people, prior):
     flows = [cm.Flow("S", "I", rate="beta * I"), cm.Flow("I", None, rate=0.2)]
     data = pd.DataFrame({"y": 20 * np.exp(0.3 * DAYS)}, DAYS)
-    problem = cm.Problem(
+    return cm.Problem(
         cm.Model(["S", "I"], flows), data, initial={"S": people, "I": 20},
         parameters={"beta": prior}, observations=[cm.Observe("y", cm.Normal("I", 5))],
     )  # fmt: skip
-    found = MaximumLikelihood(seed=1).fit(problem).estimates["beta"]
-    assert float(found) * people == pytest.approx(0.5, rel=1e-3)
 
 
 @pytest.mark.parametrize(

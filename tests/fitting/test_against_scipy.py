@@ -89,7 +89,7 @@ def check(seed, backend="numpy"):
     case = Case(np.random.default_rng(seed))
     with warnings.catch_warnings(), right_or_announced() if case.extreme else nullcontext():
         warnings.simplefilter("error", cm.CompartmentsWarning)
-        warnings.filterwarnings("ignore", "parameter .* has no value after")  # as intended here
+        warnings.filterwarnings("ignore", ".* has no value after")  # as intended here
         compare(case, backend)
 
 

@@ -1,5 +1,7 @@
 """What a forecast leaves to chance, and the draws that it starts from."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,8 +34,11 @@ def forecast_of(model, initial, family, values, **options):
         ({"S": 99, "I": 1}, cm.Poisson("1e4 * I"), 30_000),
         ({"S": 67.2, "I": 0.002}, cm.Poisson("1e6 * infection"), 3000),  # millions
         ({"S": 1e5 - 0.3, "I": 0.3}, cm.Normal("I", 0.1), 1),  # per 100,000
+        ({"S": 1e5 - 4, "I": 4}, cm.Normal("I", 0.1), 9),
+        ({"S": 66.99, "I": 0.01}, cm.Binomial(20_000, "I / N"), 9),
+        ({"S": 1400, "I": 0.01}, cm.Poisson("1e6 * I / N"), 20),
+        ({"S": 1400, "I": "beta / 1000"}, cm.LogNormal("log(I)", 0.1), 0.002),
     ],
-    ids=["shares", "per cent", "whole per cent", "scaled per cent", "millions", "a rate"],
 )
 def test_what_is_no_count_follows_its_equations(initial, family, value):
     forecast, exact = forecast_of(sir, initial, family, [value] * 5)
@@ -53,15 +58,16 @@ def test_chance_can_be_asked_for():
     assert np.all(forecast["I"] % 1 == 0) and forecast["I"][:, -1].std() > 1
 
 
+@pytest.mark.parametrize("mean", ["infection", "B * I / 2"])
 @pytest.mark.parametrize("level", [0.6, 3])
-def test_a_rate_among_counts_is_not_rounded(level):
+def test_a_rate_among_counts_is_not_rounded(level, mean):
     flows = [
         cm.Flow("S", "I", rate="beta * B * I / 1e6", name="infection"),
         cm.Flow("I", None, rate="gamma"),
         cm.Flow("B", None, rate=0.05),
     ]
     model, initial = cm.Model(["S", "I", "B"], flows), {"S": 1e6, "I": 200, "B": level}
-    forecast, exact = forecast_of(model, initial, cm.Poisson("infection"), [50] * 5)
+    forecast, exact = forecast_of(model, initial, cm.Poisson(mean), [50] * 5)
     np.testing.assert_allclose(forecast["B"][7], level * np.exp(-0.05 * np.arange(6, 14)), 2e-3)
     np.testing.assert_allclose(forecast["I"].mean("draw"), exact["I"][0], rtol=0.03)
     assert forecast["I"][:, 0].std() > 1 and "The rest ('B') follow" in forecast.notes[1]
@@ -90,6 +96,20 @@ def test_draws_from_a_walks_optimum_are_like_the_posteriors():
     sampled = NUTS(seed=2).fit(problem)
     ahead = [x.forecast(days=7, process=False)["y"][:, 0] for x in (fit, sampled)]
     np.testing.assert_allclose(*(np.quantile(x, [0.1, 0.5, 0.9]) for x in ahead), rtol=0.15)
+
+
+def test_an_optimum_of_a_few_days_has_the_posteriors_intervals():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cm.CompartmentsWarning)  # the two rates lie along a ridge
+        fits = [x(seed=1).fit(school(end="1978-01-27")) for x in (MaximumPosterior, NUTS)]
+    np.testing.assert_allclose(*(x.draws["R0"].quantile([0.1, 0.5]) for x in fits), rtol=0.15)
+
+
+def test_a_forecast_notes_that_a_dated_series_has_run_out():
+    rates = pd.Series(np.linspace(0.4, 0.5, 14), pd.date_range("1978-01-22", periods=14))
+    fit = at_values(school().replace(parameters={"gamma": rates}), {"beta": 1.7, "k": 9})
+    notes = fit.forecast(days=3, process=False).notes
+    assert any("'gamma' has no value after 1978-02-04" in note for note in notes)
 
 
 def test_a_good_approximation_is_kept_without_a_word():

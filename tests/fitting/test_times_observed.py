@@ -7,6 +7,7 @@ from scipy import stats
 
 import compartments as cm
 from compartments.estimators import MaximumLikelihood, MaximumPosterior
+from compartments.workflows.recovery import at_values
 
 DECAY = cm.Model(["X", "Y"], [cm.Flow("X", "Y", rate="a", name="leaving")])
 SUNDAY = pd.Timestamp("2021-01-03")
@@ -90,6 +91,28 @@ def test_reports_that_hold_the_days_before_are_noticed(closed, written):
         table(rng.poisson(left_between(days[open_])), period=None)
     table(rng.poisson(left_between(days[open_])), period=1)
     table(rng.poisson(left_between(days)[open_]), period=None)  # those days are simply lost
+
+
+@pytest.mark.parametrize("days", [np.r_[1:29, 35:64:7], np.r_[7:29:7, 29:60]])
+@pytest.mark.parametrize("season", [1, cm.Periodic(365, [1, 1, 1])])
+def test_a_change_between_daily_and_weekly_reports_is_noticed(days, season):
+    options = {
+        "parameters": {"a": cm.LogNormal(-4, 1), "share": season},
+        "observations": [cm.Observe("y", cm.Poisson("share * leaving"))],
+    }
+    with pytest.warns(cm.CompartmentsWarning, match="After a gap"):
+        reports(days, left_between(days), **options)
+    reports(days, left_between(np.arange(1, 64))[days - 1], **options)
+
+
+@pytest.mark.parametrize(
+    ("days", "due"), [(np.r_[1:29, 35:64:7], [70, 77]), (np.array([28, 56, 87, 117]), [148, 178])]
+)
+def test_uneven_reports_are_forecast_as_the_latest_came(days, due):
+    fit = at_values(reports(days, left_between(days), backend="numpy"), {"a": 0.02})
+    ahead = fit.forecast(days=due[-1] - days[-1], process=False)["y"].mean("draw")
+    assert list((ahead.get_index("time") - SUNDAY).days) == due
+    np.testing.assert_allclose(ahead, left_between(np.r_[days, due])[-2:], rtol=0.01)
 
 
 def levels(values, family=None, **changes):

@@ -6,9 +6,6 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import compartments as cm
-from compartments.language.calendar import Timeline
-from compartments.simulation.forcing import Forcing
-from compartments.simulation.scope import Scope
 
 GROWTH = [cm.Flow(None, "I", total="b * I"), cm.Flow("I", None, rate=1)]
 FAST = [cm.Flow("A", "B", rate=1e5), cm.Flow("B", "A", rate=1e5)]
@@ -60,6 +57,9 @@ PULSES = {  # and their areas, in widths
     "exp(-((t - at) / w)^2)": np.sqrt(np.pi),
     "max(0, 1 - abs(t - at) / w)": 1,
     "logistic(20 * (t - at) / w) - logistic(20 * (t - at - w) / w)": 1,
+    "max(0, (t - at) * (at + w - t)) * 6 / w^2": 1,
+    "max(0, min(t - at, at + w - t)) * 4 / w": 1,
+    "(abs(t - at) + abs(t - at - w) - abs(2 * (t - at) - w)) * 2 / w": 1,
     "1 - tanh((t - at) / w)^2": 2,
 }
 
@@ -82,10 +82,17 @@ def test_repeated_pulses_are_each_found():
 
 
 @pytest.mark.parametrize("at", [2, 2.25, 2.5, 2.7])
-def test_fixed_steps_know_a_pulses_width_wherever_it_lies(at):
-    model = cm.Model(["V"], [cm.Flow(None, "V", total=f"exp(-((t - {at}) / 0.01)^2)")])
-    forcing = Forcing(Scope(model.diagram, {}, Timeline(0.0, 1.0, rows=5)))
-    assert 30 < forcing.least_substeps(np.zeros(1), np.zeros((1, 0))) < 300
+@pytest.mark.parametrize("pulse", PULSES)
+def test_fixed_steps_never_miss_a_pulse_in_silence(pulse, at):
+    model = cm.Model(["V"], [cm.Flow(None, "V", total=pulse)], parameters={"at": at, "w": 0.02})
+    with pytest.warns(cm.CompartmentsWarning, match="too coarse"):
+        model.simulate(initial={"V": 0}, end=4, method="rk4", substeps=3, backend="numpy")
+
+
+def test_a_pulse_that_a_clock_compartment_sets_off_is_found():
+    flows = [cm.Flow(None, "C", total=1), cm.Flow(None, "V", total="exp(-((C - 150) / 2)^2)")]
+    found = cm.Model(["C", "V"], flows).simulate(initial={"C": 0}, end=365, backend="numpy")["V"]
+    assert found[-1] == pytest.approx(2 * np.sqrt(np.pi), rel=1e-6)
 
 
 @pytest.mark.parametrize(

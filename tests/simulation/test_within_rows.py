@@ -89,7 +89,7 @@ RATES = pd.Series(np.linspace(1, 4, 28), DAYS)
     [
         RATES,
         RATES[::-1],
-        RATES.to_frame("mobility"),
+        RATES.set_axis(DAYS.strftime("%Y-%m-%d %H:%M:%S")),
         RATES.to_period("D"),
         RATES.set_axis(DAYS.strftime("%Y-%m-%d")),
         RATES.set_axis(DAYS.date),
@@ -140,3 +140,29 @@ def test_a_dated_series_that_leaves_rows_out_says_so():
 def test_a_series_that_seems_to_be_by_time_is_no_batch_without_a_word(rate, first, times):
     with pytest.warns(cm.CompartmentsWarning, match="seems to be by time"):
         INFLOW.simulate({"a": rate}, initial={"X": first}, **times | {"backend": "numpy"})
+
+
+def test_a_table_with_one_column_governs_that_stratum_alone():
+    model = INFLOW.stratify("age", ["young", "old"], differ=["a"])
+    scale = cm.Scale("a", RATES.to_frame("old"))
+    run = model.simulate({"a": 1}, initial={"X": 0}, interventions=[scale], **FOUR_WEEKS)
+    np.testing.assert_allclose(run["X"][-1], [28, RATES.sum()])
+
+
+def test_an_amount_by_date_covers_only_its_intervention():
+    def total(**window):
+        scale = cm.Scale("a", RATES[10:20], **window)
+        return INFLOW.simulate({"a": 1}, initial={"X": 0}, interventions=[scale], **FOUR_WEEKS)["X"]
+
+    assert total(start=DAYS[10], end=DAYS[19])[-1] == pytest.approx(18 + RATES[10:20].sum())
+    with pytest.warns(cm.CompartmentsWarning, match=r"'Scale\.by' has no value after 2021-01-23"):
+        total(start=DAYS[10])
+
+
+@pytest.mark.parametrize("months", ["ME", "MS"])
+def test_a_monthly_series_governs_its_own_months(months):
+    rates = pd.Series([1, 2, 5], pd.date_range("2021-01-01", periods=3, freq=months))
+    run = INFLOW.simulate(
+        {"a": rates}, initial={"X": 0}, start="2020-12-31", end="2021-03-31", backend="numpy"
+    )
+    assert run["X"][-1] == pytest.approx(31 + 2 * 28 + 5 * 31)
