@@ -25,8 +25,9 @@ from compartments.results.forecast import Forecast
 from compartments.results.forecasting import make_forecast
 from compartments.results.projection import Projection
 from compartments.results.quantities import Quantities
+from compartments.results.scores import predictive_coverage
 from compartments.results.storage import settings_of
-from compartments.support.arrays import Floats, interval_ends
+from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, check_known, warn
 from compartments.support.files import PathLike, write_bytes
 from compartments.support.plugins import load_plugin
@@ -290,17 +291,7 @@ class Fit:
         >>> bool(fit.predictive_check().loc["in_bed", "inside"] > 0.8)
         True
         """
-        predicted, rows = self.predict(seed=seed), {}
-        spec = self.problem.spec
-        limits = {series.columns[0]: series.limits for series in spec.series}
-        for column, values in spec.observed.items():
-            draws = predicted[column].sel(time=values.index).to_numpy()
-            if (own := limits.get(column)) is not None:  # all beyond a limit look the same
-                draws, values = (np.fmin(np.fmax(x, own[:, 0]), own[:, 1]) for x in (draws, values))
-            lower, upper = np.quantile(draws, interval_ends(level), axis=0)
-            below, above = float(np.mean(values < lower)), float(np.mean(values > upper))
-            rows[column] = (len(values), below, 1 - below - above, above)
-        return pd.DataFrame.from_dict(rows, "index", columns=["values", "below", "inside", "above"])
+        return predictive_coverage(self.problem.spec, self.predict(seed=seed), level)
 
     def plot(self, *names: str, kind: str = "fit") -> Any:
         """A matplotlib figure of these `names`, or of all.

@@ -269,7 +269,8 @@ class Projection:
             powers = (means[1:] - means[0]) / (_NUDGE * means[0] + 1e-300)
             powers = np.ones(len(names)) if series.transitions else powers  # they count the flows
             yield Counted(
-                np.nansum(series.values), {n: x[0] for n, x in zip(names, totals, strict=True)},
+                float(np.nansum(series.values)),
+                {name: x[0] for name, x in zip(names, totals, strict=True)},
                 dict(zip(names, powers, strict=True)),
             )  # fmt: skip
 

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from compartments.support.arrays import Floats
+from compartments.spec import ProblemSpec
+from compartments.support.arrays import Floats, interval_ends
 
 # The 23 levels that the COVID-19 and influenza forecast hubs ask for.
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
@@ -65,3 +67,17 @@ def clipped(values: Floats, censoring: tuple[Any, Any], rows: pd.DataFrame) -> F
             bound = rows[limit].to_numpy() if isinstance(limit, str) else limit
             values = np.where(np.isnan(bound), values, within(values, bound))
     return values
+
+
+def predictive_coverage(spec: ProblemSpec, predicted: xr.Dataset, level: float) -> pd.DataFrame:
+    """For each column, the share of its values below, inside and above the predicted interval."""
+    rows = {}
+    limits = {series.columns[0]: series.limits for series in spec.series}
+    for column, values in spec.observed.items():
+        draws = predicted[column].sel(time=values.index).to_numpy()
+        if (own := limits.get(column)) is not None:  # all beyond a limit look the same
+            draws, values = (np.fmin(np.fmax(x, own[:, 0]), own[:, 1]) for x in (draws, values))
+        lower, upper = np.quantile(draws, interval_ends(level), axis=0)
+        below, above = float(np.mean(values < lower)), float(np.mean(values > upper))
+        rows[column] = (len(values), below, 1 - below - above, above)
+    return pd.DataFrame.from_dict(rows, "index", columns=["values", "below", "inside", "above"])
