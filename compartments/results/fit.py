@@ -323,6 +323,9 @@ class Fit:
         """The content of that file."""
         return storage.fit_bytes({x.name: getattr(self, x.name) for x in fields(Fit)})
 
+    def __getstate__(self) -> dict[str, Any]:  # without the compiled code that it has cached
+        return {x.name: vars(self)[x.name] for x in fields(self) if x.name in vars(self)}
+
     def __repr__(self) -> str:
         lines = [f"Warning: {message}" for message in self.warnings]
         state = "converged" if self.converged else "not converged"

@@ -4,6 +4,7 @@ A task carries its own seed, so its result does not depend on who runs it, or wh
 """
 
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, as_completed, wait
 from contextlib import contextmanager
@@ -83,7 +84,7 @@ def _as_they_finish(
                 if future.cancelled() or future.exception():
                     lost[futures[future]] = future
                 else:
-                    yield futures[future], future.result()
+                    yield futures[future], _outcome(future)
         finally:
             for future in futures:
                 future.cancel()
@@ -120,18 +121,31 @@ def _executor(workers: int | Executor) -> Iterator[Executor]:
         raise
 
 
-def _submit(executor: Executor, task: Callable[[T], R], item: T) -> Future[R | Failure]:
+class _Packed(NamedTuple):
+    content: bytes
+
+
+def _packed(task: Callable[[T], R], item: T) -> _Packed:
+    """Dask's executor waits for ever for a result that it cannot pickle, or unpickle."""
+    import cloudpickle
+
+    return _Packed(cloudpickle.dumps(guarded(task, item)))
+
+
+def _submit(executor: Executor, task: Callable[[T], R], item: T) -> Future[Any]:
+    dask = isinstance(executor, _DaskExecutor) or type(executor).__name__ == "ClientExecutor"
     try:
-        return executor.submit(guarded, task, item)
+        return executor.submit(_packed if dask else guarded, task, item)
     except Exception as error:  # the pool is broken, or the item cannot be pickled
-        failed: Future[R | Failure] = Future()
+        failed: Future[Any] = Future()
         failed.set_exception(error)
         return failed
 
 
-def _outcome(future: Future[R | Failure]) -> R | Failure:
+def _outcome(future: Future[Any]) -> Any:
     try:
-        return future.result()
+        result = future.result()
+        return pickle.loads(result.content) if isinstance(result, _Packed) else result
     except CancelledError:
         return Failure("the task was cancelled, as it is when a scheduler stops. Run it again.")
     except Exception as error:
@@ -139,8 +153,8 @@ def _outcome(future: Future[R | Failure]) -> R | Failure:
         if kind in ("KilledWorker", "TerminatedWorkerError"):  # Dask's and loky's
             return Failure(f"the worker died ({kind}), perhaps for want of memory.")
         return Failure(
-            f"no worker could run the task ({kind}: {error!s:.200}). It must pickle, "
-            "and the workers must be up and have the same packages. Or use workers=1."
+            f"no worker could run the task ({kind}: {error!s:.200}). It and its result must "
+            "pickle, and the workers must be up and have the same packages. Or use workers=1."
         )
 
 

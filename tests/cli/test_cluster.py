@@ -16,6 +16,7 @@ from problems import IN_BED, school
 import compartments as cm
 from compartments.cli.main import build_app
 from compartments.estimators import MaximumPosterior
+from compartments.support.parallel import cluster, run_all
 
 ANALYSIS = """
 model = "sir"
@@ -109,3 +110,21 @@ def test_study(command, scheduler, data_folder, study):
     )
     assert status == 0, errors + output[:2000]
     assert all(json.loads(output)["tables"].values())
+
+
+def test_a_result_that_cannot_travel_is_a_failure_and_not_a_wait(scheduler):
+    from distributed import Client
+
+    class Unreadable:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    def task(kind):
+        import threading
+
+        return {"fine": int, "unwritable": threading.Lock, "unreadable": Unreadable}[kind]()
+
+    with cluster(scheduler) as ours, Client(scheduler, set_as_default=False) as client:
+        for executor in (ours, client.get_executor()):
+            fine, *others = run_all(task, ["fine", "unwritable", "unreadable"], workers=executor)
+            assert fine == 0 and all("must pickle" in failure.reason for failure in others)

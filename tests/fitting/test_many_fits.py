@@ -1,5 +1,6 @@
 """Batches, sweeps, backtests, comparisons and recovery, on a normal mean, where all is exact."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -10,7 +11,7 @@ from problems import school
 from scipy import stats
 
 import compartments as cm
-from compartments.estimators import MaximumPosterior
+from compartments.estimators import MaximumPosterior, PoissonGLM
 from compartments.workflows.backtest import backtest, naive_draws
 from compartments.workflows.batch import fit_all, sweep
 from compartments.workflows.comparison import compare_fits
@@ -231,3 +232,15 @@ def test_a_backtest_does_not_score_what_stands_for_a_censored_value(option, sign
     model = near[(near["forecaster"] == "model") & (near["observed"] == 5)]
     z = np.linspace(0, 8, 801)
     assert model["crps"].mean() == pytest.approx(np.sum(stats.norm.sf(z) ** 2) * 0.01, rel=0.6)
+
+
+@pytest.mark.parametrize("estimator", [MODE, PoissonGLM(seed=1)])
+def test_a_fit_can_go_to_another_process_after_it_has_been_used(estimator):
+    data = pd.DataFrame({"y": [95, 105, 110, 90]}, range(1, 5))
+    seen = [cm.Observe("y", cm.Poisson("m"))]
+    fit = estimator.fit(cm.Problem(None, data, parameters={"m": cm.Flat(0)}, observations=seen))
+    table, forecast = fit.summary(), fit.forecast(days=2)
+    fit.problem.log_likelihood({"m": 100})
+    fit_again, forecast_again = pickle.loads(pickle.dumps((fit, forecast)))
+    pd.testing.assert_frame_equal(fit_again.summary(), table)
+    assert fit_again.forecast(days=2)["y"].equals(forecast_again["y"])
