@@ -157,6 +157,7 @@ def test_an_item_that_cannot_be_sent_stops_no_other(scheduler):
 @pytest.mark.slow
 def test_a_task_that_shares_a_dask_worker_with_a_killer_is_not_blamed():
     import dask
+    import distributed  # noqa: F401  Imported later, its defaults would go with the setting below.
 
     def task(number):
         time.sleep(1 if number else 0.3)
