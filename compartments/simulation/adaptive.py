@@ -72,7 +72,7 @@ class AdaptiveSolver:
         self, solver: Callable[..., bool], initial: Floats, table: Floats, legs: Legs,
         results: Floats,
     ) -> bool:  # fmt: skip
-        results[:] = 0.0
+        results[:, len(initial) :] = 0.0  # flows are added up, perhaps on top of an earlier try
         results[0, : len(initial)] = initial
         state = initial.copy()
         if self._transfers is None:
@@ -98,10 +98,13 @@ class AdaptiveSolver:
 
     def _could_grow_back(self, levels: Floats, table: Floats, floor: float) -> Any:
         """The compartments that fell below `floor`, if at some row they would then multiply."""
-        if not (low := np.abs(levels) < floor).any():
+        low = (levels < floor) & (levels > -floor)
+        faded = ~low[:-1] & low[1:]
+        if self._transfers is not None:
+            # One that is exactly 0 straight after it was well filled has been emptied, not lost.
+            faded &= levels[1:] != 0
+        if not faded.any():
             return []
-        # One that is exactly 0 straight after it was well filled has been emptied, not lost.
-        faded = ~low[:-1] & low[1:] & ((levels[1:] != 0) | (self._transfers is None))
         lost = np.maximum.accumulate(faded, axis=0)
         timeline, pieces = self.scope.timeline, self.scope.pieces
         rows = 1 + np.flatnonzero((lost & low[1:]).any(axis=1))
