@@ -43,7 +43,7 @@ def main():
     expected = posterior.value_and_gradient(points)[0]
     np.testing.assert_allclose([theirs(point) for point in points], expected, atol=1e-3, rtol=0)
     their_seconds, draws = timed(lambda: jax_baselines.numpyro_nuts(theirs, mode.point, 700, 700))
-    places = [posterior.slices[name].start for name in PARAMETERS]
+    places = [posterior.prior.slices[name].start for name in PARAMETERS]
     rate = Convergence.of(draws[:, :, places]).ess.min() / their_seconds
     print(f"NumPyro: {their_seconds:.0f} s, {rate:.1f} a second; ratio {ess / seconds / rate:.0f}")
 

@@ -58,7 +58,7 @@ def wave_1(data):
 
 def siqfrd(problem):
     """In the problem's own coordinates, so NumPyro has the benefit of its transforms too."""
-    at, data, priors = problem.posterior.slices, problem.data, problem.parameters
+    at, data, priors = problem.posterior.prior.slices, problem.data, problem.parameters
     observed = data[["infected", "recovered", "deceased"]].to_numpy()
     a, b = data["a"].to_numpy(), data["b"].to_numpy()
     below, above = 1 / np.minimum(a, 1), 1 / np.minimum(b, 1)
