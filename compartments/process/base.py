@@ -10,6 +10,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.lowering.scope import FitScope
 from compartments.process.continuation import Paths
 from compartments.simulation.grid import Clock
+from compartments.simulation.refinement import missed_pulse
 from compartments.simulation.signs import negative_rate
 from compartments.simulation.steps import History, from_row_0, run_steps
 from compartments.simulation.values import names_reached, symbols
@@ -85,6 +86,8 @@ class ProcessModel:
         if self.initial and not scope.diagram.strata:
             yield from self._nobody_to_infect(scope.diagram)
         if scope.initial and (doubt := negative_rate(scope, scope.initial, points)):
+            yield doubt
+        if self.clock == "discrete" and (doubt := missed_pulse(scope, scope.initial, points)):
             yield doubt
 
     def _nobody_to_infect(self, diagram: Diagram) -> Iterator[str]:

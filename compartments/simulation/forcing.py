@@ -156,6 +156,26 @@ class Forcing:
                     )
         return np.unique(np.concatenate(found))
 
+    def between_steps(self, state: Floats, table: Floats) -> Floats:
+        """Times, in rows, at which a flow is far from what it is at both ends of the step."""
+        edges, pieces = self.scope.step_edges, self.scope.pieces
+        if not len(stops := np.setdiff1d(self.stops(state, table), edges)):
+            return stops
+        step = edges.searchsorted(stops) - 1
+        values = table[pieces.stretch[pieces.edges.searchsorted(stops) - 1]]
+        with np.errstate(all="ignore"):
+            # The stops close in on a pulse's flanks, so its top may lie between two of them.
+            ahead = (stops + np.minimum(np.r_[stops[1:], np.inf], edges[step + 1])) / 2
+            first, last, *within = (
+                self._bounds("flows", state + 1, values, times, times)[0]
+                for times in (edges[step], edges[step + 1], stops, ahead)
+            )
+            beyond = np.maximum(within - np.maximum(first, last), np.minimum(first, last) - within)
+            row_values = table[pieces.stretch]
+            usual = self._bounds("flows", state + 1, row_values, *[pieces.edges[:-1]] * 2)[0]
+            least = 0.5 * np.maximum(abs(first), abs(last)) + 1e-3 * abs(usual).max(axis=0)
+            return np.asarray(stops[np.any(beyond > least, axis=(0, 2))])
+
     def least_substeps(self, state: Floats, table: Floats) -> int:
         """How many equal steps a piece needs for them to see most of each pulse.
 

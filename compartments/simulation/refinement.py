@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartments.language.calendar import moment_text
 from compartments.language.functions import Expr
 from compartments.simulation.forcing import Forcing
 from compartments.simulation.rates import Setting
@@ -40,10 +41,28 @@ def probes_of(points: Floats) -> Integers:
 def step_limits(forcing: Forcing, initial: Mapping[str, Expr], points: Floats) -> StepLimits:
     scope, least = forcing.scope, 1
     if not forcing.is_smooth:
-        points = points[probes_of(points)]
-        start = scope.evaluate([scope.build.let(x) for x in initial.values()], points)
-        least = max(map(forcing.least_substeps, *Setting.of(scope, start, points)))
+        least = max(map(forcing.least_substeps, *_probed(scope, initial, points)))
     return StepLimits(scope.substeps, least, most_substeps(scope))
+
+
+def missed_pulse(scope: Scope, initial: Mapping[str, Expr], points: Floats) -> str | None:
+    """A warning, if steps in discrete time, which are not refined, pass over a pulse."""
+    if (forcing := Forcing(scope)).is_smooth:
+        return None
+    for times in map(forcing.between_steps, *_probed(scope, initial, points)):
+        if len(times):
+            return (
+                f"A rate has a pulse just after {moment_text(scope.timeline.later(int(times[0])))} "
+                "that lies between two steps. This method reads rates only where a step begins, "
+                'so it misses the pulse. Raise substeps, use a Transfer, or use method="ode".'
+            )
+    return None
+
+
+def _probed(scope: Scope, initial: Mapping[str, Expr], points: Floats) -> Setting:
+    points = points[probes_of(points)]
+    start = scope.evaluate([scope.build.let(x) for x in initial.values()], points)
+    return Setting.of(scope, start, points)
 
 
 def most_substeps(scope: Scope) -> int:

@@ -20,6 +20,7 @@ from compartments.simulation.interventions import names_needed, over_too_soon, t
 from compartments.simulation.rates import Setting
 from compartments.simulation.refinement import (
     COARSE,
+    missed_pulse,
     path_error,
     probes_of,
     refine,
@@ -39,6 +40,7 @@ from compartments.support.errors import CompartmentsError, check_known, shorten,
 from compartments.support.progress import progress_bar
 
 STOCHASTIC = ("multinomial", "gillespie")
+_DISCRETE = ("difference", "multinomial")
 METHODS = ("ode", "difference", "rk4", *STOCHASTIC)
 
 
@@ -94,7 +96,7 @@ def simulate(
     def lowered(substeps: int) -> tuple[Scope, dict[str, Variable]]:
         scope = Scope(
             diagram, values, timeline, substeps=substeps, interventions=interventions,
-            clock="discrete" if solving.method in ("difference", "multinomial") else "continuous",
+            clock="discrete" if solving.method in _DISCRETE else "continuous",
         )  # fmt: skip
         state = scope.initial_state(initial)
         for name in (*scope.diagram.needs, *needed):
@@ -121,6 +123,8 @@ def simulate(
     doubts += tables_ending_early(values, [*diagram.interventions, *interventions], timeline)
     if solving.method == "rk4":
         doubts += _coarse_steps(lowered, scope, state, points, series, solving)
+    if solving.method in _DISCRETE and (doubt := missed_pulse(scope, state, points)):
+        doubts.append(doubt)
     for message in doubts:
         warn(message)
     if not diagram.strata and (doubt := negative_rate(scope, state, points)):

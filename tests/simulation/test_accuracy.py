@@ -1,11 +1,13 @@
 """Troughs, pulses and fast rates, which a solver can get wrong while it seems to succeed."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 from scipy.integrate import solve_ivp
 
 import compartments as cm
+from compartments.estimators import MaximumPosterior
 
 GROWTH = [cm.Flow(None, "I", total="b * I"), cm.Flow("I", None, rate=1)]
 FAST = [cm.Flow("A", "B", rate=1e5), cm.Flow("B", "A", rate=1e5)]
@@ -87,6 +89,45 @@ def test_fixed_steps_never_miss_a_pulse_in_silence(pulse, at):
     model = cm.Model(["V"], [cm.Flow(None, "V", total=pulse)], parameters={"at": at, "w": 0.02})
     with pytest.warns(cm.CompartmentsWarning, match="too coarse"):
         model.simulate(initial={"V": 0}, end=4, method="rk4", substeps=3, backend="numpy")
+
+
+@pytest.mark.parametrize("method", ["difference", "multinomial"])
+@pytest.mark.parametrize("at", [2.25, 2.5, 2.9])
+@pytest.mark.parametrize("pulse", PULSES)
+def test_steps_in_discrete_time_say_when_they_miss_a_pulse(pulse, at, method):
+    model = cm.Model(["V"], [cm.Flow(None, "V", total=f"1 + 9 * ({pulse})")])
+    options = {"initial": {"V": 0}, "end": 4, "backend": "numpy", "method": method}
+    with pytest.warns(cm.CompartmentsWarning, match="just after .*2 that lies between two steps"):
+        model.simulate({"at": at, "w": 0.01}, **options)
+    model.simulate({"at": at, "w": 0.01}, substeps=400, **options)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "1 + cos(2 * pi * (t - 0.5) / 365)",
+        "1 + 0.3 * cos(2 * pi * t / 7)",
+        "logistic(50 * (t - 20.5))",
+        "max(0, min(1, t - 20.5))",
+        "abs(t - 20.5)",
+        "exp(-((t - 20.5) / 2)^2)",
+    ],
+)
+def test_seasons_switches_and_wide_pulses_are_not_called_missed(rate, recwarn):
+    model = cm.Model(["V"], [cm.Flow(None, "V", total=rate)])
+    model.simulate(initial={"V": 0}, end=400, method="difference", backend="numpy")
+    assert not recwarn.list
+
+
+def test_a_fit_in_discrete_time_says_when_it_misses_a_pulse():
+    model = cm.Model(["V"], [cm.Flow(None, "V", total="a + exp(-((t - 2.5) / 0.01)^2) / 0.01")])
+    problem = cm.Problem(
+        model, pd.DataFrame({"v": [2, 5, 9, 9]}, [1, 2, 3, 4]),
+        parameters={"a": cm.LogNormal(0, 1)}, initial={"V": 0}, method="difference",
+        observations=[cm.Observe("v", cm.Poisson("V"))], backend="numpy",
+    )  # fmt: skip
+    with pytest.warns(cm.CompartmentsWarning, match="between two steps"):
+        MaximumPosterior(seed=1).fit(problem)
 
 
 def test_a_pulse_that_a_clock_compartment_sets_off_is_found():
