@@ -80,6 +80,8 @@ def week_system(stamps: list[Stamp], name: str, weeks: str | None, notes: Notes)
     systems = [s for s in ("iso", "mmwr") if all(week_end(y, 53, s) for y in long_years)]
     if weeks:
         systems = [weeks]
+    elif said & {"iso", "isoweek", "kw", "kalenderwoche"} and not said & words.MMWR:
+        systems = ["iso"]  # a table may be padded to 53 weeks in every year
     elif len(systems) != 1 and said & words.MMWR:
         systems = ["mmwr"]
     elif len(systems) != 1 and (said & words.ISO or any(s.kind == "iso_week" for s in stamps)):
@@ -90,10 +92,11 @@ def week_system(stamps: list[Stamp], name: str, weeks: str | None, notes: Notes)
             'or MMWR weeks (Sunday to Saturday, as in the Americas). Give weeks="iso" or '
             'weeks="mmwr".'
         )
-    if not weeks and systems == ["iso"] and said & words.MMWR:
+    suggested = "mmwr" if said & words.MMWR else "iso" if said & words.ISO else systems[0]
+    if not weeks and suggested != systems[0]:
         notes.add(
-            f"{shorten(name)} suggests MMWR weeks, but has a week 53 that only the ISO "
-            "calendar has. Give weeks=.",
+            f"{shorten(name)} suggests {suggested.upper()} weeks, but has a week 53 that only the "
+            f"{systems[0].upper()} calendar has. Give weeks=.",
             doubt=True,
         )
     last = "Sunday" if systems[0] == "iso" else "Saturday"

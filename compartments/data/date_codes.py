@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 
 from compartments.data import words
 from compartments.data.stamps import UNKNOWN_WEEK, Stamp
@@ -39,9 +40,20 @@ def coded(number: float, *, serials: bool) -> Stamp | None:
         return Stamp("part", int(number) // 100, int(number) % 100)
     if serials and 10_000 <= number < 70_000:
         day = _SERIAL_ZERO + datetime.timedelta(int(number))
-    elif serials and (2e8 <= number < 4e9 or 2e11 <= number < 4e12):
-        seconds = number if number < 4e9 else number / 1000
+    elif serials and (seconds := _unix_seconds(number)):
         day = datetime.date(1970, 1, 1) + datetime.timedelta(int(seconds // 86_400))
     else:
         return None
     return Stamp("day", day.year, day.month, day.day)
+
+
+def _unix_seconds(number: float) -> float | None:
+    return number if 2e8 <= number < 4e9 else number / 1000 if 2e11 <= number < 4e12 else None
+
+
+def may_be_local_midnights(numbers: Iterable[float]) -> bool:
+    """Whether Unix times all fall at one hour after noon in UTC, give or take summer time."""
+    hours = {seconds % 86_400 / 3600 for seconds in map(_unix_seconds, numbers) if seconds}
+    hours = {hour or 24.0 for hour in hours}  # midnight in London's winter
+    late = bool(hours) and 12 < min(hours) < 24 and max(hours) - min(hours) in (0, 1)
+    return late and all((4 * hour).is_integer() for hour in hours)

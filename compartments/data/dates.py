@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 
 from compartments.data import words
 from compartments.data.calendars import day_in, is_dayfirst, parts_are_weeks, week_end, week_system
-from compartments.data.date_codes import as_number, coded, unlabelled, whole_number
+from compartments.data.date_codes import (
+    as_number,
+    coded,
+    may_be_local_midnights,
+    unlabelled,
+    whole_number,
+)
 from compartments.data.numbers import NumberReader, is_numeric
 from compartments.data.stamps import UNKNOWN_WEEK, Stamp, end_of_range, stamp
 from compartments.data.table import Cell, Column, Notes, combinations
@@ -138,8 +144,10 @@ class DateReader:
         start = (weekly and self.season_start) or first_of_year(rows[rows > 0], length)
         if ((places > 0) & (places < start)).any():
             first = column.values[int(np.argmin(np.where(places > 0, places, 999)))]
+            advice = "" if self.year else " The title may mean the second year. Give year=."
             self.notes.add(
-                f"The rows start in {year}, and from {shorten(first)} are in {year + 1}."
+                f"The rows start in {year}, and from {shorten(first)} are in {year + 1}.{advice}",
+                doubt=not self.year,
             )
         elif not (weekly and self.season_start) and may_be_a_season(rows[rows > 0], length):
             self.notes.add(
@@ -205,6 +213,12 @@ class DateReader:
             return [None] * len(column.values)
         if any(read(value) and float(as_number(value) or 0) < 1e5 for value in numbers):
             self.notes.add(f"{column.name}: read numbers as spreadsheet dates, counted from 1900.")
+        if serials and may_be_local_midnights(filter(None, map(as_number, numbers))):
+            self.notes.add(
+                f"{column.name}: read Unix times as dates in UTC. They may be midnights east of "
+                "it, and so a day later. If so, convert them to local dates in a DataFrame.",
+                doubt=True,
+            )
         return [read(value) for value in column.values]
 
     def _combined(self, columns: Sequence[Column]) -> tuple[Any, list[Stamp | None]]:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from compartments.data import words
 from compartments.data.across import column_times, dated_columns, rows_and_labels
-from compartments.data.dates import DateReader, Times, role_of
+from compartments.data.dates import DateReader, Times
 from compartments.data.header import UNNAMED
 from compartments.data.numbers import NumberReader, Sentinels, holds_numbers
 from compartments.data.options import as_list
+from compartments.data.restarts import holds_seasons
 from compartments.data.rows import check_shape, chosen_rows, dated_rows, members_of, one_spelling
 from compartments.data.series import Collapse, as_index, whole_sums
 from compartments.data.spans import (
@@ -196,7 +197,7 @@ class Extraction:
         rows = table if keep.all() else table.take(keep)
         index, every = as_index(times[keep]), np.arange(len(rows))
         self.first_days = self._holds_first_days(self.date_names, times[keep], rows)
-        self.seasons = [(index, rows, name) for name in rows.names if role_of(name) == "year"]
+        self.seasons = [(index, rows, name) for name in rows.names if holds_seasons(rows, name)]
         labels = [
             name for name in table.names if name not in (*self.edges, *self.date_names, INDEX)
         ]

@@ -45,6 +45,8 @@ _FOOTNOTE = re.compile(rf"(?<=\d)(?:\s*{_STATUS})?(?:\s*(?:{_MARK}))*(?<!\d)$", 
 _FLAGGED_BLANK = re.compile(rf"(?::|\.\.+|[-–—]) ?[(\[@|]?(?:{_STATUS}|m)[)\]]?")
 # Such as the district 2A or the age "5 y", unless it stands among counts.
 _CODE = re.compile(r"\d{1,3}(?:(?![epr]+$)[a-z]+| (?![bepr])[a-z])", re.IGNORECASE)
+_ANY_CODE = re.compile(r"\d\d?[a-z]", re.IGNORECASE)
+_MULTIPLIER = re.compile(r".*\d ?[bgt]", re.IGNORECASE)  # a status, or billions, giga, Tausend
 _BOUND = re.compile(r"(?:[<≤>≥]=?)\s*\d+%?")
 _SIGNS = str.maketrans("−–‐‑’٫٬", "----'.,")
 
@@ -73,6 +75,8 @@ def holds_numbers(column: Column) -> bool:
     """Whether most of its cells are numbers, and not codes such as 01."""
     numeric = column.holds(map(is_numeric, column.values))
     lettered = column.holds(_CODE.fullmatch(str(value)) for value in column.values)
+    if lettered.any():  # beside 4b, 2e is a code too
+        lettered = lettered | column.holds(_ANY_CODE.fullmatch(str(v)) for v in column.values)
     if not (numeric & ~lettered).any():
         return False
     other = ~numeric & ~column.holds(map(is_missing, column.values))
@@ -176,7 +180,21 @@ class NumberReader:
                 )
             numbers.append(number)
         self._report(column.name, absent, marked)
+        if any(map(_MULTIPLIER.fullmatch, marked)):
+            self._doubt_multipliers(column, np.abs(numbers))
         return np.array(numbers, dtype=float)[column.codes]
+
+    def _doubt_multipliers(self, column: Column, sizes: Floats) -> None:
+        """A letter is safely a status only on a number about as large as those without it."""
+        lettered = np.array([bool(_MULTIPLIER.fullmatch(str(value))) for value in column.values])
+        others = sizes[~lettered & np.isfinite(sizes)]
+        least = np.median(others) / 30 if len(others) else math.inf
+        if least >= 10 and len(small := np.flatnonzero(lettered & (sizes < least))):
+            self.notes.add(
+                f"{column.name}: the letter in {some([column.values[at] for at in small], 3)} was "
+                "ignored as a status, but may be a multiplier. If so, write the number in full.",
+                doubt=True,
+            )
 
     def _report(self, name: str, absent: list[str], marked: list[str]) -> None:
         if marked:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartments.data.date_codes import as_number
 from compartments.data.table import Notes, Table, bare, from_columns
 from compartments.support.errors import CompartmentsError, check_known, listing
 from compartments.support.limits import check_limit
@@ -23,6 +24,7 @@ _SPACE = re.compile(r"[\s\ufeff\x1a\x1e\0]*")
 _ABOUT = {"fields", "columns", "schema", "meta", "metadata", "links", "notes", "errors", "warnings"}
 _USUAL = {"data", "records", "results", "rows", "items", "features", "value", "values"}
 _MORE = ("next", "next_page", "nextPageToken", "@odata.nextLink", "exceededTransferLimit")
+_SIZES = ("total_count", "totalCount", "totalRecords", "nhits", "@odata.count")
 Keys = tuple[str, ...]
 
 
@@ -85,7 +87,7 @@ def open_json(text: str, key: str | int | None, notes: Notes) -> Table:
         records = [_flat(record) for record in _records(documents, key, notes)]
     except RecursionError:
         raise CompartmentsError("its JSON is nested too deeply. Is it the right file?") from None
-    _check_one_page(documents[0], notes)
+    _check_one_page(documents[0], len(records), notes)
     fields = list(dict.fromkeys(field for record in records for field in record))
     check_limit("cells in the file", len(records) * len(fields), RECORD_CELLS, _CUT)
     columns = {
@@ -95,12 +97,15 @@ def open_json(text: str, key: str | int | None, notes: Notes) -> Table:
     return _table(columns, len(records))
 
 
-def _check_one_page(document: Any, notes: Notes) -> None:
+def _check_one_page(document: Any, rows: int, notes: Notes) -> None:
     """A server gives a long table a page at a time, and says beside the rows that more follow."""
     if not isinstance(document, dict) or not any(_lists(document, ())):
         return
     for outer in (document, *(part for part in document.values() if isinstance(part, dict))):
-        for key in filter(outer.get, _MORE):
+        # On its own, "total" could be that of the cases.
+        sizes = [*_SIZES, *(["total"] if outer.keys() & {"_links", "limit", "offset"} else [])]
+        larger = [key for key in sizes if (as_number(str(outer.get(key))) or 0) > rows]
+        for key in [*filter(outer.get, _MORE), *larger][:1]:
             notes.add(
                 f"Its {key!r} says that this is one page of a longer table, so dates or regions "
                 "may be absent. Fetch all the pages, and join their records in one list.",
@@ -130,7 +135,7 @@ def _records(documents: list[Any], key: str | int | None, notes: Notes) -> list[
             raise CompartmentsError("its records are under no key. Leave sheet out.")
         check_known("key", [str(key)], found)
         return found[str(key)]
-    names = [".".join(keys) for keys in lists if not _ABOUT.intersection(keys)] or list(found)
+    names = [".".join(keys) for keys in lists if not _ABOUT.intersection(keys)]
     names = [name for name in names if name.casefold() in _USUAL] or names
     if len(names) > 1:
         raise CompartmentsError(f"it has records under {listing(names)}. Choose one with sheet=.")

@@ -10,19 +10,31 @@ import numpy as np
 import pandas as pd
 
 from compartments.data import words
+from compartments.data.dates import role_of
 from compartments.data.periods import elapsed, label
-from compartments.data.table import Mask, Notes, some
+from compartments.data.table import Mask, Notes, Table, some
 from compartments.support.arrays import Floats, Integers
 
 _YEAR_TO_DATE = re.compile(
     r"\b(?:c?ytd|year to date|this year|current year|(?:no|del|en el) ano|jahresbeginn"
     r"|laufende[nms]? jahr|annee en cours|debut de l.annee|inizio anno)\b|с начала года|年累計"
+    r"|\b(?:since|seit|depuis|desde)(?: \w+)? (?:1\w*\.? (?:de )?(?:jan|ene)\w*|jan\w* 1(?:st)?)\b"
+    r"(?!,? \d)"
 )
+_OTHER_YEAR = {"season", "seasonal", "saison", "temporada", "fiscal", "financial", "fy", "school"}
+_SEASON = re.compile(r"^(?:19|20)\d\d|\d\d ?[-–/_] ?\d\d|[^\W\d]")
 _NEAR = 6  # rows on each side, whose counts show what is usual
 
 
 def says_year_to_date(heading: str) -> bool:
     return bool(_YEAR_TO_DATE.search(words.fold(re.sub(r"(?<=[a-z])(?=[A-Z])|-", " ", heading))))
+
+
+def holds_seasons(table: Table, name: str) -> bool:
+    """Whether the column names years or seasons. One called "Season total" holds counts."""
+    if role_of(name) != "year":
+        return False
+    return all(not cell or _SEASON.search(str(cell)) for cell in table.column(name).values)
 
 
 @dataclass
@@ -39,6 +51,10 @@ class _Total:
     def before(self) -> Floats:
         """The last value above each row."""
         return np.asarray(pd.Series(self.values).ffill().shift(), dtype=float)
+
+    @cached_property
+    def falls(self) -> Mask:
+        return self.values < self.before
 
     def next_known(self, rows: Mask) -> Integers:
         places = np.searchsorted(self.known, np.flatnonzero(rows))
@@ -58,16 +74,24 @@ class _Total:
 
     def springs_back(self, row: int) -> bool:
         """Whether the fall is undone in one leap, as that of a slip is."""
-        later, fall = self._later(row, 8), self.before[row] - self.values[row]
+        later, fall = self._later(row, len(self.known)), self.before[row] - self.values[row]
+        # A placeholder may stand for weeks. A small total's leap after so long is an outbreak.
+        still = int((later != later[0]).argmax()) if fall >= 20 else 0
+        later = later[: 8 + max(still - 1, 0)]
         steps = np.sort(np.diff(later))
         if not len(steps) or steps[-1] < 0.9 * fall:
             return False
         return bool(len(steps) == 1 or steps[-1] > 3 * steps[-2])
 
+    def falls_again(self, row: int) -> bool:
+        """Whether a restart is followed at once by a fall of more than a row's count."""
+        later = self._later(row, 3)
+        return bool(-np.diff(later).min(initial=0) > max(later[0] / 4, 20))
+
     def drops(self, row: int) -> bool:
         """Whether it falls as a restart would, where the calendar allows one."""
         now, before = self.values[row], self.before[row]
-        deep = now <= before / 2 or self.is_like_a_count(row, 3 if now <= 0.8 * before else 1.5)
+        deep = now <= before / 2 or self.is_like_a_count(row, 1.5)
         return bool(now >= 0 and before - now >= 3 and deep and not self.springs_back(row))
 
     def collapses(self, row: int) -> bool:
@@ -107,13 +131,24 @@ class Restarts:
         for name, total in totals.items():
             rows = {row for row in own[name] if votes[row] >= 0}
             likely = self._likely(total, sorted(rows), headings[name]) | (votes > 0) & self.alike
-            rows |= {row for row in total.next_known(likely).tolist() if total.is_like_a_count(row)}
+            # Regions may differ by a row or two in when they restart, but each does so once.
+            for row in sorted(total.next_known(likely).tolist(), key=lambda row: -votes[row]):
+                if total.is_like_a_count(row) and not any(self._close(row, at) for at in rows):
+                    rows.add(row)
             for row in total.next_known(likely | (votes > 0)).tolist():
                 if total.values[row] <= total.before[row] / 2 and total.before[row] > 0:
                     rows.add(row)
             found[name] = self._placed(total, sorted(rows), likely | (votes > 0))
-            self._report(name, total, sorted(rows), likely)
+            backed = (votes > 1) | says_year_to_date(headings[name])
+            self._report(name, total, sorted(rows), likely, backed)
+            self._doubt_seasons(name, total, sorted(rows))
         return found
+
+    def _close(self, row: int, other: int) -> bool:
+        dated = isinstance(self.index, pd.DatetimeIndex)
+        return abs(row - other) <= 2 or (
+            dated and abs(self.index[row] - self.index[other]).days < 7
+        )
 
     @cached_property
     def _new_year(self) -> Mask:
@@ -124,6 +159,10 @@ class Restarts:
             return _changes((index - pd.Timedelta(days=3 * int(weekly))).year)
         years = index.dtype.kind == "f" and index[0] >= 1500 and index[-1] <= 2200
         return _changes(np.floor(index) if years else np.zeros(len(index)))
+
+    @cached_property
+    def _new_season(self) -> Mask:
+        return np.asarray(self.index.isin(self.seasons))
 
     @cached_property
     def _calendar(self) -> Mask:
@@ -140,7 +179,7 @@ class Restarts:
         return flags
 
     def _falls(self, total: _Total) -> list[int]:
-        rows = np.flatnonzero(total.values < total.before).tolist()
+        rows = np.flatnonzero(total.falls).tolist()
         if not rows:
             return []
         turns = self._turns(total)
@@ -181,16 +220,17 @@ class Restarts:
         """Where the file implies a restart, which a small total can pass without falling."""
         if len(self.stated):
             return np.asarray(self.index.isin(self.stated))
-        said = says_year_to_date(heading)
+        if (self._new_season & ~self._new_year)[rows].any():
+            return self._new_season
+        said = says_year_to_date(heading) and not words.words_in(heading) & _OTHER_YEAR
         turns = self._new_year.copy()
         at_turn = [row for row in rows if self._new_year[max(0, row - 1) : row + 2].any()]
         if not at_turn and (rows or not said):
             return np.zeros(len(turns), dtype=bool)
         # The fall itself shows best which row an agency takes to be the year's first.
-        falls = total.values < total.before
         for row in np.flatnonzero(turns).tolist():
             low = max(0, row - 1)
-            if (near := (falls & self._calendar)[low : row + 2]).any():
+            if (near := (total.falls & self._calendar)[low : row + 2]).any():
                 turns[row], turns[low + near.argmax()] = False, True
         return turns
 
@@ -203,17 +243,43 @@ class Restarts:
             placed.append(first + (marks if marks.any() else likely[first : row + 1]).argmax())
         return np.array(placed, dtype=np.int64)
 
-    def _report(self, name: str, total: _Total, rows: list[int], likely: Mask) -> None:
+    def _report(
+        self, name: str, total: _Total, rows: list[int], likely: Mask, backed: Mask
+    ) -> None:
+        """`backed` marks the rows for which the heading or another series speaks."""
         if not rows:
             return
-        turns = self._turns(total)
-        sure = len(rows) > 1 or turns[rows[0]] or (likely[rows[0]] and len(self.stated))
+        first = rows[0]
+        # At new year, a shallow fall with nothing else to speak for it may be a correction.
+        shallow = total.before[first] / 2 < total.values[first] < total.before[first]
+        timely = self._turns(total)[first] and (backed[first] or not shallow)
+        sure = len(rows) > 1 or timely or (likely[first] and len(self.stated))
         self.notes.add(
             f"{name}: the running total starts again from 0 on "
             f"{some([label(self.index[row]) for row in rows])}, as one for a year or a season "
             "does. restart_dates= names other dates, or with an empty list makes it a correction.",
             doubt=not sure,
         )
+        if twice := [label(self.index[row]) for row in rows if total.falls_again(row)]:
+            self.notes.add(
+                f"{name}: the total falls steeply again just after {some(twice)}. If it is a sum "
+                "of parts that start again on different dates, read them with by=, and add them.",
+                doubt=True,
+            )
+
+    def _doubt_seasons(self, name: str, total: _Total, rows: list[int]) -> None:
+        """A small total can pass into a new season without a fall, whether it restarts or not."""
+        if rows:
+            return
+        for row in total.next_known(self._new_season).tolist():
+            midyear = not self._new_year[max(0, row - 1) : row + 2].any()
+            if midyear and total.before[row] > 0 and total.is_like_a_count(row):
+                self.notes.add(
+                    f"{name}: a season starts on {label(self.index[row])}, and the total was taken "
+                    "to run on. If it starts again from 0, name the date in restart_dates=; an "
+                    "empty list says that it does not.",
+                    doubt=True,
+                )
 
 
 def _changes(values: Any) -> Mask:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from compartments.data import words
+from compartments.data.calendars import day_in
 from compartments.data.dates import DateReader, Times, role_of
 from compartments.data.numbers import is_missing, is_numeric
 from compartments.data.stamps import stamp
@@ -27,7 +28,11 @@ _TITLE = re.compile(
     r"weeks? (?:start|begin|commenc)|wochenbeginn|(?:inicio|debut) d\w+(?: la)? sema"
 )
 _EIGHT_DIGITS = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d|")
-_ENDS = r"\bw/e\b|enddat|(?:wochen|perioden)ende|week ?end|^(?:eind|slut)|終了|结束|截止|종료"
+_ENDS = (
+    r"\bw/e\b|enddat|(?:wochen|perioden)ende|week ?end|^(?:eind|slut)|終了|结束|截止|종료"
+    r"|week (?:up to|clos)|\b(?:termina[nd]|finaliza|finissant|endend)"
+)
+_PLAIN = words.TIME | words.DATE | words.EVENT | words.REPORT | _QUALIFIERS | _LINKS
 
 
 def find_times(
@@ -86,7 +91,7 @@ def holds_first_days(table: Table | None, name: str, times: Times, dates: DateRe
         return False
     days = pd.DatetimeIndex(np.unique(times))
     weekdays = set(days.day_of_week)
-    if len(days) > 1 and len(weekdays) == 1 and _TITLE.search(words.fold(" ".join(dates.title))):
+    if len(days) > 1 and len(weekdays) == 1 and _title_says_first(dates.title, days[0].day_of_week):
         return True
     if len(days) < 2 or weekdays not in ({calendar.MONDAY}, {calendar.SUNDAY}):
         return False
@@ -95,6 +100,12 @@ def holds_first_days(table: Table | None, name: str, times: Times, dates: DateRe
         return dates.weeks == ("iso" if monday else "mmwr")
     # No calendar's weeks end on a Monday. A Sunday ends an ISO week, and starts an MMWR week.
     if said & (words.WEEK if monday else words.MMWR):
+        if not said <= _PLAIN:  # the other words may say "ending"
+            dates.notes.add(
+                f"The dates in {name!r} were taken for the first days of weeks. Give "
+                'dated="start" or dated="end".',
+                doubt=True,
+            )
         return True
     if table is None:
         return False
@@ -116,6 +127,24 @@ def holds_first_days(table: Table | None, name: str, times: Times, dates: DateRe
                     'weeks. Give dated="end" or dated="start".',
                     doubt=True,
                 )
+    return False
+
+
+def _title_says_first(title: Sequence[str], weekday: int) -> bool:
+    """Whether it speaks of weeks' starts, and any weekday or date that it gives is the rows'."""
+    for line in map(words.fold, title):
+        if not (found := _TITLE.search(line)):
+            continue
+        rest = re.findall(r"\w[\w/.-]*\w|\w", line[found.end() :])
+        if named := [words.WEEKDAY_NUMBER[w] for w in rest if w in words.WEEKDAY_NUMBER]:
+            return named[0] == weekday
+        parts = (" ".join(rest[at : at + size]) for at in range(4) for size in (3, 1))
+        day = next((s for s in map(stamp, parts) if s and s.kind in ("day", "either")), None)
+        if day is None:
+            return True
+        orders = [day[2:], day[:1:-1]] if day.kind == "either" else [day[2:]]
+        readings = filter(None, (day_in(day.year, *order) for order in orders))
+        return any(each.weekday() == weekday for each in readings)
     return False
 
 
@@ -206,6 +235,15 @@ def _by_name(columns: list[Column], yearless: list[str]) -> list[str]:
     # In a list of cases, most may have a word in place of a date.
     if not dated and not timed and len(few := [c.name for c in columns if _has_only_days(c)]) == 1:
         return few
+    coded = [
+        column.name
+        for column in columns
+        if said[column.name] & words.TIME
+        and column.name in numeric
+        and all(_EIGHT_DIGITS.fullmatch(str(cell)) for cell in column.values)
+    ]
+    if not dated and not timed and len(coded) == 1:
+        return coded
     if not dated and not timed and INDEX in said:
         return [INDEX]
     if not dated and not timed and _counts_steps(columns[0]):

@@ -38,7 +38,12 @@ class Totals:
         time = pd.factorize(index, sort=True)[0]
         if np.bincount(time).max(initial=0) < 3:
             return
-        times = _telling(time, values)
+        for times in _telling(time, values):
+            self._examine(time, times, values, rows, cumulative)
+
+    def _examine(
+        self, time: Integers, times: Integers, values: Floats, rows: Integers, cumulative: bool
+    ) -> None:
         sample = np.flatnonzero(np.isin(time, times))
         columns = [self.table.take(rows[sample]).column(name) for name in self.labels]
         names = _identifying(columns, time[sample])
@@ -115,15 +120,17 @@ def _keys(columns: Sequence[Column], time: Integers) -> Integers | None:
     return places if in_order else keys
 
 
-def _telling(time: Integers, values: Floats) -> Integers:
-    """Times at which no value is missing, and no row absent, if there are a few."""
+def _telling(time: Integers, values: Floats) -> list[Integers]:
+    """Sets of times at which no value is missing, and no row absent, if there are a few."""
     whole = np.bincount(time, np.isnan(values)) == 0
     full = whole & (np.bincount(time) == np.bincount(time).max())
     whole = full if full.sum() >= 8 else whole
     sizes = np.bincount(time, np.abs(np.nan_to_num(values)))
     times = np.flatnonzero(whole) if whole.sum() >= 4 else np.arange(len(sizes))
     busiest = times[np.argsort(sizes[times], kind="stable")[-_TIMES:]]
-    return np.union1d(busiest, times[:: 1 + len(times) // _TIMES])
+    chosen: list[Integers] = [np.union1d(busiest, times[:: 1 + len(times) // _TIMES])]
+    # A total that has a row at only a few times shows only among those.
+    return [*chosen, np.flatnonzero(full)] if 2 <= full.sum() < min(8, len(times)) else chosen
 
 
 def _identifying(columns: Sequence[Column], time: Integers) -> list[str]:

@@ -119,12 +119,13 @@ _SPELLINGS = {
 # Every name and abbreviation, but for the French "jui", which could be either of two months.
 MONTH_NUMBER = {name: number for name, number in _SPELLINGS if name != "jui"}
 
-_WEEKDAYS = _set(
+_WEEKDAYS = fold(
     """monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag
     freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes
     miércoles jueves viernes sábado domingo lunedì martedì mercoledì giovedì venerdì sabato domenica
     maandag dinsdag woensdag donderdag vrijdag zaterdag zondag segunda terça quarta quinta sexta"""
-)
+).split()
+WEEKDAY_NUMBER = {name: at % 7 for at, name in enumerate(_WEEKDAYS)}  # Monday is 0
 # What may stand in a date and say nothing more about it.
 FILLERS = _set("st nd rd th er of the de del den le feira o r г года 年 月 日 년 월 일") | {
     name[:length] for name in _WEEKDAYS for length in range(2, len(name) + 1)

@@ -17,6 +17,7 @@ _EPI = re.compile(r"\b(?:epid\w*|mmwr|iso)\b\.?")
 _YEAR = re.compile(r"(?<![\d./-])(?:19|20)\d\d(?!\d|[./-]\d)")
 _SEASON = re.compile(r"(?<![\d./-])(?:19|20)\d\d ?[-–/] ?\d\d(?:\d\d)?(?![\d./-])")
 _CREDIT = {"source", "fonte", "fuente", "quelle", "bron", "copyright", "atualizado", "actualizado"}
+_CREDIT |= {"census", "censo", "zensus", "recensement", "population", "baseline"}
 
 
 def without_year(cell: Cell, bare: str | None = None) -> Stamp | None:

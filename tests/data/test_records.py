@@ -172,3 +172,29 @@ def test_one_page_of_many_is_doubted(read, more):
     with pytest.warns(CompartmentsWarning, match="one page"):
         read(json.dumps({**more, "results": records}))
     assert read(json.dumps({"next": None, "results": records}))["n"].tolist() == [4, 5]
+
+
+@pytest.mark.parametrize("size", [{"total_count": 9}, {"total": 9, "_links": {}}, {"nhits": 9}])
+def test_fewer_records_than_the_server_counts(read, size):
+    records = [{"_id": at, "WeekEnding": 20230107 + 7 * at, "n": 4} for at in range(4)]
+    with pytest.warns(CompartmentsWarning, match="one page"):
+        read(json.dumps({"result": {**size, "records": records}}))
+    counts = read(json.dumps({"total": 16, "total_count": 4, "records": records}))
+    assert counts.index[0] == pd.Timestamp("2023-01-07")
+
+
+def test_a_description_of_the_columns_is_not_the_records(read):
+    columns = [{"name": "date", "position": 1}, {"name": "n", "position": 2}]
+    with pytest.raises(CompartmentsError, match="no list of records"):
+        read(json.dumps({"meta": {"view": {"columns": columns}}, "data": [["2023-01-01", "4"]]}))
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Europe/London", "Asia/Kolkata", "Asia/Tokyo"])
+def test_unix_times_at_midnight_east_of_greenwich_are_doubted(read, zone):
+    def text(zone):
+        days = pd.date_range("2023-03-20", periods=14, tz=zone)
+        return json.dumps([{"date": int(day.timestamp()) * 1000, "n": 4} for day in days])
+
+    with pytest.warns(CompartmentsWarning, match="a day later"):
+        read(text(zone), duplicates="first")
+    assert read(text("America/Chicago")).index[0] == pd.Timestamp("2023-03-20")

@@ -59,7 +59,10 @@ def test_a_small_region_restarts_with_the_others(read, layout):
         assert_array_equal(read(text, by="uf", **OPTIONS)[list(counts)], counts)
 
 
-@pytest.mark.parametrize("name", ["Cumulative YTD", "casos acumulados no ano", "casesYearToDate"])
+@pytest.mark.parametrize(
+    "name",
+    ["Cumulative YTD", "casos acumulados no ano", "casesYearToDate", "Total since 1 January"],
+)
 def test_a_heading_shows_a_restart_that_is_no_fall(name):
     index = dates("2022-12-10", "2023-01-28", "7D")
     counts = pd.DataFrame({name: [1, 0, 2, 1, 5, 6, 4, 7]}, index=index)
@@ -69,7 +72,8 @@ def test_a_heading_shows_a_restart_that_is_no_fall(name):
 def test_an_outbreak_that_grows_across_the_new_year():
     index = dates("2021-12-19", "2022-01-23", "7D")
     table = pd.DataFrame({"n": [5, 15, 35, 30, 70, 130]}, index=index)
-    assert read_counts(table, **OPTIONS)["n"].tolist() == [5, 10, 20, 30, 40, 60]
+    with pytest.warns(CompartmentsWarning, match="starts again"):  # it may be a correction
+        assert read_counts(table, **OPTIONS)["n"].tolist() == [5, 10, 20, 30, 40, 60]
 
 
 def test_a_column_of_starts_shows_it_too(read):
@@ -120,6 +124,8 @@ def test_one_restart_in_midyear_is_doubted_until_it_is_named():
         [100, 110, 120, 130, 0, 150, 160, 170],
         [100, 110, 120, 130, 14, 15, 160, 170],
         [5, 5, 5, 5, 4, 4, 4, 5],
+        [20, 31, 45, 60, 46, 58, 70, 77],
+        [20, 31, 45, 60, 36, 48, 60, 67],
     ],
 )
 def test_corrections_and_slips_at_new_year_are_no_restarts(values):
@@ -169,3 +175,42 @@ def test_a_year_to_date_is_not_taken_for_counts():
     with pytest.warns(CompartmentsWarning, match="year so far.*cumulative="):
         read_counts(totals(counts, index.year))
     assert_array_equal(read_counts(counts.add_prefix("current year ")), counts)
+
+
+@pytest.mark.parametrize("days", [3, 10, 25])
+def test_a_long_run_of_placeholders_is_no_restart(days):
+    values = 1000 + 30 * np.arange(70)
+    values[31 : 31 + days] = 0
+    table = pd.DataFrame({"n": values}, index=dates("2020-12-01", "2021-02-08", "D"))
+    assert read_counts(table, **OPTIONS | {"negatives": "keep"})["n"].sum() == values[-1]
+
+
+@pytest.mark.parametrize(
+    "name", ["Season YTD", "Fiscal year to date", "FY ytd", "since 1 Jan 2020"]
+)
+def test_a_total_for_another_year_runs_through_january(name):
+    counts = pd.DataFrame({name: [0, 3, 6, 14, 25, 40]}, dates("2022-12-17", "2023-01-21", "7D"))
+    assert_array_equal(read_counts(counts.cumsum(), **OPTIONS), counts)
+
+
+@pytest.mark.parametrize("late", [1, 2])
+def test_a_region_that_restarts_late(read, late):
+    index = dates("2021-10-02", "2022-03-26", "7D")
+    counts = drawn(index, A=20, B=40, C=60)
+    table = totals(counts, (index - pd.Timedelta(days=3)).year)
+    table["A"] = totals(counts["A"], (index - pd.Timedelta(days=3 + 7 * late)).year)
+    text = table.rename_axis(columns="region").stack().rename("n").to_csv()
+    with pytest.warns(CompartmentsWarning, match="A: the running total starts again"):
+        assert_array_equal(read(text, by="region", **OPTIONS), counts)
+    with pytest.warns(CompartmentsWarning, match="parts that start again on different dates"):
+        read(text, duplicates="sum", **OPTIONS | {"negatives": "keep"})
+
+
+def test_a_new_season_with_no_fall():
+    index = dates("2022-09-03", "2022-11-05", "7D")
+    counts = pd.DataFrame({"n": [0, 1, 0, 1, 1, 5, 8, 9, 12, 20]}, index=index)
+    seasons = np.where(index < "2022-10-08", "2021-22", "2022-23")
+    table = totals(counts, seasons).assign(season=seasons)
+    with pytest.warns(CompartmentsWarning, match="a season starts on 2022-10-08"):
+        read_counts(table, **OPTIONS)
+    assert_array_equal(read_counts(table, restart_dates=["2022-10-08"], **OPTIONS), counts)

@@ -78,7 +78,17 @@ def test_headings_of_first_days(read, name):
 
 @pytest.mark.parametrize(
     "name",
-    ["date", "week ending", "sample date", "fecha_inicio_sintomas", "Week ending (starts Tuesday)"],
+    [
+        "date",
+        "week ending",
+        "sample date",
+        "fecha_inicio_sintomas",
+        "Week ending (starts Tuesday)",
+        "Week up to",
+        "Week closing",
+        "Semaine se terminant le",
+        "Semana terminada el",
+    ],
 )
 def test_other_headings(read, name):
     check(read(text({name: MONDAYS})), MONDAYS)
@@ -111,6 +121,27 @@ def test_first_days_in_a_title_or_across_the_top(read):
     check(read("Cases by week beginning\n" + text({"date": SUNDAYS})), later(SUNDAYS, 6))
     content = f"Week commencing,{','.join(MONDAYS.strftime('%F'))}\nn,{str(CASES)[1:-1]}\n"
     check(read(content), later(MONDAYS, 6))
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Weekly cases (weeks start on Monday)",
+        "Weeks begin on Monday and end on Sunday",
+        "Cases for the 6 weeks beginning 2 January 2023",
+        "Cases in weeks commencing on 02/01/2023 or later",
+        "Cases in weeks starting 2022-12-26",
+    ],
+)
+def test_a_title_that_names_a_first_day_is_compared_with_the_rows(read, title):
+    for days in (MONDAYS, later(MONDAYS, 6)):
+        check(read(f"{title}\n" + text({"date": days})), later(MONDAYS, 6))
+
+
+def test_mondays_under_words_that_are_not_known_are_doubted(read):
+    with pytest.warns(CompartmentsWarning, match="first days of weeks"):
+        read(text({"Week concluding": MONDAYS}))
+    check(read(text({"Week concluding": MONDAYS}), dated="end"), MONDAYS)
 
 
 def periods(first, *lengths):

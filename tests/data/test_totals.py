@@ -154,3 +154,13 @@ def test_chance_makes_no_totals(seed):
 def test_one_label_in_two_spellings(read):
     text = "day,area,n\n1,Côte\xa0Sud,1\n2,Côte Sud,2\n3,Côte  Sud,3\n4,Côte \u200bSud,4\n"
     assert read(text, by="area").to_dict("list") == {"Côte Sud": [1, 2, 3, 4]}
+
+
+@pytest.mark.parametrize("present", [4, 5, 7, 8])
+def test_a_total_that_has_rows_at_only_a_few_dates(present):
+    parts = districts(5, 30)
+    table = long(with_totals(parts, []))
+    table = table[(table["area"] != "Ruritania") | (table["date"] >= parts.index[-present])]
+    with pytest.warns(CompartmentsWarning, match="out of the sum"):
+        counts = read_counts(table, columns=["count"], **OPTIONS)
+    assert counts["count"].tolist() == parts.sum(axis=1).tolist()

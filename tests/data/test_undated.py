@@ -51,6 +51,30 @@ def test_a_multiplier_or_a_word_is_no_status(read, cell):
 
 def test_codes_with_letters_are_no_counts(read):
     assert list(read("day,ward,age,n\n1,2A,5 y,5\n2,2B,7 y,6\n")) == ["n"]
+    assert list(read("day,ward,n\n1,4b,5\n2,2e,6\n")) == ["n"]
+
+
+@pytest.mark.parametrize(("before", "cell"), [(950_000_000, "1.2B"), (9500, "12 T"), ("", "3G")])
+def test_a_letter_that_may_be_a_multiplier_is_doubted(read, before, cell):
+    with pytest.warns(CompartmentsWarning, match="may be a multiplier"):
+        read(f"day,n\n1,{before}\n2,{before}\n3,{cell}\n", columns=["n"])
+    assert read("day,n\n1,950\n2,990\n3,1010b\n")["n"].tolist() == [950, 990, 1010]
+
+
+@pytest.mark.parametrize("name", ["ISO week", "KW"])
+def test_a_padded_week_53_does_not_overrule_the_heading(read, name):
+    counts = read(f"{name},n\n2025-W51,4\n2025-W52,5\n2025-W53,0\n")
+    assert counts.index.tolist() == iso(2025, 51, 52)
+    with pytest.warns(CompartmentsWarning, match="suggests ISO weeks"):
+        read("semaine,n\n2025-W51,4\n2025-W52,5\n2025-W53,0\n")
+
+
+@pytest.mark.parametrize("layout", [down, across])
+def test_a_titles_year_is_doubted_if_the_rows_are_of_two(read, layout):
+    text = "Influenza 2023\n" + layout("Week", ["Week 51", "Week 52", "Week 1", "Week 2"])
+    with pytest.warns(CompartmentsWarning, match="second year"):
+        read(text, weeks="iso")
+    assert read(text, weeks="iso", year=2022).index[-1] == iso(2023, 2)[0]
 
 
 @pytest.mark.parametrize("layout", [down, across])
@@ -112,7 +136,10 @@ def cases(*cells):
         *[(cell, None) for cell in ("", "NA", "desconocido", "不明", "99/99/9999", "0000-00-00")],
         *[(cell, None) for cell in ("1899-12-30", "0", "-99", "9999", "00:00:00")],
         ("Asymptomatic", ["asymptomatic"]),
-        *[(cell, [cell]) for cell in ("sin síntomas", "1900-01-01", "-1")],
+        *[
+            (cell, [cell])
+            for cell in ("sin síntomas", "1900-01-01", "1969-12-31", "1901-01-01", "-1")
+        ],
     ],
 )
 def test_undated_cases(read, cell, missing, date):
@@ -187,7 +214,10 @@ def test_the_year_in_a_title(read, layout):
     assert read(title + text, weeks="iso", year=2021).index.tolist() == iso(2021, 1, 2, 3)
 
 
-@pytest.mark.parametrize("title", ["", "Fonte: SINAN 2024\n", "2021 e 2022\n", "Season 2021-22\n"])
+@pytest.mark.parametrize(
+    "title",
+    ["", "Fonte: SINAN 2024\n", "2021 e 2022\n", "Season 2021-22\n", "Dengue (census 2010)\n"],
+)
 def test_no_year_is_guessed(read, title):
     cells = ["Semana 01", "Semana 02", "Semana 03"]
     assert read(title + down("Semana", cells)).index.tolist() == [1, 2, 3]
