@@ -60,11 +60,12 @@ class Mixer(Pooler):
                     "or shares by label, to say where it goes; or let one of its parameters "
                     f"differ by {self.axis}."
                 )
-            if self.mixing not in ("even", "separate") and self._is_mass_action(term):
+            if self.mixing != "separate" and self._is_mass_action(term):
+                how = "even mixing" if self.mixing == "even" else "the contact matrix"
                 warn(
-                    f"{as_text(term)} enters {flow.target} from outside, so the contact matrix "
-                    f"does not apply to it, and it stays within each {self.axis}. If it is an "
-                    "infection, draw it as a move, or write it out in rates=, with mix()."
+                    f"{as_text(term)} enters {flow.target} from outside, so {how} does not apply "
+                    f"to it, and it stays within each {self.axis}. If it is an infection, draw it "
+                    "as a move, or write it out in rates=, with sum() or mix()."
                 )
         return written
 

@@ -24,6 +24,12 @@ class Arrow:
     donor: str | None  # the source; or that of the exit, where one move is written as two
     match: Match = Match.SURE
     whole: bool = True
+    self_driven: bool = False  # a gain that needs its own compartment, as a predator's does
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the user drew it as a move, or marked it as an infection."""
+        return bool(self.infection or (self.source and self.target))
 
     @property
     def infection(self) -> bool | None:
@@ -101,7 +107,8 @@ def _open_flow(flow: Flow, total: Expr, pieces: list[Term], gains: list[Term]) -
         whole = len(groups) == 1 and (source, target) == (flow.source, flow.target)
         size = total if whole else sympy.Add(*(-x.change if source else x.change for x in terms))
         match = Match.SURE if donor in (name, None) else max(term.match for term in terms)
-        yield Arrow(flow, source, target, size, donor, match, whole)
+        self_driven = donor not in (name, None) and all(term.needs(name) for term in terms)
+        yield Arrow(flow, source, target, size, donor, match, whole, self_driven)
 
 
 def _donor(term: Term, gains: list[Term]) -> str | None:

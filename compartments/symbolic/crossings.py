@@ -1,6 +1,6 @@
 """Where R0 passes 1 as a parameter changes: through it, by a jump, or across a gap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,8 +12,9 @@ from compartments.support.errors import CompartmentsError, listing, shorten, war
 Measure = Callable[[Any], Floats]
 
 _DECADES = np.logspace(-12, 12, 49)
-_FINER = 8  # points to each of the first grid's, if that finds no threshold
+_FINER = 9  # steps to each that is divided; odd, so that none repeats the middle of a turn
 _HALVINGS = 36
+_ZOOMS = 6
 
 
 def threshold(r0: Measure, name: str, between: tuple[float, float] | None) -> float:
@@ -21,11 +22,14 @@ def threshold(r0: Measure, name: str, between: tuple[float, float] | None) -> fl
     curve = _Curve(r0, name)
     grid = _grid(between)
     curve.add(grid)
-    if not curve.valid():
+    if len(curve.valid()) < 2:
         r0(grid[len(grid) // 2])  # raises, with the reason
+    curve.refine_near_one()
+    curve.follow_turns()
     roots, breaks = curve.crossings()
     if not roots:
         curve.refine()
+        curve.follow_turns()
         roots, breaks = curve.crossings()
     if len(roots) == 1:
         for text in breaks:
@@ -64,11 +68,30 @@ class _Curve:
     def valid(self) -> list[tuple[float, float]]:
         return sorted((x, y) for x, y in self._known.items() if not np.isnan(y))
 
+    def _divide(self, steps: Iterable[tuple[float, float]]) -> None:
+        self.add([x for low, high in steps for x in np.linspace(low, high, _FINER + 1)[1:-1]])
+
+    def refine_near_one(self) -> None:
+        """Where R0 is near 1 and changing, it may cross and come back between two values."""
+        self._divide(
+            (low, high)
+            for (low, first), (high, last) in pairwise(self.valid())
+            if max(first, last) > 0.1 and min(first, last) < 10 and abs(last - first) > 0.01
+        )
+
+    def follow_turns(self) -> None:
+        """Closes in on each peak below 1 and each trough above it, as at an optimal temperature."""
+        for _ in range(_ZOOMS):
+            values, numbers = np.transpose(self.valid())
+            rises = np.diff(numbers) * (np.abs(np.diff(numbers)) > 1e-6 * numbers[1:])
+            towards = np.sign(1 - numbers[1:-1])
+            turns = np.flatnonzero((rises[:-1] * towards > 0) & (rises[1:] * towards < 0))
+            self._divide((values[at], values[at + 2]) for at in turns)
+
     def refine(self) -> None:
         """A threshold may hide beside a jump, or just short of where R0 stops existing."""
         steps = [(*pair, *map(self._at, pair)) for pair in pairwise(sorted(self._known))]
-        inner = [np.linspace(a, b, _FINER + 1)[1:-1] for a, b, x, y in steps if not np.isnan(x + y)]
-        self.add(np.ravel(inner))
+        self._divide((low, high) for low, high, first, last in steps if not np.isnan(first + last))
         for low, high, first, last in steps:
             if np.isnan(first) != np.isnan(last):
                 self._approach(*((low, high) if np.isnan(last) else (high, low)))
@@ -118,7 +141,7 @@ class _Curve:
         place = f"{self._name} = {root if abs(root) > 1e-12 * scale else 0:.6g}"
         if np.nanmax([before, after, 0]) > 10 * np.nanmax([*farther, 1]):
             return f"it has a pole at {place}, where it is not finite, and no threshold there."
-        sides = np.where(np.isnan(farther), [self._at(low), self._at(high)], farther)
+        sides = np.where(np.isnan(farther), [self._at(low), self._at(high)], farther).round(12)
         return f"it jumps from {sides[0]:.4g} to {sides[1]:.4g} at {place}."
 
     def _gap(self, low: float, high: float, refused: float) -> float | str:

@@ -100,6 +100,13 @@ class _Matcher:
         self, gain: Term, gains: Sequence[Term], totals: Totals, reader: Vanishing
     ) -> None:
         if remainder := self._remainder(gain):
+            if gain.needs(gain.compartment) and any(
+                flow.source in remainder.taken
+                and flow.target == gain.compartment
+                and len(reader.zero_sets(total)) > 1
+                for flow, total in totals
+            ):
+                return  # logistic births, of hosts whose infection is drawn as a move
             others = (
                 total
                 for flow, total in totals

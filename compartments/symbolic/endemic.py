@@ -131,7 +131,8 @@ def endemic_states(
     found: list[Floats] = []
     with np.errstate(all="ignore"):
         for state in _search(roles, system, totals):
-            if state[sick].any() and not any(np.allclose(state, x, 1e-5, 0) for x in found):
+            known = any(np.allclose(state, x, 1e-5, 0) for x in found)
+            if not known and not _is_fading(system, state, sick, totals):
                 found.append(state)
         found.sort(key=lambda state: -state[sick].sum())
         jacobians = [balance.within_totals(system(state[None])[1][0], totals) for state in found]
@@ -141,7 +142,24 @@ def endemic_states(
         stable = bool(np.all(rates.real < -1e-12 * abs(rates).max()))
         sizes = dict(zip(names, state.tolist(), strict=True))
         equilibria.append(Equilibrium(sizes, stable, jacobian, rates))
+    sizes_of_rates = [np.abs(each.eigenvalues) for each in equilibria]
+    if sum(rates.min() < 1e-9 * rates.max() for rates in sizes_of_rates) > 3:
+        warn(
+            "Some of these equilibria are only points on a line of them, as when two strains have "
+            "the same R0. Simulate to see which one a start leads to."
+        )
     return equilibria
+
+
+def _is_fading(system: System, state: Floats, sick: Any, totals: dict[Group, float]) -> bool:
+    """Whether it is the disease-free state in all but name: half the cases would be at rest too."""
+    if state[sick].max() < 1e-30:
+        return True
+    halved = np.where(sick, state / 2, state)
+    change, _, gross = system(halved[None])
+    sums = [halved[np.isin(system.names, group)].sum() for group in totals]
+    same_totals = np.allclose(sums, list(totals.values()), rtol=1e-9, atol=0)
+    return bool(same_totals and gross[0, sick].any() and (np.abs(change) <= 1e-12 * gross).all())
 
 
 def _balance(roles: Roles) -> Balance:

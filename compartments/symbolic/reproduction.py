@@ -42,14 +42,16 @@ class Matrices:
         targets = {arrow.target for arrow in self.roles.infections}
         rows = [place for place, name in enumerate(self.roles.infected) if name in targets]
         try:
-            stays = np.linalg.solve(self.V, np.eye(self.V.shape[1])[None][:, :, rows])
+            # The last column starts everywhere: a reservoir that no infection reaches must end too.
+            starts = np.c_[np.eye(self.V.shape[1])[:, rows], np.ones(self.V.shape[1])]
+            stays = np.linalg.solve(self.V, starts[None])
             flux = np.abs(self.V) @ np.abs(stays)
             ends = flux.max() < 1e13 and np.all(stays >= -1e-9 * stays.max(1, keepdims=True))
         except np.linalg.LinAlgError:
             ends = False
         if not ends:
             raise never_ends(self.roles.infected)
-        return [self.roles.infected[row] for row in rows], self.F[:, rows] @ stays
+        return [self.roles.infected[row] for row in rows], self.F[:, rows] @ stays[:, :, :-1]
 
     def radius(self) -> Floats:
         return largest_eigenvalue(self.next_generation()[1])

@@ -7,7 +7,7 @@ from functools import cached_property
 import networkx as nx
 
 from compartments.diagram.diagram import Diagram
-from compartments.support.errors import CompartmentsError, check_known, listing, shorten
+from compartments.support.errors import CompartmentsError, check_known, listing, shorten, warn
 from compartments.symbolic.arrows import Arrow, arrows_of
 from compartments.symbolic.remainders import REMAINDER
 from compartments.symbolic.terms import Match
@@ -25,6 +25,12 @@ def roles_of(diagram: Diagram, infected: Iterable[str] | None = None) -> "Roles"
     known: dict[Names | None, Roles] = vars(diagram).setdefault("_roles", {})
     if infected not in known:
         known[infected] = Roles(diagram, infected)
+    for arrow in known[infected].rivals:
+        warn(
+            f"{arrow.flow.label} feeds on {arrow.donor}, and was taken for growth, as a predator's "
+            "is. If it is a strain, R0 leaves it out. Mark each strain's flow with infection=True, "
+            "and a predator's with infection=False."
+        )
     return known[infected]
 
 
@@ -35,7 +41,7 @@ class Roles:
         self.arrows = arrows_of(diagram, self.reader)
         self.chosen_by_user = infected is not None
         self.infected_set = self._find_infected() if infected is None else infected
-        self.arrows = _without_growth(self.arrows, self.infected_set)
+        as_read, self.arrows = self.arrows, _without_growth(self.arrows, self.infected_set)
         self.infected = self._in_order(self.infected_set)
         # The flows that make up F and V.
         self.touching = [
@@ -47,6 +53,14 @@ class Roles:
                 f"no flow is a new infection when the infected are {listing(self.infected)}. "
                 "Name other compartments in infected=, or mark a flow with infection=True."
             )
+        # The equations of a predator of the susceptible are also those of a strain.
+        known = {*self.infected, *self.susceptible}
+        self.rivals = [
+            arrow
+            for arrow in (as_read if infected is None else ())
+            if arrow.self_driven and arrow.infection is None
+            if arrow.donor in self.susceptible and arrow.target not in known
+        ]
 
     def _in_order(self, names: Iterable[str | None]) -> tuple[str, ...]:
         wanted = set(names)
@@ -55,9 +69,17 @@ class Roles:
     def _is_infection(self, arrow: Arrow) -> bool:
         if arrow.target not in self.infected_set:
             return False
-        if arrow.infection is not None:
+        if arrow.infection is not None and not self._is_unmeant(arrow):
             return arrow.infection
         return arrow.donor is not None and arrow.donor not in self.infected_set
+
+    def _is_unmeant(self, arrow: Arrow) -> bool:
+        """A mark on a whole equation is for its incidence, not for a relapse that it also holds."""
+        if arrow.whole or arrow.donor not in self.infected_set:
+            return False
+        parts = [part for part in self.touching if part.flow is arrow.flow]
+        incidence = any(part.donor not in {None, *self.infected} for part in parts)
+        return incidence and any(part.target is None for part in parts)
 
     def _find_infected(self) -> Names:
         """The compartments that stay empty once empty, yet recruit from the others.
@@ -211,7 +233,11 @@ def _transmission(zero_sets: dict[Arrow, list[Names]], lasting: Names) -> tuple[
 def _surest(entries: list[Arrow], causes: dict[Arrow, Names], lasting: Names) -> list[Arrow]:
     """The infections to go by. A doubtful one counts only where there is no better."""
     if sure := [a for a in entries if a.infection or a.match is Match.SURE]:
-        return sure
+        if not any(a.is_explicit for a in sure):
+            return sure
+        # Where infection is drawn, what is not may be a consumer whose yield is 1.
+        recovering = _recovering(causes, entries)
+        return [a for a in sure if a.is_explicit or not a.self_driven or a.target in recovering]
     if likely := [a for a in entries if a.match is Match.LIKELY]:
         return likely
     # A predator uses up its prey, which is not `lasting`, and does not recover.
@@ -224,13 +250,26 @@ def _surest(entries: list[Arrow], causes: dict[Arrow, Names], lasting: Names) ->
     return crowded if all(causes[a] <= {b.target for b in crowded} for a in crowded) else []
 
 
+def _recovering(arrows: Iterable[Arrow], infections: list[Arrow]) -> set[str | None]:
+    """The compartments that are left for another, other than by infection or being eaten."""
+    moves = (a for a in arrows if a.target and a.match is Match.SURE and not a.self_driven)
+    return {a.donor for a in moves if a not in infections}
+
+
 def _without_growth(arrows: list[Arrow], infected: Names) -> list[Arrow]:
     """A gain that does not add up to a loss is a move only if it is a part of transmission."""
     entering = [arrow for arrow in arrows if arrow.target in infected]
     susceptible = {a.donor for a in entering if a.match > Match.POSSIBLE} - {None, *infected}
     sources = {a.donor for a in entering if a.infection or a.donor not in {None, *infected}}
 
+    drawn = any(a.is_explicit and a.donor not in infected for a in entering)
+    recovering = _recovering(arrows, entering)
+
     def is_move(arrow: Arrow) -> bool:
+        if arrow.self_driven and arrow.match is Match.SURE and arrow.target not in infected:
+            # A strain that infected= leaves out stays empty. Hosts and their predators do not.
+            strain = arrow.infection or not drawn or arrow.target in recovering
+            return strain and arrow.infection is not False and arrow.target not in sources
         if arrow.match is Match.SURE or arrow.target not in infected:
             return arrow.match is Match.SURE
         if arrow.match is Match.CROWDING:

@@ -118,3 +118,13 @@ def test_an_infection_that_enters_from_outside_is_not_left_unmixed_in_silence(en
         stratified(entry)
     for births in ("c * I", "c * I * (1 - N / 100)", "c * I / (1 + N)"):
         stratified(births)
+
+
+@pytest.mark.parametrize("entry", ["b * S * I", "b * S * I - I"])
+def test_nor_is_it_where_mixing_is_even(entry):
+    model = cm.Model(
+        ["S", "I"], [cm.Flow("S", None, rate="b * I"), cm.Flow(None, "I", total=entry)]
+    )
+    with pytest.warns(cm.CompartmentsWarning, match="even mixing does not apply"):
+        model.stratify("age", AGES, differ=["b"])
+    model.stratify("age", AGES, differ=["b"], mixing="separate")

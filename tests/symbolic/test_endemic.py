@@ -162,3 +162,20 @@ def test_too_many_combinations_are_not_passed_over_in_silence(draw, monkeypatch)
     with pytest.warns(cm.CompartmentsWarning, match="over 4 combinations"):
         found = places.endemic_equilibria({"L": 1})
     assert sorted(sum(e.state[f"I[{x}]"] > 0 for x in "abc") for e in found) == [1, 1, 1, 3]
+
+
+@pytest.mark.parametrize("r0", [0.2, 0.5, 0.9, 1])
+def test_none_up_to_the_threshold_where_every_compartment_is_infected(draw, r0):
+    ross = draw("x y", "> x = a*y*(1 - x) - g*x; > y = c*x*(1 - y) - m*y")
+    for c, g, m in np.random.default_rng(0).uniform(0.1, 2, (4, 3)):
+        assert ross.endemic_equilibria({"a": r0 * g * m / c, "c": c, "g": g, "m": m}) == []
+    sis = draw("I", "> I = b*I*(M - I)/M - I!")
+    assert sis.endemic_equilibria({"b": r0, "M": 1000}) == []
+    [point] = sis.endemic_equilibria({"b": 1.0001, "M": 1000})
+    assert point.state["I"] == pytest.approx(1000 * (1 - 1 / 1.0001))
+
+
+def test_a_line_of_equilibria_is_named_as_that(draw):
+    model = draw("S I J", "> S = 1; S>I: 2*I; S>J: 2*J; *>: 1")
+    with pytest.warns(cm.CompartmentsWarning, match="line of them"):
+        model.endemic_equilibria({})

@@ -84,7 +84,7 @@ CASES = {
         "b*(3-d)/c * (3+w)/(3+w+u) / (3+g)",
     ),
     "a predator holds the host down": (
-        "S I P", "> S = S*(1-S/100); S>I: b*I; S>: P; I>: g + P; > P = S*P/2; P>: d/2", None,
+        "S I P", "> S = S*(1-S/100); S>I: b*I; S>: P; I>: g + P; > P = S*P/2~; P>: d/2", None,
         "b*d/(g + 1 - d/100)",
     ),
     "chance of escape": ("S I R", "S>I: 1 - exp(-b*I/N); I>R: g", None, "b/g"),
@@ -179,7 +179,7 @@ def test_several_stable_states_are_listed(draw):
 
 def test_a_population_that_cycles_has_no_disease_free_state(draw):
     # Prey and a predator that becomes sated: the equilibrium is unstable above K = 3.
-    prey = "> S = S*(1 - S/K); S>: P/(1+S); > P = 2*S*P/(1+S); P>: 1; S>I: I; I>: 1"
+    prey = "> S = S*(1 - S/K); S>: P/(1+S); > P = 2*S*P/(1+S)~; P>: 1; S>I: I; I>: 1"
     model, initial = draw("S I P", prey), {"S": 1.1, "P": 1.5}
     assert model.r0_value({"K": 2}, initial=initial) == pytest.approx(1)
     with pytest.raises(cm.CompartmentsError, match="cycles"):

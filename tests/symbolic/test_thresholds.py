@@ -188,3 +188,22 @@ def test_a_threshold_beside_a_jump(draw):
     model = draw("S I", f"S>I: x*(1 - {STEP.format(2.5)})*I/(S+I)/1.5; I>S: 1")
     with pytest.warns(cm.CompartmentsWarning, match=r"jumps from 1\.667 to 0 at x = 2\.5"):
         assert model.critical_value("x", {}) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("peak", [0.37, 17, 25, 640])
+@pytest.mark.parametrize("shape", ["1.02*bump", "2 - 1.02*bump", "x/peak/2*(1 + 1.2*bump)"])
+def test_every_crossing_around_an_optimum_is_named(draw, peak, shape):
+    bump = "exp(-40*(x/peak - 1)^2)"
+    model = draw("S I", f"S>I: ({shape})*I/(S+I); I>S: 1", bump=bump, peak=str(peak))
+    grid = peak * np.linspace(0.5, 3.001, 5001)
+    above = model.r0_value({"x": grid}, initial={"S": 1}) > 1
+    with pytest.raises(cm.CompartmentsError, match="several values") as caught:
+        model.critical_value("x", {})
+    named = str(caught.value).split(": ")[1].split(". Choose")[0].split(", ")
+    assert list(map(float, named)) == pytest.approx(grid[1:][np.diff(above)], rel=2e-3)
+
+
+def test_no_threshold_for_the_amplitude_of_a_season(draw):
+    model = draw("S I", "S>I: 2*(1 + a*cos(t))*I/(S+I); I>S: 1")
+    with pytest.raises(cm.CompartmentsError, match="changes with time"):
+        model.critical_value("a", {})

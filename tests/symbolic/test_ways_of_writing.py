@@ -186,8 +186,25 @@ CASES = {
         None, "k*L*n/(d*a*c)",
     ),
     "a predator is no infection": (
-        "S I P", "> S = S*(1 - S/100 - b*I - P); > I = I*(b*S - g - P); > P = P*(S - d)/2", None,
+        "S I P", "> S = S*(1 - S/100 - b*I - P); > I = I*(b*S - g - P); > P = P*(S - d)/2~", None,
         "b*d/(g + 1 - d/100)",
+    ),
+    "a predator whose gain is the loss of its prey": (
+        "S I P", "> S = 2 - S*(1 + b*I + P); > I = I*(b*S - g); > P = S*P - d*P~", None, "b*d/g",
+    ),
+    "a host whose gain is the loss of its food": (
+        "R S I", "> R = 2; R>: 1 + S; > S = R*S; S>I: b*I; I>: g; S>: d", None, "b*(2/d - 1)/g",
+    ),
+    "one strain drawn and one copied": (
+        "S I J", "S>I: a*I; S>: b*J; > J = b*S*J; I>S: g; J>S: h", {"S": 3}, "3*max(a/g, b/h)",
+    ),
+    "infected births into the room that is left": (
+        "S I", "> S = S*(2 - S - I); > I = q*I*(2 - S - I); S>I: b*I; S>: m; I>: 1", None,
+        "b*(2 - m)/(1 - q*m)",
+    ),
+    "a mark on an equation that also holds relapse": (
+        "S I R", "> S = m - m*S - b*S*I; > I = b*S*I - (g+m)*I + w*R!; > R = g*I - (w+m)*R", None,
+        "b*(w+m)/(m*(g+w+m))",
     ),
     "water that follows the cases": (
         "S I W", HOST + "S>: b*W + h*I; > I = S*(b*W + h*I); W> = x*(W - I)", None, "(b + h)/g",
@@ -264,6 +281,32 @@ def test_formula_number_and_what_follows(draw, case):
 def test_predation_and_growth_have_no_r0(draw, names, lines):
     with pytest.raises(cm.CompartmentsError, match="no flow is an infection"):
         draw(names, lines).r0()
+
+
+@pytest.mark.parametrize("gain", ["4*S*P", "e*4*S*P", "(1 - u)*4*S*P"])
+def test_what_may_be_a_predator_or_a_strain_is_doubted(draw, gain):
+    def model(mark):
+        lines = f"> S = 1; S>: 1 + 4*P; S>I: 3*I; I>: 1; P>: 1; > P = {gain}{mark}"
+        return draw("S I P", lines, e="1", u="0")
+
+    with pytest.warns(cm.CompartmentsWarning, match="feeds on S"):
+        assert model("").r0_value({}) == pytest.approx(0.75)  # the predator holds S at 1/4
+    assert model("").r0_value({}, infected=["I"]) == pytest.approx(0.75)
+    assert model("~").r0_value({}) == pytest.approx(0.75)
+    assert model("!").r0_value({}) == pytest.approx(4)
+
+
+def test_hosts_that_infected_leaves_out_are_present(draw):
+    model = draw("R S I", "> R = 1 - R - 2*R*S; > S = 2*R*S - S - 6*S*I; > I = 6*S*I - I")
+    assert model.r0_value({}, infected=["I"]) == pytest.approx(3)
+
+
+def test_a_reservoir_that_sustains_itself_is_not_passed_over(draw):
+    lines = "I>: 2; S>J: J + I; J>S: 2; > I = b*I*(M - I)"
+    with pytest.raises(cm.CompartmentsError, match="never ends"):
+        draw("I S J", lines).r0_value({"b": 6, "M": 1}, initial={"S": 1})
+    marked = draw("I S J", lines + "!")
+    assert marked.r0_value({"b": 6, "M": 1}, initial={"S": 1}) == pytest.approx(3)
 
 
 def test_a_mark_tells_infection_from_logistic_growth(draw):
