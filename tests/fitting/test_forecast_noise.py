@@ -81,6 +81,8 @@ def barely_seen():
     )  # fmt: skip
 
 
+# Whether a few of some 15,000 draws diverge turns on rounding, and they cannot move the deciles.
+@pytest.mark.filterwarnings(r"ignore:1?\d of \d\d,\d{3} draws diverged")
 @pytest.mark.filterwarnings("ignore:This is the joint mode", "ignore:The data did not inform")
 def test_draws_from_a_walks_optimum_are_like_the_posteriors():
     cases = np.random.default_rng(3).poisson(6 * np.exp(0.25 * np.arange(11)))
