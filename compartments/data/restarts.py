@@ -139,9 +139,11 @@ class Restarts:
                 if total.values[row] <= total.before[row] / 2 and total.before[row] > 0:
                     rows.add(row)
             found[name] = self._placed(total, sorted(rows), likely | (votes > 0))
-            backed = (votes > 1) | says_year_to_date(headings[name])
-            self._report(name, total, sorted(rows), likely, backed)
-            self._doubt_seasons(name, total, sorted(rows))
+            if rows:
+                backed = (votes > 1) | says_year_to_date(headings[name])
+                self._report(name, total, sorted(rows), likely, backed)
+            else:
+                self._doubt_seasons(name, total)
         return found
 
     def _close(self, row: int, other: int) -> bool:
@@ -159,6 +161,9 @@ class Restarts:
             return _changes((index - pd.Timedelta(days=3 * int(weekly))).year)
         years = index.dtype.kind == "f" and index[0] >= 1500 and index[-1] <= 2200
         return _changes(np.floor(index) if years else np.zeros(len(index)))
+
+    def _near_new_year(self, row: int) -> bool:
+        return bool(self._new_year[max(0, row - 1) : row + 2].any())
 
     @cached_property
     def _new_season(self) -> Mask:
@@ -224,7 +229,7 @@ class Restarts:
             return self._new_season
         said = says_year_to_date(heading) and not words.words_in(heading) & _OTHER_YEAR
         turns = self._new_year.copy()
-        at_turn = [row for row in rows if self._new_year[max(0, row - 1) : row + 2].any()]
+        at_turn = [row for row in rows if self._near_new_year(row)]
         if not at_turn and (rows or not said):
             return np.zeros(len(turns), dtype=bool)
         # The fall itself shows best which row an agency takes to be the year's first.
@@ -247,8 +252,6 @@ class Restarts:
         self, name: str, total: _Total, rows: list[int], likely: Mask, backed: Mask
     ) -> None:
         """`backed` marks the rows for which the heading or another series speaks."""
-        if not rows:
-            return
         first = rows[0]
         # At new year, a shallow fall with nothing else to speak for it may be a correction.
         shallow = total.before[first] / 2 < total.values[first] < total.before[first]
@@ -267,12 +270,10 @@ class Restarts:
                 doubt=True,
             )
 
-    def _doubt_seasons(self, name: str, total: _Total, rows: list[int]) -> None:
+    def _doubt_seasons(self, name: str, total: _Total) -> None:
         """A small total can pass into a new season without a fall, whether it restarts or not."""
-        if rows:
-            return
         for row in total.next_known(self._new_season).tolist():
-            midyear = not self._new_year[max(0, row - 1) : row + 2].any()
+            midyear = not self._near_new_year(row)
             if midyear and total.before[row] > 0 and total.is_like_a_count(row):
                 self.notes.add(
                     f"{name}: a season starts on {label(self.index[row])}, and the total was taken "

@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 
 import numpy as np
 import pandas as pd
@@ -163,7 +163,7 @@ def columns_of_days(table: Table, named: str | None) -> list[str]:
     for name in table.names[:200]:
         column = sample.column(name)
         edge = name == named or starts_period([name]) or ends_period(name)
-        coded = all(_EIGHT_DIGITS.fullmatch(str(cell)) for cell in column.values)
+        coded = _has_eight_digits(column)
         if edge or (len(column.values) > 1 and (coded or _spells_dates(column, ("day", "either")))):
             names.append(name)
     return names
@@ -229,29 +229,34 @@ def _by_name(columns: list[Column], yearless: list[str]) -> list[str]:
             return timed
     if yearless and not dated:
         return yearless
-    # Reading a column that is called "date" will show what is wrong with its cells.
-    if not dated and not timed and (named := [name for name in said if said[name] & words.DATE]):
-        return named[:1]
-    # In a list of cases, most may have a word in place of a date.
-    if not dated and not timed and len(few := [c.name for c in columns if _has_only_days(c)]) == 1:
-        return few
-    coded = [
-        column.name
-        for column in columns
-        if said[column.name] & words.TIME
-        and column.name in numeric
-        and all(_EIGHT_DIGITS.fullmatch(str(cell)) for cell in column.values)
-    ]
-    if not dated and not timed and len(coded) == 1:
-        return coded
-    if not dated and not timed and INDEX in said:
-        return [INDEX]
-    if not dated and not timed and _counts_steps(columns[0]):
-        return [columns[0].name]
+    if not dated and not timed and (found := _by_weaker_signs(columns, said, numeric)):
+        return found
     raise CompartmentsError(
         f"it is not clear which of {listing(dated or timed or said)} holds the dates. Name it with "
         'date=, or a year and a week with date=["year", "week"].'
     )
+
+
+def _by_weaker_signs(
+    columns: list[Column], said: Mapping[str, Set[str]], numeric: list[str]
+) -> list[str]:
+    """The column of times, if there is one, where no heading plainly names it."""
+    # Reading a column that is called "date" will show what is wrong with its cells.
+    if named := [name for name in said if said[name] & words.DATE]:
+        return named[:1]
+    # In a list of cases, most may have a word in place of a date.
+    if len(few := [c.name for c in columns if _has_only_days(c)]) == 1:
+        return few
+    timed = [c for c in columns if said[c.name] & words.TIME and c.name in numeric]
+    if len(coded := [c.name for c in timed if _has_eight_digits(c)]) == 1:
+        return coded
+    if INDEX in said:
+        return [INDEX]
+    return [columns[0].name] if _counts_steps(columns[0]) else []
+
+
+def _has_eight_digits(column: Column) -> bool:
+    return all(_EIGHT_DIGITS.fullmatch(str(cell)) for cell in column.values)
 
 
 def _has_only_days(column: Column) -> bool:

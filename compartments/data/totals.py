@@ -45,9 +45,9 @@ class Totals:
         self, time: Integers, times: Integers, values: Floats, rows: Integers, cumulative: bool
     ) -> None:
         sample = np.flatnonzero(np.isin(time, times))
-        columns = [self.table.take(rows[sample]).column(name) for name in self.labels]
+        columns = list(map(self.table.take(rows[sample]).column, self.labels))
         names = _identifying(columns, time[sample])
-        keys = _keys([self.table.take(rows).column(name) for name in names], time)
+        keys = _keys(list(map(self.table.take(rows).column, names)), time)
         if keys is None:
             return
         present, places = np.unique(keys[sample], return_inverse=True)
