@@ -23,24 +23,24 @@ from numba.core import caching, compiler, serialize
 from numba.extending import is_jitted
 
 from compartments.support.cache_folder import make_private, user_cache
-from compartments.support.errors import warn
+from compartments.support.errors import CompartmentsError, warn
 from compartments.support.files import replacing
 from compartments.support.progress import mention_compiling
 
 _SEAL_BYTES = hashlib.sha256().digest_size
 # These decide how every function is compiled, whether or not its own module imports them.
-_COMPILER_FILES = [Path(__file__).with_name(name) for name in ("cache.py", "jit.py", "lanes.py")]
+_COMPILER_FILES = [Path(__file__).with_name(name) for name in ("cache.py", "jit.py")]
 _contents = cache(Path.read_bytes)
 
 
 def keep_on_disk(compiled: Any, function: Any) -> None:
-    """Give the cache to numba's dispatcher or C callback for `function`."""
-    if folder := _safe_folder():
+    """Give the cache to numba's dispatcher for `function`."""
+    if folder := safe_folder():
         with suppress(OSError):  # without its source, a change would go unnoticed
             compiled._cache = _Cache(folder, function)
 
 
-def _safe_folder() -> Path | None:
+def safe_folder() -> Path | None:
     """The folder, if only this user or root can write to it. What lies there is run as code."""
     named = os.environ.get("COMPARTMENTS_CACHE")
     folder = Path(named).absolute() if named else user_cache()
@@ -69,9 +69,7 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         context.refresh()
         path = self._path(signature, context.codegen())
         with suppress(Exception):
-            sealed = path.read_bytes()
-            content = sealed[_SEAL_BYTES:]
-            if sealed[:_SEAL_BYTES] == _seal(path, content):
+            if content := read_sealed(path):
                 return compiler.CompileResult._rebuild(context, *pickle.loads(content))
         mention_compiling()
         return None
@@ -80,11 +78,7 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         with suppress(Exception):
             if not result.library.has_dynamic_globals:  # addresses within this process
                 path = self._path(signature, result.codegen)
-                content = serialize.dumps(result._reduce())
-                make_private(self.folder)  # it may have been deleted during the run
-                with replacing(path) as scratch:
-                    scratch.touch(mode=0o644)
-                    scratch.write_bytes(_seal(path, content) + content)
+                write_sealed(path, serialize.dumps(result._reduce()))
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
@@ -93,16 +87,30 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         return self.folder / f"{self.name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
 
 
+def read_sealed(path: Path) -> bytes | None:
+    """What `write_sealed` wrote there, if it is still whole."""
+    with suppress(OSError):
+        sealed = path.read_bytes()
+        if sealed[:_SEAL_BYTES] == _seal(path, content := sealed[_SEAL_BYTES:]):
+            return content
+    return None
+
+
+def write_sealed(path: Path, content: bytes) -> None:
+    with suppress(OSError, CompartmentsError):
+        make_private(path.parent)  # it may have been deleted during the run
+        with replacing(path) as scratch:
+            scratch.touch(mode=0o644)
+            scratch.write_bytes(_seal(path, content) + content)
+
+
 def _seal(path: Path, content: bytes) -> bytes:
     """Damaged machine code would still load, and so would another function's."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 def _ingredients(module: dict[str, Any], seen: set[str]) -> Iterator[bytes]:
-    """A module's source and constants, and those of the compiled functions that it imports.
-
-    A generated module has no file. Its name is the hash of its source.
-    """
+    """A module's source and constants, and those of the compiled functions that it imports."""
     seen.add(module["__name__"])
     if "__file__" in module:
         yield _contents(Path(module["__file__"]))

@@ -1,14 +1,12 @@
-"""Compiles generated kernels, and the drivers (solvers, samplers) that call them by address.
+"""Compiles the drivers (solvers, samplers) that call generated kernels by address.
 
 Without numba the same drivers run as plain Python.
 """
 
 import ctypes
 import hashlib
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -59,24 +57,6 @@ def load_source(source: str) -> ModuleType:
     module = ModuleType(f"compartments_kernel_{hashlib.sha256(source.encode()).hexdigest()[:24]}")
     exec(compile(source, f"<{module.__name__}>", "exec"), module.__dict__)
     return module
-
-
-@cache
-def compile_kernel(source: str) -> Any:
-    """The compiled `kernel` of the source. It lives as long as the process, as must its address."""
-    from numba.core.ccallback import CFunc  # numba.cfunc would compile before it had our cache
-
-    from compartments.codegen.cache import keep_on_disk
-
-    module = load_source(source)
-    sys.modules[module.__name__] = module  # numba imports it by name to load cached code
-    arguments = (numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64))
-    # Not "nnan" or "ninf": an impossible point must still come out as NaN or infinite.
-    options = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-    kernel = CFunc(module.kernel, (arguments, numba.types.none), locals={}, options=options)
-    keep_on_disk(kernel, module.kernel)
-    kernel.compile()
-    return kernel
 
 
 class Callback:

@@ -9,11 +9,11 @@ import numpy as np
 
 from compartments.codegen import jit
 from compartments.codegen.flatten import flatten
-from compartments.codegen.numba_source import NumbaSource, numba_source
 from compartments.codegen.numpy_source import named_arguments, numpy_source, padded
 from compartments.codegen.program import Arguments, Program, Scan, Variable, all_reads
 from compartments.codegen.prune import prune
 from compartments.codegen.reverse import differentiate
+from compartments.codegen.storage import Contents, Storage
 from compartments.codegen.workspace import lay_out
 from compartments.support.arrays import Floats
 from compartments.support.errors import check_known, warn
@@ -45,20 +45,29 @@ def _numpy_function(program: Program) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _set_up_and_source(program: Program, lanes: int) -> tuple[Program, NumbaSource]:
-    """The set-up, which numpy runs once, and the source of all that depends on the inputs."""
+def _set_up_and_rest(program: Program) -> tuple[Program, Program]:
+    """The set-up, which numpy runs once, and all that depends on the inputs."""
     varying = [s for s in program.statements if isinstance(s, Scan) or s.target.varies]
     fixed = [s for s in program.statements if not (isinstance(s, Scan) or s.target.varies)]
     needed = dict.fromkeys(variable for variable in all_reads(varying) if not variable.varies)
     setup = Program((), tuple(fixed), tuple(needed), program.strata)
-    return setup, numba_source(program._replace(statements=tuple(varying)), lanes)
+    return setup, program._replace(statements=tuple(varying))
+
+
+@lru_cache(maxsize=256)
+def _compiled(program: Program, storage: Storage) -> tuple[int, Contents]:
+    from compartments.codegen.llvm_source import llvm_source  # llvmlite comes with numba
+    from compartments.codegen.machine import address_of
+
+    text, contents = llvm_source(_set_up_and_rest(program)[1], storage)
+    return address_of(text), contents
 
 
 class Kernel:
     """Maps rows of inputs to rows of outputs, each flattened in the program's order.
 
-    With `gradient`, the derivative of the first output by each input follows the outputs. A `wide`
-    numba kernel takes eight rows at a time through SIMD lanes.
+    With `gradient`, the derivative of the first output by each input follows the outputs. A
+    compiled kernel that is `wide` takes eight rows at a time, or else 4, through its SIMD lanes.
     """
 
     def __init__(
@@ -68,12 +77,12 @@ class Kernel:
         backend: str,
         *,
         gradient: bool = False,
-        wide: bool = False,
+        wide: bool | int = False,
     ) -> None:
         self.program = optimise(program, gradient)
         self.arguments = arguments
         self.backend = backend
-        self.lanes = jit.LANES if wide and backend == "numba" else 1
+        self.lanes = (jit.LANES if wide is True else wide or 1) if backend == "numba" else 1
         self.input_size = sum(map(self._length, self.program.inputs))
         self.output_size = sum(map(self._length, self.program.outputs))
         self._named = named_arguments(self.program, arguments)
@@ -110,11 +119,11 @@ class Kernel:
         middle = self.lanes * self.input_size
         end = middle + self.lanes * self.output_size
         if self.backend == "numba":
-            source = _set_up_and_source(self.program, self.lanes)[1]
+            storage = Storage.choose(self.program, self.arguments, self.lanes)
+            address, contents = _compiled(self.program, storage)
             work, layout = lay_out(
-                source, self.program, self.arguments, self._fixed_values, self.lanes
+                contents, storage, self.program, self.arguments, self._fixed_values
             )
-            address = jit.compile_kernel(source.text).address
             finished = None
         else:
             work, layout = np.zeros(end), np.zeros(1, dtype=np.int64)
@@ -131,7 +140,7 @@ class Kernel:
     @cached_property
     def _fixed_values(self) -> dict[str, Any]:
         """The arguments and all that the set-up makes of them, by their names in the source."""
-        setup = _set_up_and_source(self.program, self.lanes)[0]
+        setup = _set_up_and_rest(self.program)[0]
         with np.errstate(all="ignore"):
             values = _numpy_function(setup)(**self._named)
         return self._named | {v.name: x for v, x in zip(setup.outputs, values, strict=True)}

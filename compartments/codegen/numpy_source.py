@@ -45,7 +45,7 @@ def numpy_source(program: Program, name: str = "kernel") -> str:
     parameters = ", ".join([*sorted(set(re.findall(given, body))), "**unused"])
     helpers = [_helper(function) for function in sorted(printer.functions)]
     if any("fraction(" in helper for helper in helpers):
-        helpers.append(_helper("fraction"))
+        helpers += [_helper("fraction"), _helper("repeat")]
     imports = "from math import inf, nan\nfrom typing import Any\n\nimport numpy as np"
     if any("special." in helper for helper in helpers):
         imports += "\nfrom scipy import special"

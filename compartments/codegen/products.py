@@ -1,40 +1,56 @@
-"""The matrix product that compiled kernels call for a `Mix`.
+"""The matrix products that compiled kernels make for a `Mix`.
 
-A BLAS call needs arrays, which kernels do not have, and may start threads of its own.
+A BLAS call costs more than a small product, and may start threads of its own.
 """
 
-from typing import Any
+from typing import NamedTuple
 
-import numba
+from compartments.codegen.instructions import Cell, Code, Value
 
-from compartments.codegen.jit import LANES
-from compartments.codegen.lanes import load, splat, store
+_AT_ONCE = 4  # sums, so that the processor need not wait for each multiply-add
 
 
-@numba.njit(fastmath={"contract"})  # type: ignore[untyped-decorator]
-def product(w: Any, out: int, left: int, right: int, rows: int, inner: int, columns: int) -> None:
-    """`out`, `left` and `right` are places in `w` of matrices that lie row by row."""
-    if columns < LANES:
-        for i in range(rows):
-            for k in range(columns):
-                total = 0.0
-                for j in range(inner):
-                    total += w[left + i * inner + j] * w[right + j * columns + k]
-                w[out + i * columns + k] = total
-        return
-    # Four rows by one vector stay in registers. A last, short block overlaps the one before.
-    for i in range(0, rows, 4):
-        i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
-        for first in range(0, columns, LANES):
-            k = min(first, columns - LANES)
-            sum0 = sum1 = sum2 = sum3 = splat(0.0)
-            for j in range(inner):
-                vector = load(w, right + j * columns + k)
-                sum0 = sum0 + w[left + i * inner + j] * vector
-                sum1 = sum1 + w[left + i1 * inner + j] * vector
-                sum2 = sum2 + w[left + i2 * inner + j] * vector
-                sum3 = sum3 + w[left + i3 * inner + j] * vector
-            store(w, out + i * columns + k, sum0)
-            store(w, out + i1 * columns + k, sum1)
-            store(w, out + i2 * columns + k, sum2)
-            store(w, out + i3 * columns + k, sum3)
+class Matrix(NamedTuple):
+    """It lies row by row among a kernel's floats."""
+
+    start: Value
+    stride: Value
+
+    def at(self, row: "Value | int", column: Value) -> Value:
+        return self.start + self.stride * row + column
+
+
+def product(
+    code: Code, out: Matrix, left: Matrix, right: Matrix, rows: Value, inner: Value, width: int
+) -> None:
+    """The rows of `out` and `right` are whole vectors of this `width`."""
+    with code.loop(0, rows, _AT_ONCE) as first, code.loop(0, out.stride, width) as column:
+        # A last, short block repeats its last row.
+        block = [(first + i).at_most(rows - 1) for i in range(_AT_ONCE)]
+        sums = [Cell(code.number(0, width)) for _ in block]
+        with code.loop(0, inner) as j:
+            vector = code.load(right.at(j, column), width)
+            for row, total in zip(block, sums, strict=True):
+                total.add(code.load(left.at(row, j)) * vector)
+        for row, total in zip(block, sums, strict=True):
+            code.store(out.at(row, column), total.get(), width)
+
+
+def row_product(
+    code: Code, out: Value, row: Value, right: Matrix, inner: Value, width: int
+) -> None:
+    """The same for a single row on the left, whose sum is split instead."""
+    with code.loop(0, right.stride, width) as column:
+        sums, done = [Cell(code.number(0, width)) for _ in range(_AT_ONCE)], Cell(code.integer(0))
+
+        def term(j: Value) -> Value:
+            return code.load(row + j) * code.load(right.at(j, column), width)
+
+        with code.loop(0, inner - (_AT_ONCE - 1), _AT_ONCE) as j:
+            for i, total in enumerate(sums):
+                total.add(term(j + i))
+            done.set(j + _AT_ONCE)
+        with code.loop(done.get(), inner) as j:
+            sums[0].add(term(j))
+        a, b, c, d = (total.get() for total in sums)
+        code.store(out + column, (a + b) + (c + d), width)

@@ -114,12 +114,17 @@ class _Sweep:
                 self.accumulate(statement.value, result, result.over)
 
     def scan(self, scan: Scan) -> None:
-        """Each backward step redoes its forward step, so that only the states are stored."""
-        again = {inner.target: self.names.new(inner.target.over) for inner in leaves(scan.body)}
-        redone = [
-            inner._replace(target=again[inner.target], value=inner.value.xreplace(again))
-            for inner in leaves(scan.body)
+        """Each backward step redoes its forward step, so that little but the states is stored.
+
+        A matrix product is dearer to redo than to store, so its result is kept.
+        """
+        cheap = [inner for inner in leaves(scan.body) if isinstance(inner, Assign)]
+        again = {inner.target: self.names.new(inner.target.over) for inner in cheap}
+        renamed = [
+            x._replace(target=again.get(x.target, x.target), value=x.value.xreplace(again))
+            for x in leaves(scan.body)
         ]
+        redone = [inner for inner in renamed if isinstance(inner, Assign)]
         for old, new in again.items():
             if old in self.terms_of:
                 self.terms_of[new] = self.terms_of.pop(old)
@@ -129,7 +134,7 @@ class _Sweep:
         later = [self.names.new(carry.state.over) for carry in scan.carries]
         for carry, seed in zip(scan.carries, later, strict=True):
             self.pass_back(carry.next.xreplace(again), seed, seed.over)
-        self.block(redone)
+        self.block(renamed)
         carries = tuple(
             Carry(seed, sympy.Integer(0), self.adjoint(c.state), self.names.new(c.final.over))
             for c, seed in zip(scan.carries, later, strict=True)

@@ -1,4 +1,4 @@
-"""Lays out the memory that a numba kernel works in."""
+"""Lays out the memory that a compiled kernel works in."""
 
 import math
 from collections.abc import Mapping
@@ -8,59 +8,72 @@ import numpy as np
 from scipy import sparse
 
 from compartments.codegen.jit import LANES
-from compartments.codegen.numba_source import NumbaSource
 from compartments.codegen.program import Arguments, Program
+from compartments.codegen.storage import Contents, Storage, whole_vectors
 from compartments.support.arrays import Floats, Integers
 
 _CACHE_LINE = 8  # floats
 
 
 def lay_out(
-    source: NumbaSource,
+    contents: Contents,
+    storage: Storage,
     program: Program,
     arguments: Arguments,
     named: Mapping[str, Any],
-    lanes: int,
 ) -> tuple[Floats, Integers]:
     """The floats and integers of a kernel. Inputs come first, then outputs, with no gaps.
 
     `named` holds the sizes, lookups, matrices and constants by the names that the source uses.
     """
-    slots = {name: value for name, value in named.items() if name.startswith("n_")}
+    wanted, slots, end = set(contents.slots), {}, 0
+    for axis, size in arguments.sizes.items():
+        slots[f"n_{axis.name}"], slots[f"room_{axis.name}"] = size, whole_vectors(size)
+    for variable in (*program.inputs, *program.outputs):
+        slots[f"given_{variable.name}"] = end
+        end += storage.lanes * math.prod(arguments.dimensions(variable.over))
+    end += LANES  # a last vector runs on past the end of the outputs
+
     tables = {name: value for name, value in named.items() if "_of_" in name}
-    contents: dict[str, Any] = {}
-    for name, matrix in arguments.matrices.items():
-        if sparse.issparse(matrix):
-            slots[f"entries_{name}"] = matrix.nnz
-            tables[f"rows_{name}"], tables[f"columns_{name}"] = matrix.coords
-            contents[f"values_{name}"] = matrix.data
-        else:
-            contents[f"values_{name}"], contents[f"flipped_{name}"] = matrix, matrix.T
-
-    lengths = {}
-    for variable, shape in source.stored.items():
-        width = lanes if variable.varies else 1
-        lengths[f"at_{variable.name}"] = width * math.prod(arguments.dimensions(shape))
+    arrays: dict[str, Any] = {}
+    for name, given in arguments.matrices.items():
+        for key, matrix in ((name, given), (f"{name}t", given.T)):
+            if f"values_{key}" not in wanted:
+                continue
+            if sparse.issparse(matrix):
+                rows = sparse.csr_array(matrix)
+                tables[f"ends_{key}"], tables[f"columns_{key}"] = rows.indptr, rows.indices
+                arrays[f"values_{key}"] = rows.data
+            else:
+                arrays[f"values_{key}"] = _padded(matrix)
+    lengths = {name: np.size(value) for name, value in arrays.items()}
+    for variable, shape in contents.stored.items():
+        name, length = f"at_{variable.name}", math.prod(storage.dimensions(shape, arguments))
+        lengths[name] = length * (storage.lanes if variable.varies else 1)
         if not variable.varies:
-            contents[f"at_{variable.name}"] = named[variable.name]
-    contents = {name: np.ravel(value) for name, value in contents.items() if name in source.slots}
-    lengths |= {name: len(value) for name, value in contents.items()}
+            values = np.reshape(named[variable.name], arguments.dimensions(shape))
+            values = values.transpose([shape.axes.index(axis) for axis in storage.axes(shape)])
+            arrays[name] = _padded(values) if storage.padded(shape) else values
 
-    end = 0
-    for place, (name, length) in enumerate(lengths.items()):
-        if place >= len(program.inputs) + len(program.outputs):
-            end += -end % _CACHE_LINE
-        slots[name], end = end, end + length
-    work = _aligned_zeros(end + LANES)  # a SIMD loop runs on past the end of its arrays
-    for name, value in contents.items():
-        work[slots[name] : slots[name] + len(value)] = value
+    for name, length in lengths.items():
+        slots[name] = whole_vectors(end)
+        end = slots[name] + length
+    work = _aligned_zeros(end + LANES)
+    for name, value in arrays.items():
+        work[slots[name] : slots[name] + lengths[name]] = np.ravel(value)
 
-    used = [name for name in source.slots if name in tables]
-    end = len(source.slots)
+    used = [name for name in contents.slots if name in tables]
+    end = len(contents.slots)
     for name in used:
         slots[name], end = end, end + len(tables[name])
-    layout = np.concatenate([[slots[name] for name in source.slots], *map(tables.get, used)])
+    layout = np.concatenate([[slots[name] for name in contents.slots], *map(tables.get, used)])
     return work, layout.astype(np.int64)
+
+
+def _padded(array: Floats) -> Floats:
+    """With rows of whole vectors. The spare lanes repeat the last, so their numbers stay tame."""
+    size = array.shape[-1]
+    return array[..., np.minimum(np.arange(whole_vectors(size)), size - 1)]
 
 
 def _aligned_zeros(length: int) -> Floats:

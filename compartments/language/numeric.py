@@ -45,45 +45,56 @@ def digamma_gap(x: Any, k: Any) -> Any:
     return np.where(x > 1e6, series, special.digamma(x + k) - special.digamma(x))
 
 
-def fraction(a: Any, u: Any, x: Any, w: Any, place: float, any_positive: Any) -> Any:
+def fraction(a: Any, u: Any, x: Any, w: Any, place: float, repeat: Any) -> Any:
     """1 / (1 + d_1 / (1 + d_2 / ...)), and its derivative by the argument at `place`.
 
     With (a, b x, x, 0) it is the incomplete beta function's continued fraction (DLMF 8.17.22), and
     with (a, z, 0, 0) and (a, 0, 0, 1 / z) those of the lower and upper incomplete gamma functions
-    (DLMF 8.9.1 and 8.9.2). Steed's method sums it. numba compiles this same code.
+    (DLMF 8.9.1 and 8.9.2). Steed's method sums it. Compiled kernels are written by this same code.
     """
     da, du, dx, dw = 1.0 * (place == 0), 1.0 * (place == 1), 1.0 * (place == 2), 1.0 * (place == 3)
-    zero = slope = ratio_slope = term_slope = 0.0 * (a + u + x + w)
-    a, u, x, w = a + zero, u + zero, x + zero, w + zero  # for numba, all of one type
-    total = ratio = term = 1.0 + slope
-    for n in range(1, 20_000):
-        m, bottom = float(n // 2), (a + (n - 1.0)) * (a + float(n))
-        if n % 2:
-            inner = u + (a + m) * x
-            top, top_slope = -(a + m) * inner, -da * inner - (a + m) * (du + da * x + (a + m) * dx)
-            rest, rest_slope = (m + 1.0 - a) * w, (m + 1.0 - a) * dw - da * w
-        else:
-            top, top_slope = m * (u - m * x), zero + m * (du - m * dx)
-            rest, rest_slope = m * w, zero + m * dw
+
+    def add(n: Any, top: Any, top_slope: Any, rest: Any, rest_slope: Any, state: Any) -> Any:
+        total, slope, ratio, ratio_slope, term, term_slope = state
+        bottom = (a + (n - 1.0)) * (a + n)
         d = top / bottom + rest
         d_slope = (top_slope - da * top / bottom * (2.0 * a + (2.0 * n - 1.0))) / bottom
         q, q_slope = d * ratio, (d_slope + rest_slope) * ratio + d * ratio_slope
         ratio = 1.0 / (1.0 + q)
         ratio_slope = -q_slope * ratio * ratio
         term, term_slope = -q * ratio * term, ratio_slope * term - q * ratio * term_slope
-        total, slope = total + term, slope + term_slope
-        left = term * term + term_slope * term_slope - 1e-30 * total * total
-        if n % 2 and not any_positive(left):  # an even term can be small by accident
+        return total + term, slope + term_slope, ratio, ratio_slope, term, term_slope
+
+    def odd(m: Any, state: Any) -> Any:
+        inner = u + (a + m) * x
+        top, top_slope = -(a + m) * inner, -da * inner - (a + m) * (du + da * x + (a + m) * dx)
+        rest, rest_slope = (m + 1.0 - a) * w, (m + 1.0 - a) * dw - da * w
+        state = add(2.0 * m + 1.0, top, top_slope, rest, rest_slope, state)
+        total, *_, term, term_slope = state
+        return state, term * term + term_slope * term_slope - 1e-30 * total * total
+
+    def pair(m: Any, state: Any) -> Any:
+        """Only odd terms say when to stop, since an even one can be small by accident."""
+        return odd(m, add(2.0 * m, m * (u - m * x), m * (du - m * dx), m * w, m * dw, state))
+
+    return repeat(pair, *odd(0.0, (1.0, 0.0) * 3))[:2]
+
+
+def repeat(step: Any, state: Any, left: Any) -> Any:
+    """Steps on for as long as anything is `left` above 0."""
+    for m in range(1, 10_000):
+        if not np.any(left > 0):
             break
-    return total, slope
+        state, left = step(float(m), state)
+    return state
 
 
 def log_fraction(a: Any, u: Any, x: Any, w: Any) -> Any:
-    return np.log(fraction(a, u, x, w, -1.0, lambda left: np.any(left > 0))[0])
+    return np.log(fraction(a, u, x, w, -1.0, repeat)[0])
 
 
 def fraction_slope(a: Any, u: Any, x: Any, w: Any, place: float) -> Any:
-    total, slope = fraction(a, u, x, w, place, lambda left: np.any(left > 0))
+    total, slope = fraction(a, u, x, w, place, repeat)
     return slope / total
 
 

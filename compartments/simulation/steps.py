@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 from scipy import sparse
 
-from compartments.codegen.program import Axis, Shape, Variable
+from compartments.codegen.program import Axis, Shape, Variable, shape_of
 from compartments.diagram.checks import refuse_net_flows
 from compartments.diagram.flow import Flow
 from compartments.language.functions import TINY, Expr, where
+from compartments.simulation.conserved import Conserving, Totals, conserved_totals
 from compartments.simulation.environment import Environment, WithinRows
 from compartments.simulation.grid import Grid
 from compartments.simulation.scope import Scope
@@ -32,17 +34,20 @@ def change(env: Environment, duration: Expr = 1, *, hazards: bool = False) -> Ch
     if hazards:
         written = _competing(env, written)
     moved = {
-        flow: value if flow.rate is None else value * env.name(str(flow.source))
+        flow: build.let(value if flow.rate is None else value * env.name(str(flow.source)))
         for flow, value in written.items()
     }
     net = {}
     for name in diagram.compartments:
         leaving = diagram.flows_out_of(name)
-        # Rates are added before they meet the compartment, so that their sum can leave the loop.
-        rate = sympy.Add(*(_leaving(scope, f, written[f]) for f in leaving if f.rate is not None))
+        # Rates that change less often than the compartment are added before they meet it, so that
+        # their sum can leave the loop.
+        lead = shape_of(env.name(name)).lead
+        slow = [f for f in leaving if f.rate is not None and shape_of(written[f]).lead != lead]
+        rate = sympy.Add(*(_leaving(scope, f, written[f]) for f in slow))
         net[name] = build.let(
             sympy.Add(*(_arriving(scope, f, moved[f]) for f in diagram.flows_into(name)))
-            - sympy.Add(*(_leaving(scope, f, moved[f]) for f in leaving if f.rate is None))
+            - sympy.Add(*(_leaving(scope, f, moved[f]) for f in leaving if f not in slow))
             + env.name(name) * build.let(-rate)
         )
     counts = {
@@ -112,17 +117,19 @@ def transferred(env: Environment, gate: Expr = 1) -> Values:
 
 
 def advance(
-    scope: Grid, state: Mapping[str, Expr], time: Expr, duration: Expr, method: str
-) -> Change:
+    scope: Grid, state: Mapping[str, Expr], time: Expr, duration: Expr, method: str,
+    totals: Totals | None = None,
+) -> Change:  # fmt: skip
     """The state one step later, and what the named flows moved in that step."""
-    stages = [change(WithinRows(scope, state, time), duration, hazards=method == "hazards")]
+    within = partial(Conserving, scope, totals=totals or {})
+    stages = [change(within(state, time), duration, hazards=method == "hazards")]
     weights: list[Expr] = [1]
     if method not in ("difference", "hazards"):
         weights = [sympy.Rational(weight, 6) for weight in (1, 2, 2, 1)]
         for share in (sympy.S.Half, sympy.S.Half, 1):
             slope = stages[-1].compartments
             trial = {name: scope.build.let(x + share * slope[name]) for name, x in state.items()}
-            stages.append(change(WithinRows(scope, trial, time + share * duration), duration))
+            stages.append(change(within(trial, time + share * duration), duration))
 
     def blend(parts: list[Values]) -> Values:
         return {
@@ -209,6 +216,7 @@ def run_steps(scope: Scope, initial: Mapping[str, Variable], method: str) -> His
     gate: Expr = 0
     if scope.diagram.transfers:
         gate = build.constant(np.isin(edges[:-1], scope.pieces.edges), along)
+    totals = conserved_totals(scope, initial)
     flows: Values = {}
     before: Values = {}
 
@@ -216,7 +224,7 @@ def run_steps(scope: Scope, initial: Mapping[str, Variable], method: str) -> His
         before.update(
             transferred(WithinRows(scope, dict(zip(names, state, strict=True)), time), gate)
         )
-        moved = advance(scope, before, time, duration, method)
+        moved = advance(scope, before, time, duration, method, totals)
         flows.update({name: build.let(value) for name, value in moved.flows.items()})
         return list(moved.compartments.values())
 

@@ -9,17 +9,21 @@ import pytest
 SCRIPT = """
 import numpy as np
 from compartments.codegen.builder import Builder
-from compartments.codegen.jit import compile_kernel
-from compartments.codegen.kernel import Kernel, _set_up_and_source, choose_backend
+from compartments.codegen.kernel import Kernel, choose_backend
 
+compiled = []
+if (backend := choose_backend("numba")) == "numba":
+    from compartments.codegen import machine
+    real = machine._object_code
+    machine._object_code = lambda *given: compiled.append(1) or real(*given)
 build = Builder()
-kernel = Kernel(*build.finish([build.let(build.input() ** 2 + 1)]), choose_backend("numba"))
+kernel = Kernel(*build.finish([build.let(build.input() ** 2 + 1)]), backend)
 print(kernel(np.array([[3.0]]))[0, 0])
-if kernel.backend == "numba":
-    print(compile_kernel(_set_up_and_source(kernel.program, 1)[1].text).cache_hits)
+if backend == "numba":
+    print(1 - len(compiled))
 """
 COMPILED, LOADED = ["10.0", "0"], ["10.0", "1"]
-FULL = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))\n"
+FULL = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))\n"
 
 
 def start(folder, before="", script=SCRIPT):

@@ -64,7 +64,9 @@ def by_hand(point):
 POINTS = RNG.uniform(0.1, 0.9, size=(11, 12))
 
 
-@pytest.mark.parametrize(("backend", "wide"), [("numpy", False), ("numba", False), ("numba", True)])
+@pytest.mark.parametrize(
+    ("backend", "wide"), [("numpy", False), ("numba", False), ("numba", True), ("numba", 4)]
+)
 def test_values_and_gradients_match_plain_loops(backend, wide):
     results = Kernel(*everything(), backend, gradient=True, wide=wide)(POINTS)
     np.testing.assert_allclose(results[:, :43], [by_hand(p) for p in POINTS], rtol=1e-11)

@@ -6,7 +6,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.codegen.program import Shape
 
 
-@pytest.mark.parametrize(("wide", "gradient"), [(False, True), (True, False)])
+@pytest.mark.parametrize(("wide", "gradient"), [(False, True), (True, False), (4, True)])
 def test_a_mix_along_any_axis_agrees_with_numpy_at_every_size(wide, gradient):
     rng = np.random.default_rng(1)
     for sizes in [(1, 1), (3, 2), (8, 8), (5, 9), (17, 7), (10, 23)]:

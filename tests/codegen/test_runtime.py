@@ -51,3 +51,15 @@ def test_edges_of_the_domain(kernel):
     assert np.isnan(results[:3, [4, 6]]).all()
     np.testing.assert_array_equal(results[:3, 8], [f.LOG_OF_ZERO, np.nan, np.nan])
     np.testing.assert_array_equal(results[:, 9], [0, np.nan, np.nan, 0, 0])
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_exp_is_right_to_the_last_place_and_at_its_limits(wide):
+    build = Builder()
+    kernel = Kernel(*build.finish([build.let(sympy.exp(build.input()))]), "numba", wide=wide)
+    rng = np.random.default_rng(2)
+    x = np.r_[rng.uniform(-708, 709.7, 3000), rng.normal(0, 1, 3000), 0, 1e-300]
+    np.testing.assert_allclose(kernel(x[:, None])[:, 0], np.exp(x), rtol=5e-16)
+    edges = np.array([-np.inf, -1e300, -746, -745, -730, 709.78, 709.79, 1e300, np.inf, np.nan])
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(kernel(edges[:, None])[:, 0], np.exp(edges), rtol=1e-6)
