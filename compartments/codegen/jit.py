@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -41,15 +41,40 @@ class Handle(NamedTuple):
     finished: Integers | None = None  # only a `Callback` has it
 
 
-def compiled(function: Function) -> Function:
-    """Compile at first use, cached on disk. The result releases the GIL, so threads suit it."""
+def _compiled(function: Function, *, cached: bool = True, **options: Any) -> Function:
     if not HAS_NUMBA:
         return function
     from compartments.codegen.cache import keep_on_disk
 
-    dispatcher: Function = numba.njit(nogil=True, error_model="numpy")(function)
-    keep_on_disk(dispatcher, function)
-    return dispatcher
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
+    # numba would compile it anew for each constant that a caller passes.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: resolve(
+        tuple(map(numba.types.unliteral, given)), named
+    )
+    if cached:
+        keep_on_disk(dispatcher, function)
+    return cast(Function, dispatcher)
+
+
+def compiled(function: Function) -> Function:
+    """Compile at first use, cached on disk. The result releases the GIL, so threads suit it."""
+    return _compiled(function)
+
+
+def borrowing(function: Function) -> Function:
+    """As `compiled`, for a function that makes no array, and so need not count references."""
+    return _compiled(function, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """As `borrowing`, for one that only compiled code calls. Its sums may be reordered."""
+    reordered = {"contract", "reassoc", "nsz"}
+    return _compiled(
+        function, cached=False, _nrt=False, no_cpython_wrapper=True, fastmath=reordered
+    )
 
 
 def load_source(source: str) -> ModuleType:

@@ -114,7 +114,7 @@ class CoarseSteps(NamedTuple):
     substeps: int  # that would be enough
 
 
-def _around(points: Floats, optimum: Floats | None) -> Floats:
+def around(points: Floats, optimum: Floats | None = None) -> Floats:
     """Some of the draws, points just beyond them, and last any optimum."""
     some, centre = points[probes_of(points)], np.median(points, axis=0)
     return np.array(
@@ -144,7 +144,7 @@ def coarse_steps(
     def at(substeps: int, probes: Floats) -> Floats:
         return with_steps(substeps).value_and_gradient(probes)[0]
 
-    probes = _around(points, optimum)
+    probes = around(points, optimum)
     substeps, least, most = limits = _limits(spec, posterior.scope)(probes[-1:])
     finer = min(most, 2 * max(substeps, least))
     if spec.process.clock != "rows":

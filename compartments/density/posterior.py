@@ -1,12 +1,12 @@
 """A problem as an estimator sees it: a density on the whole of a real vector space."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from compartments.codegen.program import Arguments, Program
-from compartments.density.compiled import CompiledDensity, finite_or_impossible
+from compartments.density.compiled import CompiledDensity, Source, finite_or_impossible
 from compartments.density.likelihood import Likelihood
 from compartments.density.prior import Prior
 from compartments.language.functions import Expr
@@ -19,6 +19,7 @@ from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
 
 _CANDIDATES = 256
+_Map = Callable[[Floats], Floats]
 
 
 class ImpossibleDataError(CompartmentsError):
@@ -40,14 +41,13 @@ class Posterior(CompiledDensity):
         self.dimension = len(self.prior.owners)
         # The weights are arguments, so that one kernel serves samplers and optimisers alike.
         self._weights = scope.build.constant(1.0), scope.build.constant(1.0)
-        super().__init__(
-            *self._program(self.likelihood.log_density), spec.backend, self.prior.units
-        )
+        source = self._source(self.likelihood.log_density)
+        super().__init__(source, self.prior.units, self.prior.blocks)
 
-    def _program(self, log_likelihood: Expr) -> tuple[Program, Arguments]:
+    def _source(self, log_likelihood: Expr) -> Source:
         prior, jacobian = self._weights
         total = log_likelihood + prior * self.prior.log_density + jacobian * self.prior.log_jacobian
-        return self.scope.build.finish([self.scope.build.let(total)])
+        return Source(*self.scope.build.finish([self.scope.build.let(total)]), self.spec.backend)
 
     @property
     def labels(self) -> list[str]:
@@ -58,20 +58,17 @@ class Posterior(CompiledDensity):
         self, *, likelihood: float = 1.0, prior: float = 1.0, jacobian: float = 1.0
     ) -> CompiledDensity:
         """The density with each of the three logarithms multiplied by its weight."""
-        program, arguments, backend = self._source
+        source = self.source
         if likelihood != 1:
             weight = self.scope.build.constant(likelihood)
-            program, arguments = self._program(weight * self.likelihood.log_density)
-        weights = zip(self._weights, map(np.array, (prior, jacobian)), strict=True)
-        changed = replace(arguments, constants=arguments.constants | dict(weights))
-        return CompiledDensity(program, changed, backend, self.units)
+            source = self._source(weight * self.likelihood.log_density)
+        weights = dict(zip(self._weights, map(np.array, (prior, jacobian)), strict=True))
+        return CompiledDensity(source.with_constants(weights), self.units, self.blocks)
 
     @cached_property
-    def surrogate(self) -> Density:
+    def surrogate(self) -> CompiledDensity:
         """An objective that is finite nearly everywhere, and peaks near the posterior."""
-        build = self.scope.build
-        total = self.likelihood.surrogate + self.prior.log_density + self.prior.log_jacobian
-        return CompiledDensity(*build.finish([build.let(total)]), self.spec.backend, self.units)
+        return CompiledDensity(self._source(self.likelihood.surrogate), self.units, self.blocks)
 
     def find_mode(self, rng: np.random.Generator) -> Mode:
         """The best mode from starts that `rng` draws: its `point`, and its covariance's `root`."""
@@ -82,13 +79,20 @@ class Posterior(CompiledDensity):
         direct: bool = False,
     ) -> list[Mode]:  # fmt: skip
         """Where each start ends up on `density`, by default the posterior. See `search`."""
+        return self.search(rng, density or self, self.surrogate, starts, direct=direct)
+
+    def search(
+        self, rng: np.random.Generator, density: Density, surrogate: Density, starts: int, *,
+        direct: bool = False, into: _Map = np.asarray, back: _Map = np.asarray,
+    ) -> list[Mode]:  # fmt: skip
+        """As `find_modes`, for densities in other coordinates, with maps `into` them and `back`."""
         candidates = self.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
         further = self.prior.across_magnitudes(rng, candidates)
-        modes = search(density or self, self.surrogate, candidates, starts, further, direct=direct)
+        modes = search(density, surrogate, into(candidates), starts, into(further), direct=direct)
         if not np.isfinite(modes[0].value):
             raise ImpossibleDataError(
                 "no values were found at which the model can produce the data. "
-                f"At the closest, {self.likelihood.why_impossible(modes[0].point)}"
+                f"At the closest, {self.likelihood.why_impossible(back(modes[0].point))}"
             )
         return modes
 

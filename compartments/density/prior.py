@@ -10,7 +10,9 @@ from compartments.language.distribution import Distribution
 from compartments.lowering.scope import FitScope, Unknown
 from compartments.lowering.transforms import unconstrain, unstretch
 from compartments.simulation.trajectory import element_names
-from compartments.support.arrays import Floats
+from compartments.support.arrays import Floats, Integers
+
+_FEWEST_BLOCKS = 6
 
 
 class Prior:
@@ -29,6 +31,21 @@ class Prior:
         units = {unknown.label: _unit(unknown) for unknown in self.unknowns}
         self.units = np.array([units[unknown.label] for unknown in self.owners])
         self.latent = np.array([unknown.latent for unknown in self.owners], dtype=bool)
+
+    @cached_property
+    def blocks(self) -> Integers | None:
+        """The coordinates of each label of the longest axis, if it is long enough to matter."""
+        arguments, found = self.scope.build.arguments, []
+        axes = [axis for unknown in self.unknowns for axis in unknown.value.over.strata]
+        axis = max(axes, key=arguments.sizes.__getitem__, default=None)
+        if axis is None or arguments.sizes[axis] < _FEWEST_BLOCKS:
+            return None
+        for unknown in self.unknowns:
+            if axis in (over := unknown.value.over).strata:
+                places = np.r_[self.slices[unknown.label]].reshape(arguments.dimensions(over))
+                by_label = np.moveaxis(places, over.axes.index(axis), 0)
+                found.append(by_label.reshape(len(by_label), -1))
+        return np.concatenate(found, axis=1)
 
     @cached_property
     def labels(self) -> list[str]:

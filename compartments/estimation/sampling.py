@@ -12,6 +12,8 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from compartments.density.centring import in_posterior, sampler_modes
+from compartments.density.fewest_steps import fewest_steps
 from compartments.estimation.checkpoint import Checkpoint, State
 from compartments.estimation.estimator import Estimator
 from compartments.optimize.newton import Mode
@@ -20,13 +22,15 @@ from compartments.results.diagnostics import LEAST_ESS, Convergence
 from compartments.results.fit import Fit
 from compartments.results.storage import settings_of
 from compartments.support.arrays import Floats, whole_number
+from compartments.support.errors import silenced
 from compartments.support.files import PathLike
 from compartments.support.parallel import core_count
-from compartments.support.progress import progress_bar
+from compartments.support.progress import counting, progress_bar
 
 T = TypeVar("T")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _FEWEST_STEPS = 10
+_LIKELY = 64  # draws from around the mode, by which the solver's steps are first chosen
 _RIVAL = 5.0  # a second mode within this many log units of the best may hold real mass
 
 
@@ -59,6 +63,11 @@ class Sampler(Estimator):
         """Arrays that hold all that `advance` needs."""
         raise NotImplementedError
 
+    def begin_again(self, problem: Problem, state: State) -> State:
+        """The state with no draws, since those were made with solver steps that were too coarse."""
+        value = problem.posterior.value_and_gradient(state["mode"][None])[0][0]
+        return self.begin(problem, Mode(problem.posterior, state["mode"], float(value), True))
+
     def advance(self, problem: Problem, state: State, most: int) -> int:
         """Take one round of at most `most` steps, updating `state`. Returns how many it took."""
         raise NotImplementedError
@@ -76,7 +85,7 @@ class Sampler(Estimator):
         return fit
 
     def modes(self, problem: Problem) -> list[Mode]:
-        return problem.posterior.find_modes(self.rng(0), starts=self.starts)
+        return sampler_modes(problem.posterior, self.rng(0), self.starts)
 
     def round_rng(self, state: State, chain: int = 0) -> np.random.Generator:
         return self.rng(1 + int(state["round"]), chain)
@@ -88,7 +97,13 @@ class Sampler(Estimator):
         limit, wanted = self.steps or self.max_steps, max(self.ess, LEAST_ESS)
         with progress_bar(type(self).__name__, None, show=self.progress) as bar:
             while True:
-                state = self._run_to_goal(problem, state, store, bar)
+                state = self._run_to_goal(_with_steps(problem, state), state, store, bar)
+                points = self.kept(state).reshape(-1, problem.posterior.dimension)
+                steps = fewest_steps(problem.posterior, points, int(state["substeps"]))
+                state["step_error"] = np.array(steps.error)
+                if steps.substeps > state["substeps"]:
+                    state = self._with_finer_steps(problem, state, steps.substeps)
+                    continue
                 convergence = Convergence.of(self.kept(state))
                 # With a margin, so that what is derived from the unknowns passes as well.
                 shortfall = convergence.shortfall(
@@ -108,6 +123,11 @@ class Sampler(Estimator):
             ),
             *found.get("notes", []),
         ]
+        if state["substeps"] < (own := problem.spec.process.substeps):
+            found["notes"].append(
+                f"The chains took {int(state['substeps'])} solver step(s) to a row. Against {own}, "
+                f"the log-posterior's error has an sd of {float(state['step_error']):.1g}."
+            )
         if state["rival"] < _RIVAL:
             found["warnings"] = [
                 f"The search found a second mode only {state['rival']:.1f} log units below the "
@@ -126,6 +146,8 @@ class Sampler(Estimator):
                 copy = dict(state)
                 taken = self.advance(problem, copy, int(state["goal"] - state["steps"]))
                 state = copy | {"steps": state["steps"] + taken, "round": state["round"] + 1}
+                warming = f"warming up: {int(state.get('warmup', 0)):,} steps" if taken <= 0 else ""
+                bar.set_postfix_str(warming, refresh=False)
                 bar.update(int(state["steps"]) - bar.n)
                 if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
                     store.save(state)
@@ -135,13 +157,29 @@ class Sampler(Estimator):
         return state
 
     def _first_state(self, problem: Problem) -> State:
-        best, *others = self.modes(problem)
-        rivals = [mode for mode in others if best.differs_from(mode)]
-        goal = self.steps or min(self.first_check, self.max_steps)
-        counters: dict[str, Any] = {"round": 0, "steps": 0, "goal": goal}
-        counters["rival"] = best.value - rivals[0].value if rivals else np.inf
-        counters["rivals"] = [mode.point for mode in rivals[:1]]
-        return self.begin(problem, best) | {key: np.array(x) for key, x in counters.items()}
+        """The search takes the problem's own solver steps, since it visits the wildest values."""
+        with counting("Searching for the mode", show=self.progress):
+            best, *others = self.modes(problem)
+            rivals = [mode for mode in others if best.differs_from(mode)]
+            counters = self._counters()
+            counters["rival"] = best.value - rivals[0].value if rivals else np.inf
+            counters["rivals"] = [in_posterior(mode).point for mode in rivals[:1]]
+            counters["mode"] = (best := in_posterior(best)).point
+            counters["substeps"] = problem.spec.process.substeps
+            if problem.spec.process.chooses_steps:
+                likely = best.draw(self.rng(0, 2), _LIKELY)
+                counters["substeps"] = fewest_steps(problem.posterior, likely).substeps
+            state = self.begin(_with_steps(problem, counters), best)
+        return state | {key: np.array(x) for key, x in counters.items()}
+
+    def _counters(self) -> dict[str, Any]:
+        return {"round": 0, "steps": 0, "goal": self.steps or min(self.first_check, self.max_steps)}
+
+    def _with_finer_steps(self, problem: Problem, state: State, substeps: int) -> State:
+        counters = {name: state[name] for name in ("rival", "rivals", "mode")}
+        counters |= self._counters() | {"substeps": substeps, "round": state["round"]}
+        fresh = self.begin_again(_with_steps(problem, counters), state)
+        return fresh | {key: np.array(x) for key, x in counters.items()}
 
     def _how_it_ended(self, state: State, shortfall: float, of_the_least: float) -> str:
         steps = f"{int(state['steps']):,} steps"
@@ -151,6 +189,13 @@ class Sampler(Estimator):
             return f"Stopped after {steps}, when the diagnostics passed."
         reason = "before the diagnostics passed" if of_the_least > 1 else "short of its own aim"
         return f"Stopped at the limit of {steps} (max_steps), {reason}."
+
+
+def _with_steps(problem: Problem, state: State) -> Problem:
+    if state["substeps"] == problem.spec.process.substeps:
+        return problem
+    with silenced():  # the problem has had its say
+        return problem.replace(substeps=int(state["substeps"]))
 
 
 def thinned(state: State, fresh: Floats, most: float) -> None:

@@ -14,6 +14,7 @@ from compartments.language.distribution import Distribution
 from compartments.language.functions import Expr, require
 from compartments.language.interventions import Intervention
 from compartments.language.varying import EachStep
+from compartments.lowering.recentring import Recentring, location_and_scale, recentre
 from compartments.lowering.transforms import constrain, stretch
 from compartments.observed.table import Table, filled
 from compartments.simulation.environment import Environment
@@ -60,6 +61,8 @@ class FitScope(Scope):
         self.unknowns: list[Unknown] = []
         self.log_prior: list[Expr] = []
         self.log_jacobian: list[Expr] = []
+        self.recentrings: list[Recentring] = []
+        self.walk_scales: dict[str, str] = {}  # the labels of a walk's normals and of their scale
         self.initial: dict[str, Variable] = {}
         for name, value in self.values.items():
             if not is_expression(value):
@@ -108,6 +111,7 @@ class FitScope(Scope):
         exact_logs = {}
         if not self.natural:
             lower, upper = prior.support(*arguments)
+            value = self._recentred(origin, prior, arguments, value)
             if prior.has_long_tails:
                 stretched, log_jacobian = stretch(value, *prior.tails(*arguments))
                 self.log_jacobian.append(self.total(log_jacobian, over))
@@ -124,6 +128,27 @@ class FitScope(Scope):
         self.log_prior.append(self.total(density.xreplace(exact_logs), over))
         self.unknowns.append(Unknown(origin, prior, arguments, value, latent, ahead))
         return value
+
+    def _recentred(
+        self, origin: Origin, prior: Distribution, arguments: list[Variable], given: Variable
+    ) -> Variable:
+        """The unknown's coordinate, from an input that a sampler may have standardised."""
+        if scale := self._walk_scale(origin):
+            self.walk_scales[origin.label] = scale.label
+        if not (about := (0, scale.value) if scale else location_and_scale(prior, arguments)):
+            return given
+        part = recentre(self.build, origin.label, given, *about, is_walk=bool(scale))
+        self.recentrings.append(part)
+        self.log_jacobian.append(self.total(part.log_jacobian, given.over))
+        return part.free
+
+    def _walk_scale(self, origin: Origin) -> Unknown | None:
+        """If these are a walk's or a spline's normals, the positive unknown that scales them."""
+        for other in self.unknowns if origin.role == "normals" else ():
+            if other.origin[1:] == (origin.owner, "scale", origin.cell) and other.prior:
+                lower, _ = other.prior.support(*other.arguments)
+                return other if lower is not None and not other.value.over.axes else None
+        return None
 
     def undeclared(self, name: str) -> Expr:
         """A column of the data. Those that the dynamics use were checked to have no gaps."""

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from compartments.support.arrays import Floats
+from compartments.optimize.blocks import block_differences
+from compartments.support.arrays import Floats, Integers
 
 
 class Density:
@@ -12,6 +13,7 @@ class Density:
 
     # For a coordinate that is a logarithm or a logit, NaN; for the others, their least size.
     units: Floats
+    blocks: Integers | None = None  # coordinates by stratum, if the strata may be independent
 
     def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         raise NotImplementedError
@@ -24,15 +26,20 @@ class Density:
         """What counts as a large move in each coordinate."""
         return np.where(self.bounded, 1.0, np.maximum(np.abs(point), self.units))
 
-    def hessian(self, point: Floats, *, gradient: Floats | None = None) -> Floats:
-        """The Hessian at `point` by central differences; forward ones from a given `gradient`."""
-        widths = (1e-5 if gradient is None else 1e-7) * self.scales(point)
-        ahead = self.value_and_gradient(point + np.diag(widths))[1]
-        if gradient is None:
-            ahead = (ahead - self.value_and_gradient(point - np.diag(widths))[1]) / 2
-        else:
-            ahead = ahead - gradient
-        matrix = np.nan_to_num(ahead / widths[:, None], posinf=0.0, neginf=0.0)
+    def hessian(self, point: Floats, *, rough: bool = False) -> Floats:
+        """The Hessian at `point` by central differences; by forward ones if `rough`."""
+        widths = (1e-7 if rough else 1e-5) * self.scales(point)
+
+        def changes(nudges: Floats) -> Floats:
+            # In one batch, so that what a nudge does not touch comes out exactly the same.
+            behind = point[None] if rough else point - nudges
+            gradients = self.value_and_gradient(np.r_[point + nudges, behind])[1]
+            with np.errstate(invalid="ignore"):
+                return (gradients[: len(nudges)] - gradients[len(nudges) :]) / (1 if rough else 2)
+
+        found = None if self.blocks is None else block_differences(changes, widths, self.blocks)
+        found = changes(np.diag(widths)) if found is None else found
+        matrix = np.nan_to_num(found / widths[:, None], posinf=0.0, neginf=0.0)
         return np.asarray((matrix + matrix.T) / 2)
 
 
@@ -43,6 +50,8 @@ class Held(Density):
         self.whole, self.places, self.values = whole, places, values
         self.free = np.delete(np.arange(len(whole.units)), places)
         self.units = whole.units[self.free]
+        if whole.blocks is not None and not np.isin(places, whole.blocks).any():
+            self.blocks = np.searchsorted(self.free, whole.blocks)
 
     def value_and_gradient(self, points: Floats) -> tuple[Floats, Floats]:
         full = np.empty((len(points), len(self.whole.units)))

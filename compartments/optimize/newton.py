@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from compartments.optimize.banded import positive_factor
+from compartments.optimize.blocks import diagonalised
 from compartments.optimize.density import Density
 from compartments.support.arrays import Floats
+from compartments.support.progress import count_step
 
 _RIDGE = 1e-7
 _WIDEST_SD = 3.0  # on the unconstrained scale, for directions in which the density is flat
@@ -89,9 +91,10 @@ def maximise(density: Density, start: Floats, *, tolerance: float = 1e-9, most: 
             break
         if not len(point):
             return Mode(density, point, float(value), True)
+        count_step()
         scales = density.scales(point)
-        hessian = density.hessian(point, gradient=gradient) * np.outer(scales, scales)
-        curvatures, directions = np.linalg.eigh(-hessian)
+        hessian = density.hessian(point, rough=True) * np.outer(scales, scales)
+        curvatures, directions = diagonalised(-hessian, density.blocks)
         directions = scales[:, None] * directions
         # Taken as positive, a negative curvature leads away from a saddle and not towards it
         # (the saddle-free Newton method of Dauphin et al. 2014).

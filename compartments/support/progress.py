@@ -3,6 +3,9 @@
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -16,6 +19,25 @@ def progress_bar(label: str, total: int | None, *, unit: str = "step", show: boo
         desc=label, total=total, unit=unit, disable=not show, delay=max(interval, 1.5),
         mininterval=interval, leave=False,
     )  # fmt: skip
+
+
+_COUNTER: ContextVar[Any] = ContextVar("counter", default=None)
+
+
+@contextmanager
+def counting(label: str, *, show: bool) -> Iterator[None]:
+    """For work of unknown length: shows how many steps it has reported by `count_step`."""
+    with progress_bar(label, None, show=show) as bar:
+        token = _COUNTER.set(bar)
+        try:
+            yield
+        finally:
+            _COUNTER.reset(token)
+
+
+def count_step(steps: int = 1) -> None:
+    if (bar := _COUNTER.get()) is not None:
+        bar.update(steps)
 
 
 def lock_bars_within_process() -> None:

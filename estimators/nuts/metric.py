@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from compartments.codegen.jit import compiled
+from compartments.codegen.jit import inner
 from compartments.optimize.banded import banded_order, positive_factor
 from compartments.support.arrays import Floats, Integers
 
@@ -73,7 +73,7 @@ class Metric(NamedTuple):
         return self.of_factor(self.order, factor @ np.linalg.cholesky(precision)), float(change)
 
 
-@compiled
+@inner
 def whiten(metric: Metric, gradient: Floats, out: Floats) -> None:
     """Solve L out = gradient, by forward substitution along each row's stored entries."""
     start = 0
@@ -87,7 +87,7 @@ def whiten(metric: Metric, gradient: Floats, out: Floats) -> None:
         start += length
 
 
-@compiled
+@inner
 def drift(metric: Metric, momentum: Floats, step: float, scratch: Floats, position: Floats) -> None:
     """Add to the position the solution of L^T x = step * momentum."""
     for row in range(len(scratch)):

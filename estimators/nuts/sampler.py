@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from compartments.density.centring import Centred, Centring, choose_centring
 from compartments.estimation.checkpoint import State
 from compartments.estimation.estimator import GRADIENT
 from compartments.estimation.sampling import Sampler, on_all_cores, thinned
@@ -13,8 +14,8 @@ from compartments.problem import Problem
 from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
 
-from .centring import choose_centring, uncentred
 from .metric import Metric
+from .trajectory import STATISTICS, TUNING, Chains, run_chains
 
 _WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until it settles
 _SETTLED = 1.3
@@ -23,7 +24,7 @@ _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
 _TOLERATED = 0.001  # the share of draws that may diverge before the run starts again
 _WORK_IN_A_ROUND = 1e9  # floats of workspace times steps: about a second
 _MOST_KEPT = 5000
-_LEAPFROGS, _DIVERGING = 2, 3  # among the statistics
+_LEAPFROGS, _DIVERGING, _DEPTH = map(STATISTICS.index, ("n_steps", "diverging", "tree_depth"))
 _METRIC, _STEP, _SAMPLING = range(3)
 
 
@@ -62,11 +63,11 @@ class NUTS(Sampler):
 
     def begin(self, problem: Problem, mode: Mode) -> State:
         size = problem.posterior.dimension
-        scale_of, mode = choose_centring(problem.posterior, mode)
+        density, mode = choose_centring(problem.posterior, mode)
         state = {
-            "scale_of": scale_of,
+            "centring": np.array(density.centring),
             "positions": mode.draw(self.rng(0, 1), self.chains),
-            "draws": np.empty((self.chains, 0, size + 5)),
+            "draws": np.empty((self.chains, 0, size + len(STATISTICS))),
             "leapfrogs": np.array(30.0),
             "warmup": np.array(0),
             "totals": np.zeros(2),
@@ -75,47 +76,60 @@ class NUTS(Sampler):
         self._open_window(state, _METRIC, _WINDOWS[0], size**-0.25, self.target_accept)
         return state
 
+    def begin_again(self, problem: Problem, state: State) -> State:
+        """What was learnt in warming up still holds."""
+        return state | _no_draws(state)
+
     def _open_window(
         self, state: State, stage: int, length: int, step: float, target: float
     ) -> None:
         state["stage"], state["length"] = np.array(stage), np.array(length)
-        state["tuning"] = np.tile([step, step, target, np.log(step), 0, 0], (self.chains, 1))
+        state["tuning"] = np.array([(step, step, target, np.log(step), 0, 0)] * self.chains, TUNING)
         state["window"] = state["draws"][:, :0]
         state["gradients"] = np.empty((self.chains, 0, state["positions"].shape[1]))
 
-    def advance(self, problem: Problem, state: State, most: int) -> int:
-        from .trajectory import run_chain
+    def _run_round(
+        self, density: Centred, state: State, metric: Metric, steps: int
+    ) -> tuple[Floats, Floats]:
+        """The draws with their statistics, and the gradients there."""
+        first_handle, lanes = density.chains_handle(self.chains)
+        groups = [slice(first, first + lanes) for first in range(0, self.chains, lanes)]
+        handles = [first_handle, *(density.chains_handle(self.chains)[0] for _ in groups[1:])]
+        rngs = [self.round_rng(state, chain) for chain in range(self.chains)]
+        state["tuning"] = tuning = state["tuning"].copy()
 
-        warming = bool(state["stage"] != _SAMPLING)
+        def run(number: int) -> Chains:
+            own, warming = groups[number], bool(state["stage"] != _SAMPLING)
+            chains = Chains.starting(
+                state["positions"][own], tuning[own], rngs[own], steps, warming, self.max_depth
+            )
+            run_chains(handles[number], lanes, metric, chains)
+            return chains
+
+        done = on_all_cores(run, len(groups), self.cores)
+        return np.concatenate([x.draws for x in done]), np.concatenate([x.gradients for x in done])
+
+    def advance(self, problem: Problem, state: State, most: int) -> int:
+        warming, size = bool(state["stage"] != _SAMPLING), problem.posterior.dimension
         metric = Metric(*(state[name] for name in Metric._fields))
-        kernels = [problem.posterior.handle() for _ in range(self.chains)]
+        density = Centred(problem.posterior, Centring(*state["centring"]))
         # The length of a round must not depend on the clock, or the draws would.
         cost = state["leapfrogs"] * (problem.posterior.cost + len(metric.entries))
         wanted = int(state["length"]) - state["window"].shape[1] if warming else most
         steps = int(np.clip(_WORK_IN_A_ROUND / cost, 1, min(wanted, 1000)))
-        size, tuning = problem.posterior.dimension, state["tuning"].copy()
-        draws = np.empty((self.chains, steps, state["draws"].shape[2]))
-        gradients = np.empty((self.chains, steps, size))
-
-        def run(chain: int) -> None:
-            run_chain(
-                kernels[chain], state["scale_of"], metric, self.round_rng(state, chain),
-                state["positions"][chain], tuning[chain], warming, self.max_depth, draws[chain],
-                gradients[chain],
-            )  # fmt: skip
-
-        on_all_cores(run, self.chains, self.cores)
-        leapfrogs = draws[:, :, size + _LEAPFROGS]
+        draws, gradients = self._run_round(density, state, metric, steps)
         state.update(
-            positions=draws[:, -1, :size].copy(), tuning=tuning, leapfrogs=leapfrogs.mean()
+            positions=draws[:, -1, :size].copy(), leapfrogs=draws[:, :, size + _LEAPFROGS].mean()
         )
         if not warming:
-            saturated = np.sum(leapfrogs >= 2**self.max_depth - 1)
+            saturated = np.sum(draws[:, :, size + _DEPTH] >= self.max_depth)
             state["totals"] = state["totals"] + [draws[:, :, size + _DIVERGING].sum(), saturated]
+            draws[:, :, :size] = density.to_posterior(draws[:, :, :size])
             thinned(state, draws, self.steps or _MOST_KEPT)
             allowed = max(2, _TOLERATED * self.chains * (state["steps"] + steps))
-            if state["totals"][0] > allowed and self._grow_cautious(state, tuning[0, 0]):
-                state.update(draws=draws[:, :0], totals=np.zeros(2), stride=1, seen=0)
+            step = state["tuning"]["step"][0]
+            if state["totals"][0] > allowed and self._grow_cautious(state, step):
+                state.update(_no_draws(state))
                 return -int(state["steps"])  # what was drawn may have missed part of the posterior
             return steps
         state["warmup"] = state["warmup"] + steps
@@ -128,7 +142,8 @@ class NUTS(Sampler):
     def _close_window(self, problem: Problem, state: State, metric: Metric) -> None:
         size, length = len(metric.order), int(state["length"])
         window, gradients = state["window"][:, length // 8 :], state["gradients"][:, length // 8 :]
-        step, target = float(np.exp(np.log(state["tuning"][:, 1]).mean())), state["tuning"][0, 2]
+        step = float(np.exp(np.log(state["tuning"]["average"]).mean()))
+        target = state["tuning"]["target"][0]
         if state["stage"] == _METRIC:
             metric, change = metric.adapted(
                 window[..., :size].reshape(-1, size), gradients.reshape(-1, size)
@@ -145,17 +160,15 @@ class NUTS(Sampler):
 
     def _grow_cautious(self, state: State, step: float) -> bool:
         """Warm up again, at length and for a higher acceptance, if there is one left to try."""
-        higher = [target for target in _CAUTIOUS_TARGETS if target > state["tuning"][0, 2]]
+        higher = [target for target in _CAUTIOUS_TARGETS if target > state["tuning"]["target"][0]]
         if higher:
             self._open_window(state, _METRIC, _WINDOWS[-2], step / 2, higher[0])
         return bool(higher)
 
     def kept(self, state: State) -> Floats:
-        return uncentred(state["draws"][:, :, : len(state["scale_of"])], state["scale_of"])
+        return np.asarray(state["draws"][:, :, : -len(STATISTICS)])
 
     def findings(self, problem: Problem, state: State) -> dict[str, Any]:
-        from .trajectory import STATISTICS
-
         columns = np.moveaxis(state["draws"][:, :, -len(STATISTICS) :], 2, 0)
         per_draw = dict(zip(STATISTICS, columns, strict=True))
         per_draw["diverging"] = per_draw["diverging"] > 0
@@ -182,7 +195,11 @@ class NUTS(Sampler):
             "notes": [f"Warm-up took {int(state['warmup']):,} steps."],
             "statistics": {
                 "divergences": int(divergences),
-                "step_size": float(state["tuning"][0, 0]),
+                "step_size": float(state["tuning"]["step"][0]),
             },
             "sample_stats": per_draw,
         }
+
+
+def _no_draws(state: State) -> State:
+    return {"draws": state["draws"][:, :0], "totals": np.zeros(2), "stride": 1, "seen": 0}

@@ -1,55 +1,119 @@
-"""One chain of multinomial NUTS (Hoffman and Gelman 2014; Betancourt 2017), without recursion."""
+"""Chains of multinomial NUTS (Hoffman and Gelman 2014; Betancourt 2017), side by side.
+
+A chain is an explicit state that moves on by one gradient at a time. So each can have a SIMD lane
+of one kernel, and none waits for another's trajectory to end.
+
+A step whose energy error is large is taken again in halves, quarters and so on, as in WALNUTS
+(Bou-Rabee, Carpenter, Kleppe and Liu 2025). One step size then suits a ridge's bends and a
+funnel's neck too. Such a step counts only if the way back would be cut as finely.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartments.codegen.jit import Handle, call, compiled, copy
+from compartments.codegen.jit import Handle, borrowing, call, inner
 from compartments.density.compiled import POSSIBLE
-from compartments.support.arrays import Floats, Integers
+from compartments.simulation.variates import branch, uniform
+from compartments.support.arrays import Floats
 
 from .metric import Metric, drift, whiten
 
-STATISTICS = ("lp", "acceptance_rate", "n_steps", "diverging", "energy")
+STATISTICS = ("lp", "acceptance_rate", "n_steps", "diverging", "energy", "tree_depth")
 POSITION, MOMENTUM, GRADIENT = 0, 1, 2  # the rows of a point, whose gradient is whitened
 TOTAL, FIRST, LAST = 0, 1, 2  # the rows of a stretch of trajectory: its momenta
+# A chain's points. The trajectory's two ends come first, and its stack of stretches last.
+_CHOSEN, _CANDIDATE, _ORIGIN, _TRIAL, _SCRATCH, _STACK = range(2, 8)
 _DIVERGENCE = 1000.0
+_TOLERANCE = 2.0  # the range of energies that a step may span before it is cut
+_MOST_HALVINGS = 7
+
+TUNING = np.dtype([(x, float) for x in ("step", "average", "target", "anchor", "count", "error")])
+_CHAIN = np.dtype(
+    [
+        ("key", np.uint64),
+        *((name, np.int64) for name in (
+            "random", "draw", "gradients", "steps",  # how many of each so far
+            "side", "depth", "leaf", "height",  # of the subtree that is being built
+            "halvings", "left",  # of the step that is being tried, and its leapfrogs to go
+            "forward",  # while the way back is tried, the halvings of the way there; or else 0
+        )),
+        *((name, float) for name in (
+            "energy", "chosen", "weight", "accepted",  # of the trajectory, and its draw's density
+            "candidate", "new_weight",  # the same of the subtree
+            "before", "lowest", "highest", "after", "reached",  # the step's energies, and density
+            "left_energy", "right_energy",
+        )),
+    ]
+)  # fmt: skip
 
 
-@compiled
-def _evaluate(kernel: Handle, scale_of: Integers, metric: Metric, point: Floats) -> float:
-    """Sets the gradient, and returns the log-density. See `centring` for `scale_of`."""
-    position, inputs, gradient = point[POSITION], kernel.inputs, kernel.outputs[1:]
-    for i, scale in enumerate(scale_of):
-        inputs[i] = position[i] if scale < 0 else position[i] * math.exp(-position[scale])
-    call(kernel)
-    value = kernel.outputs[0]
-    for i, scale in enumerate(scale_of):
-        if scale >= 0:
-            value -= position[scale]
-            gradient[scale] -= gradient[i] * inputs[i] + 1
-            gradient[i] *= math.exp(-position[scale])
-    whiten(metric, gradient, point[GRADIENT])
-    return float(value)
+class Chains(NamedTuple):
+    """Each array has a row for each chain."""
+
+    states: Any
+    tuning: Any
+    points: Floats
+    draws: Floats  # a position and its STATISTICS
+    gradients: Floats  # at each draw; until that is made, its momentum
+    adapt: bool
+    most_depth: int
+
+    @classmethod
+    def starting(
+        cls, positions: Floats, tuning: Any, rngs: list[np.random.Generator], steps: int,
+        adapt: bool, most_depth: int,
+    ) -> "Chains":  # fmt: skip
+        count, size = positions.shape
+        states, points = (
+            np.zeros(count, _CHAIN),
+            np.zeros((count, _STACK + most_depth + 2, 3, size)),
+        )
+        states["key"] = [rng.integers(2**63) for rng in rngs]
+        states["draw"], points[:, _CHOSEN, POSITION] = -1, positions
+        states["side"] = _CHOSEN
+        momenta = np.array([rng.standard_normal((steps, size)) for rng in rngs])
+        draws = np.empty((count, steps, size + len(STATISTICS)))
+        return cls(states, tuning, points, draws, momenta, adapt, most_depth)
 
 
-@compiled
+@inner
+def _uniform(state: Any) -> float:
+    state["random"] += 1
+    return uniform(branch(state["key"], state["random"]))
+
+
+@inner
+def _copy(points: Floats, source: int, row: int, target: int, into: int) -> None:
+    for i in range(points.shape[2]):
+        points[target, into, i] = points[source, row, i]
+
+
+@inner
+def _copy_point(points: Floats, source: int, target: int) -> None:
+    for row in range(3):
+        _copy(points, source, row, target, row)
+
+
+@inner
 def _kick(point: Floats, step: float) -> float:
     """Half a step of the momentum. Returns the kinetic energy."""
-    momentum, gradient, energy = point[MOMENTUM], point[GRADIENT], 0.0
-    for i in range(len(momentum)):
-        momentum[i] += 0.5 * step * gradient[i]
-        energy += 0.5 * momentum[i] * momentum[i]
+    energy = 0.0
+    for i in range(point.shape[1]):
+        point[MOMENTUM, i] += 0.5 * step * point[GRADIENT, i]
+        energy += 0.5 * point[MOMENTUM, i] * point[MOMENTUM, i]
     return energy
 
 
-@compiled
-def _join(earlier: Floats, later: Floats) -> bool:
-    """Extend `earlier` by `later`, and say whether the path has turned back.
+@inner
+def _join(points: Floats, place: int) -> bool:
+    """Extend the stretch at this place by the next, and say whether the path has turned back.
 
     Each half is also tested with the nearest point of the other, which catches the turn that a
     near-normal posterior hides between them.
     """
+    earlier, later = points[place], points[place + 1]
     a = b = c = d = e = f = 0.0
     for i in range(earlier.shape[1]):
         whole = earlier[TOTAL, i] + later[TOTAL, i]
@@ -59,95 +123,186 @@ def _join(earlier: Floats, later: Floats) -> bool:
         e, f = e + right * earlier[LAST, i], f + right * later[LAST, i]
     for i in range(earlier.shape[1]):
         earlier[TOTAL, i] += later[TOTAL, i]
-    copy(later[LAST], earlier[LAST])
-    return min(a, b, c, d, e, f) <= 0
+    _copy(points, place + 1, LAST, place, LAST)
+    return a <= 0 or b <= 0 or c <= 0 or d <= 0 or e <= 0 or f <= 0
 
 
-@compiled
-def _tune(tuning: Floats, acceptance: float) -> None:
-    """Dual averaging. `tuning` holds the step, its average, the target, the anchor and counters."""
-    _, average, target, anchor, count, error = tuning[:6]
-    count += 1
-    error += (target - acceptance - error) / (count + 10)
-    step = math.exp(min(anchor - math.sqrt(count) / 0.1 * error, 2.0))
+@inner
+def _tune(tuning: Any, acceptance: float) -> None:
+    """Dual averaging."""
+    tuning["count"] += 1
+    count = tuning["count"]
+    tuning["error"] += (tuning["target"] - acceptance - tuning["error"]) / (count + 10)
+    step = math.exp(min(tuning["anchor"] - math.sqrt(count) / 0.1 * tuning["error"], 2.0))
     weight = count**-0.75
-    tuning[0], tuning[1] = step, step**weight * average ** (1 - weight)
-    tuning[4], tuning[5] = count, error
+    tuning["step"], tuning["average"] = step, step**weight * tuning["average"] ** (1 - weight)
 
 
-@compiled
-def run_chain(
-    kernel: Handle,
-    scale_of: Integers,
-    metric: Metric,
-    rng: np.random.Generator,
-    start: Floats,
-    tuning: Floats,
-    adapt: bool,
-    most_depth: int,
-    draws: Floats,
-    gradients: Floats,
-) -> None:
-    """Fill each row of `draws` with a position and its STATISTICS, and of `gradients` likewise."""
-    size = len(start)
-    ends, chosen, candidate = np.zeros((2, 3, size)), np.zeros((3, size)), np.zeros((3, size))
-    stack, scratch = np.zeros((most_depth + 2, 3, size)), np.zeros(size)
-    copy(start, chosen[POSITION])
-    value = _evaluate(kernel, scale_of, metric, chosen)
-    for draw in range(len(draws)):
+@inner
+def _begin_trajectory(state: Any, points: Floats, momentum: Floats) -> None:
+    for i in range(len(momentum)):
+        points[_CHOSEN, MOMENTUM, i] = momentum[i]
+    state["energy"] = _kick(points[_CHOSEN], 0.0) - state["chosen"]
+    state["left_energy"] = state["right_energy"] = state["energy"]
+    for side in range(2):
+        _copy_point(points, _CHOSEN, side)
+    _copy(points, _CHOSEN, MOMENTUM, _STACK, TOTAL)
+    state["weight"], state["accepted"] = 1.0, 0.0
+    state["depth"] = state["leaf"] = state["steps"] = state["gradients"] = 0
+
+
+@inner
+def _begin_step(state: Any, points: Floats) -> None:
+    """And a new subtree, if the last is complete."""
+    if not state["leaf"]:
+        side = state["side"] = int(_uniform(state) < 0.5)
+        _copy(points, 1 - side, MOMENTUM, _STACK, FIRST)
+        _copy(points, side, MOMENTUM, _STACK, LAST)
+        state["new_weight"], state["height"] = 0.0, 1
+    _copy_point(points, state["side"], _ORIGIN)
+    state["before"] = state["right_energy"] if state["side"] else state["left_energy"]
+    state["lowest"] = state["highest"] = state["before"]
+    state["halvings"], state["forward"], state["left"] = 0, 0, 1
+    state["steps"] += 1
+
+
+_GOING, _TAKEN, _IRREVERSIBLE, _DIVERGED = range(4)
+
+
+@inner
+def _after_leapfrog(state: Any, points: Floats, energy: float, value: float) -> int:
+    """What has become of the step. If it is still going, the next leapfrog is set up."""
+    state["left"] -= 1
+    energy = energy if abs(value) < POSSIBLE and energy < np.inf else np.inf
+    state["lowest"], state["highest"] = min(state["lowest"], energy), max(state["highest"], energy)
+    error, finest = state["highest"] - state["lowest"], state["halvings"] == _MOST_HALVINGS
+    if finest and error > _DIVERGENCE:
+        return _DIVERGED
+    if not finest and error > _TOLERANCE:
+        state["halvings"] += 1
+    elif state["left"]:
+        return _GOING
+    elif state["forward"]:
+        return _IRREVERSIBLE
+    else:
+        state["after"], state["reached"] = energy, value
+        state["forward"], state["halvings"] = state["halvings"], 0
+    if state["halvings"] == state["forward"]:
+        return _TAKEN
+    if state["forward"]:
+        _copy_point(points, state["side"], _TRIAL)
+    else:
+        _copy_point(points, _ORIGIN, state["side"])
+    state["lowest"] = state["highest"] = state["after"] if state["forward"] else state["before"]
+    state["left"] = 1 << state["halvings"]
+    return _GOING
+
+
+@inner
+def _add_leaf(state: Any, points: Floats, most_depth: int) -> bool:
+    """Adds the step's end to the trajectory, and says whether that goes on."""
+    side, gain = state["side"], state["energy"] - state["after"]
+    if side:
+        state["right_energy"] = state["after"]
+    else:
+        state["left_energy"] = state["after"]
+    share = math.exp(min(gain, 600.0))
+    # For the tuning, a step that had to be cut was too long.
+    state["accepted"] += 0.0 if state["forward"] else min(share, 1.0)
+    state["new_weight"] += share
+    if _uniform(state) * state["new_weight"] <= share:
+        state["candidate"] = state["reached"]
+        _copy_point(points, side, _CANDIDATE)
+    for row in range(3):
+        _copy(points, side, MOMENTUM, _STACK + state["height"], row)
+    state["leaf"] += 1
+    # Each trailing zero in the leaf's number completes one subtree.
+    number = state["leaf"]
+    while not number & 1:
+        state["height"] -= 1
+        if _join(points, _STACK + state["height"]):
+            return False
+        number >>= 1
+    state["height"] += 1
+    if state["leaf"] < 1 << state["depth"]:
+        return True
+    if _uniform(state) * state["weight"] < state["new_weight"]:
+        state["chosen"] = state["candidate"]
+        _copy_point(points, _CANDIDATE, _CHOSEN)
+    state["weight"] += state["new_weight"]
+    state["depth"], state["leaf"] = state["depth"] + 1, 0
+    return not _join(points, _STACK) and state["depth"] < most_depth
+
+
+@inner
+def _record(state: Any, points: Floats, diverged: bool, draw: Floats, gradient: Floats) -> None:
+    size = len(gradient)
+    for i in range(size):
+        draw[i], gradient[i] = points[_CHOSEN, POSITION, i], points[_CHOSEN, GRADIENT, i]
+    draw[size], draw[size + 1] = state["chosen"], state["accepted"] / state["steps"]
+    draw[size + 2], draw[size + 3] = state["gradients"], diverged
+    draw[size + 4], draw[size + 5] = state["energy"], state["depth"]
+
+
+@inner
+def _moving(state: Any, step: float) -> tuple[int, float]:
+    """The point that the chain is moving, and the signed length of its leapfrog."""
+    length = step * (2 * state["side"] - 1) / (1 << state["halvings"])
+    return (_TRIAL, -length) if state["forward"] else (state["side"], length)
+
+
+@inner
+def _advance(chains: Chains, chain: int, metric: Metric, value: float) -> int:
+    """From one gradient, which lies in its scratch, to the point at which it needs the next."""
+    state, tuning, points = chains.states[chain], chains.tuning[chain], chains.points[chain]
+    draws, gradients = chains.draws[chain], chains.gradients[chain]
+    moving, length = _moving(state, tuning["step"])
+    whiten(metric, points[_SCRATCH, 0], points[moving, GRADIENT])
+    state["gradients"] += 1
+    if state["draw"] < 0:
+        state["chosen"], outcome, going = value, _TAKEN, False
+    else:
+        outcome = _after_leapfrog(state, points, _kick(points[moving], length) - value, value)
+        going = (
+            _add_leaf(state, points, chains.most_depth) if outcome == _TAKEN else outcome == _GOING
+        )
+    if not going:
+        draw = state["draw"]
+        if draw >= 0:
+            _record(state, points, outcome == _DIVERGED, draws[draw], gradients[draw])
+            if chains.adapt:
+                _tune(tuning, state["accepted"] / state["steps"])
+        state["draw"] = draw + 1
+        if draw + 1 == len(draws):
+            return _CHOSEN
+        _begin_trajectory(state, points, gradients[draw + 1])
+    if outcome != _GOING:
+        _begin_step(state, points)
+    moving, length = _moving(state, tuning["step"])
+    _kick(points[moving], length)
+    drift(metric, points[moving, MOMENTUM], length, points[_SCRATCH, 0], points[moving, POSITION])
+    return moving
+
+
+@borrowing
+def run_chains(kernel: Handle, lanes: int, metric: Metric, chains: Chains) -> None:
+    """Fills in the chains' draws. There are at most as many chains as `lanes`."""
+    count, steps, size = chains.gradients.shape
+    for lane in range(lanes):
         for i in range(size):
-            chosen[MOMENTUM, i] = rng.standard_normal()
-        energy = _kick(chosen, 0.0) - value
-        for row in range(3):
-            copy(chosen[row], ends[0, row])
-            copy(chosen[row], ends[1, row])
-            copy(chosen[MOMENTUM], stack[0, row])
-        weight, accepted, steps, diverged, stopped = 1.0, 0.0, 0, False, False
-        for depth in range(most_depth):
-            side = 1 if rng.random() < 0.5 else 0
-            point, step = ends[side], tuning[0] * (2 * side - 1)
-            copy(ends[1 - side, MOMENTUM], stack[0, FIRST])
-            copy(point[MOMENTUM], stack[0, LAST])
-            new_weight, new_value, height = 0.0, value, 1
-            for leaf in range(1, 2**depth + 1):
-                _kick(point, step)
-                drift(metric, point[MOMENTUM], step, scratch, point[POSITION])
-                reached = _evaluate(kernel, scale_of, metric, point)
-                gain = energy - (_kick(point, step) - reached)
-                steps += 1
-                if not (gain > -_DIVERGENCE and reached < POSSIBLE):
-                    diverged = stopped = True
-                    break
-                accepted += math.exp(min(gain, 0.0))
-                share = math.exp(min(gain, 600.0))
-                new_weight += share
-                if rng.random() * new_weight <= share:
-                    new_value = reached
-                    copy(point[POSITION], candidate[POSITION])
-                    copy(point[GRADIENT], candidate[GRADIENT])
-                for row in range(3):
-                    copy(point[MOMENTUM], stack[height, row])
-                # Each trailing zero in the leaf's number completes one subtree.
-                number = leaf
-                while number % 2 == 0 and not stopped:
-                    stopped = _join(stack[height - 1], stack[height])
-                    height, number = height - 1, number // 2
-                height += 1
-                if stopped:
-                    break
-            if stopped:
-                break
-            if rng.random() * weight < new_weight:
-                value = new_value
-                copy(candidate[POSITION], chosen[POSITION])
-                copy(candidate[GRADIENT], chosen[GRADIENT])
-            weight += new_weight
-            if _join(stack[0], stack[1]):
-                break
-        copy(chosen[POSITION], draws[draw, :size])
-        copy(chosen[GRADIENT], gradients[draw])
-        record = draws[draw, size:]
-        record[0], record[1], record[2] = value, accepted / steps, steps
-        record[3], record[4] = diverged, energy
-        if adapt:
-            _tune(tuning, accepted / steps)
+            kernel.inputs[i * lanes + lane] = chains.points[
+                min(lane, count - 1), _CHOSEN, POSITION, i
+            ]
+    running = count
+    while running:
+        call(kernel)
+        running = 0
+        for chain in range(count):
+            if chains.states[chain]["draw"] < steps:
+                points = chains.points[chain]
+                for i in range(size):
+                    points[_SCRATCH, 0, i] = kernel.outputs[(1 + i) * lanes + chain]
+                moving = _advance(chains, chain, metric, kernel.outputs[chain])
+                for i in range(size):
+                    kernel.inputs[i * lanes + chain] = points[moving, POSITION, i]
+                running += chains.states[chain]["draw"] < steps
