@@ -1,5 +1,6 @@
 """The checked declaration of a problem, which every later stage reads."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from compartments.language.interventions import Intervention
 from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
 from compartments.language.varying import Piecewise
 from compartments.lowering.scope import FitScope
+from compartments.observed.panel import Panel, merge
 from compartments.observed.series import Series, match_series
 from compartments.observed.table import Table
 from compartments.process.base import ProcessModel
@@ -132,9 +134,14 @@ class ProblemSpec:
         return replace(self, process=replace(self.process, substeps=substeps))
 
     @cached_property
-    def terms(self) -> list[Series]:
-        """The series, split where they are censored: each part has one form of likelihood."""
-        return [term for series in self.series for term in series.terms()]
+    def panels(self) -> list[Panel]:
+        """The series, with those side by side that differ only in their stratum."""
+        return merge(self.series, self.diagram)
+
+    @cached_property
+    def terms(self) -> list[Panel]:
+        """The panels, split where they are censored: each part has one form of likelihood."""
+        return [term for panel in self.panels for term in panel.terms()]
 
     @property
     def observed(self) -> dict[str, pd.Series]:
@@ -188,7 +195,7 @@ def _check_names(
             f"a fit's results are arranged by {clash[0]!r}, so nothing in a problem can have "
             "that name. Rename it."
         )
-    if twice := [column for column in observed if observed.count(column) > 1]:
+    if twice := [column for column, count in Counter(observed).items() if count > 1]:
         raise CompartmentsError(f"{twice[0]!r} is observed twice, which counts it double.")
 
 

@@ -10,7 +10,7 @@ from compartments.codegen.kernel import Kernel
 from compartments.density.compiled import finite_or_impossible
 from compartments.language.calendar import moment_text
 from compartments.language.functions import Expr
-from compartments.lowering.measurement import Measurement
+from compartments.lowering.measurement import Measurement, read
 from compartments.lowering.scope import FitScope
 from compartments.simulation.refinement import side_by_side
 from compartments.simulation.steps import from_row_0
@@ -63,13 +63,11 @@ class Likelihood:
         if not scope.initial:
             return None
         population = np.nanmax(np.r_[0.0, self._levels(point[None])[0].sum(axis=1)])
-        measured = [m for m in self.measurements if len(m.moments) == 1 and not m.series.tail]
-        arrays = scope.evaluate([x for m in measured for x in m.moments[0]], point[None])
-        for measurement, (means,), (variances,) in zip(
-            measured, arrays[::2], arrays[1::2], strict=True
-        ):
-            series, values = measurement.series, measurement.series.values[:, 0]
-            reached = names_reached([series.family], scope.diagram, scope.values)
+        measured = [m for m in self.measurements if len(m.moments) == 1 and not m.panel.tail]
+        names = {m: names_reached([m.panel.family], scope.diagram, scope.values) for m in measured}
+        for series, measurement, arrays in read(measured, lambda m: m.moments[0], point[None]):
+            (means,), (variances,) = arrays
+            values, reached = series.values[:, 0], names[measurement]
             flows = not reached.isdisjoint(scope.diagram.named_flows)
             if not flows and reached.isdisjoint(scope.initial):
                 continue
@@ -98,23 +96,25 @@ class Likelihood:
                     f"the initial value of {name!r} comes to {start.min():g}. It must be 0 or more."
                 )
         failures, beyond = [], self.beyond_population(point)
-        for measurement in self.measurements:
-            series, along = measurement.series, measurement.along
+
+        def outputs(measurement: Measurement) -> list[Expr]:
             means = [mean for mean, _ in measurement.moments]
-            arguments = [scope.build.let(argument, along) for argument in measurement.arguments]
-            outputs = [measurement.log_density, *means, *arguments]
-            density, *rest = (array[0] for array in scope.evaluate(outputs, point[None]))
+            return [measurement.log_density, *means, *measurement.arguments]
+
+        for series, measurement, arrays in read(self.measurements, outputs, point[None]):
+            density, *rest = (array[0] for array in arrays)
+            means = len(measurement.moments)
             for entry in np.flatnonzero(finite_or_impossible(density) == -np.inf)[:1]:
                 numbers = [f"{array[entry]:.6g}" for array in rest]
                 observed = ", ".join(f"{value:.10g}" for value in series.values[entry])
                 text = (
                     f"{listing(series.columns)} is {observed} at "
                     f"{moment_text(scope.timeline.later(series.last[entry]))}, where the model "
-                    f"expects {', '.join(numbers[: len(means)]) or 'a value'}, from "
+                    f"expects {', '.join(numbers[:means]) or 'a value'}, from "
                     f"{type(series.family).__name__}"
-                    f"({', '.join(numbers[len(means) :])})."
+                    f"({', '.join(numbers[means:])})."
                 )
-                if series.transitions and sum(x[entry] for x in rest[len(means) + 1 :]) > 1:
+                if series.transitions and sum(x[entry] for x in rest[means + 1 :]) > 1:
                     text += (
                         " More leave the source within this row than it began with, so the "
                         "counts are not binomial: observe them as Poisson or NegativeBinomial."

@@ -10,7 +10,7 @@ from compartments.density.compiled import CompiledDensity, finite_or_impossible
 from compartments.density.likelihood import Likelihood
 from compartments.density.prior import Prior
 from compartments.language.functions import Expr
-from compartments.lowering.measurement import Measurement
+from compartments.lowering.measurement import Measurement, read
 from compartments.optimize.density import Density
 from compartments.optimize.newton import Mode
 from compartments.optimize.search import search
@@ -113,17 +113,22 @@ def without_impossible_starts(spec: ProblemSpec) -> ProblemSpec:
     """Leaves out, with a warning, each value at the start that the initial state cannot give."""
     if all(series.last[0] > 0 for series in spec.series):
         return spec
-    scope, kept = spec.lower(), []
+    scope = spec.lower()
     points = Prior(scope).draw(np.random.default_rng(0), _CANDIDATES, steady=True)
+    starts = [term.where(term.last == 0) for term in spec.terms if term.last[0] == 0]
+    measured = [Measurement(scope, scope.history, term) for term in starts]
+    impossible = {
+        series.columns
+        for series, _, (density,) in read(measured, lambda m: [m.log_density], points)
+        if not np.isfinite(finite_or_impossible(density)).any()
+    }
+    kept = []
     for series in spec.series:
-        for term in series.where(series.last == 0).terms():
-            density = Measurement(scope, scope.history, term).log_density
-            possible = np.isfinite(finite_or_impossible(scope.evaluate([density], points)[0]))
-            if not possible.any() and len(series.last) > 1:
-                doubt = (
-                    f"The initial state cannot give the value of {listing(series.columns)} at the "
-                    "start, so that value is left out. Estimate the state, or correct it."
-                )
-                series = replace(series.where(series.last > 0), doubt=doubt)
+        if series.columns in impossible and len(series.last) > 1:
+            doubt = (
+                f"The initial state cannot give the value of {listing(series.columns)} at the "
+                "start, so that value is left out. Estimate the state, or correct it."
+            )
+            series = replace(series.where(series.last > 0), doubt=doubt)
         kept.append(series)
     return replace(spec, series=kept)

@@ -1,7 +1,7 @@
 """The likelihood and the states of a whole-number model, by a particle filter."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from compartments.language.calendar import moment_text
 from compartments.lowering.measurement import Measurement
 from compartments.lowering.points import as_points
 from compartments.lowering.scope import FitScope
+from compartments.observed.panel import Panel
 from compartments.simulation.edges import FINE
 from compartments.simulation.rates import leaves_by_stretch
 from compartments.simulation.steps import History
@@ -44,6 +45,13 @@ class _ParticleHistory(History):
         variable = self.scope.build.input(Shape(target, self.scope.strata_of(name)))
         self.inputs.append((variable, name, first, last))
         return variable
+
+
+def _one_window_a_row(panel: Panel) -> Iterator[Panel]:
+    """The entries after the start, in parts within which no two end at the same row."""
+    rank = np.arange(len(panel.last)) - np.searchsorted(panel.last, panel.last)
+    for own in np.unique(rank[panel.last > 0]):
+        yield panel.where((rank == own) & (panel.last > 0))
 
 
 class Run(NamedTuple):
@@ -77,9 +85,9 @@ class ParticleFilter:
             dict.fromkeys(diagram.compartments),
             dict.fromkeys(diagram.named_flows),
         )
-        later = [series.where(series.last > 0) for series in spec.terms if series.last[-1] > 0]
-        measured = [Measurement(scope, history, series) for series in later]
-        whole, arguments = build.finish([m.log_density for m in measured])
+        later = [part for term in spec.terms for part in _one_window_a_row(term)]
+        measured = [Measurement(scope, history, part) for part in later]
+        whole, arguments = build.finish([m.by_entry for m in measured])
         try:
             cut = one_row(whole, [variable for variable, *_ in history.inputs])
         except SpansRows:
@@ -90,12 +98,12 @@ class ParticleFilter:
         self.weighing = Kernel(cut.program, arguments, spec.backend, wide=True)
         self.observing = self._observing(history, measured)
 
-        entry_rows = {m.window.axis: m.series.last for m in measured}
+        entry_rows = {m.window.axis: m.panel.last for m in measured}
         prior = sympy.Add(*scope.log_prior, *scope.log_jacobian) + scope.feasibility
         leaves = leaves_by_stretch(scope)
         given = [self._by_row(build.let(x), entry_rows) for x in cut.given]
         # What is measured at the start is the same for every particle.
-        first = [series.where(series.last == 0) for series in spec.terms if series.last[0] == 0]
+        first = [term.where(term.last == 0) for term in spec.terms if term.last[0] == 0]
         at_start = [scope.total(Measurement(scope, scope.history, x).log_density) for x in first]
         numbers = [build.let(prior), build.let(sympy.Add(*at_start)), *scope.initial.values()]
         program, arguments = build.finish([*numbers, *leaves, *given])
@@ -126,7 +134,7 @@ class ParticleFilter:
             first_rows += [opens] * numbers[name].size
         active = np.zeros((rows, len(measured)))
         for column, measurement in enumerate(measured):
-            active[measurement.series.last - 1, column] = 1
+            active[measurement.panel.last - 1, column] = 1
         windows = np.array(first_rows, dtype=np.int64).reshape(len(places), rows)
         return Observing(np.array(places, dtype=np.int64), windows, active, self.weighing.lanes)
 

@@ -1,6 +1,6 @@
 """An observation matched to its rows of the data."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,8 @@ from compartments.observed.table import Table
 from compartments.simulation.values import is_expression, names_reached, own_names
 from compartments.support.arrays import Floats, Integers, is_number
 from compartments.support.errors import CompartmentsError, check_known, listing, located, warn
+
+TAILS = (0, -1, 1)  # exact, censored below and censored above
 
 
 @dataclass(frozen=True)
@@ -61,22 +63,23 @@ class Series:
         beyond = np.greater if self.family.counts else np.greater_equal
         return np.asarray(1 * beyond(above, 0) - beyond(below, 0))
 
-    def terms(self) -> Iterator["Series"]:
-        """Its terms of the likelihood: the exact entries, and those censored on each side."""
-        for tail in (0, -1, 1):
-            if len((part := self.where(self.censored == tail)).last):
-                if tail and part.limits is not None:
-                    limit = part.limits[:, [max(tail, 0)]]
-                    whole = np.floor(limit) if tail > 0 else np.ceil(limit) - 1
-                    part = replace(part, values=whole if self.family.counts else limit)
-                yield replace(part, limits=None, tail=tail)
+    def term(self, tail: int) -> "Series":
+        """The exact entries if `tail` is 0, and else the limits of those censored on that side."""
+        part = self.where(self.censored == tail)
+        if tail and part.limits is not None:
+            limit = part.limits[:, [max(tail, 0)]]
+            whole = np.floor(limit) if tail > 0 else np.ceil(limit) - 1
+            part = replace(part, values=whole if self.family.counts else limit)
+        return replace(part, limits=None, tail=tail)
 
-    def packed(self, entries: Sequence[Any]) -> Any:
-        """One entry for each column, in the form that the family takes."""
-        return list(entries) if isinstance(self.family, Multinomial) else entries[0]
 
-    def unpacked(self, result: Any) -> list[Any]:
-        return list(result) if isinstance(self.family, Multinomial) else [result]
+def packed(family: Distribution, entries: Sequence[Any]) -> Any:
+    """One entry for each column, in the form that the family takes."""
+    return list(entries) if isinstance(family, Multinomial) else entries[0]
+
+
+def unpacked(family: Distribution, result: Any) -> list[Any]:
+    return list(result) if isinstance(family, Multinomial) else [result]
 
 
 def match_series(
@@ -107,8 +110,8 @@ def match_series(
                     if not any(_by_weekday(values.get(name), table) for name in reached):
                         series = replace(series, doubt=_backlog(series))
                 series = _with_zeros_censored(series)
-                for term in series.terms():
-                    _check_support(term, table)
+                for tail in TAILS:
+                    _check_support(series.term(tail), table)
                 matched.append(series)
     return matched
 

@@ -1,6 +1,7 @@
 """What can be wrong with a fit even though its estimator converged. Each check says what to try."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from compartments.density.accuracy import coarse_steps
 from compartments.density.posterior import Posterior
 from compartments.language.continuous import Flat, LogNormal, Normal
 from compartments.language.counts import NegativeBinomial
-from compartments.lowering.measurement import Measurement
+from compartments.lowering.measurement import Measurement, read
 from compartments.simulation.interventions import over_too_soon
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats, Integers
@@ -20,7 +21,16 @@ _PROBES = 16  # draws at which the model is run again
 SUBSTEPS_NEEDED = "substeps_needed"  # the statistic of a fit whose steps were too coarse
 _RIDGE = 0.98
 _OVERDISPERSED = 1.5
-Moments = list[tuple[Measurement, Floats, Floats, Floats]]  # each column's values, mean, variance
+
+
+class Moments(NamedTuple):
+    """The exact values of one column, and what the model expects of them by point and entry."""
+
+    column: str
+    measurement: Measurement
+    values: Floats
+    mean: Floats
+    variance: Floats
 
 
 class RegressionTerms(NamedTuple):
@@ -68,29 +78,24 @@ def check_fit(
     return Findings(found, {SUBSTEPS_NEEDED: steps.substeps} if steps else {})
 
 
-def _moments(posterior: Posterior, points: Floats) -> Moments:
-    """Means and variances are by point and entry."""
-    measurements = posterior.likelihood.measurements
-    outputs = [x for m in measurements for pair in m.moments for x in pair]
-    arrays = iter(posterior.scope.evaluate(outputs, points))
-    found = []
-    for measurement in measurements:
-        for values in measurement.series.values.T[: len(measurement.moments)]:
-            found.append((measurement, values, next(arrays), next(arrays)))
-    return found
+def _moments(posterior: Posterior, points: Floats) -> list[Moments]:
+    exact = [m for m in posterior.likelihood.measurements if m.moments and not m.panel.tail]
+    return [
+        Moments(column, measurement, series.values[:, place], *arrays[2 * place : 2 * place + 2])
+        for series, measurement, arrays in read(exact, lambda m: chain(*m.moments), points)
+        for place, column in enumerate(series.columns)
+    ]
 
 
 def _overdispersion(
-    spec: ProblemSpec, moments: Moments, regression: RegressionTerms | None
+    spec: ProblemSpec, exact: list[Moments], regression: RegressionTerms | None
 ) -> Iterator[str]:
     narrow: list[str] = []
     missed: list[str] = []
     counts = False
-    exact = [x for x in moments if not x[0].series.tail]
-    columns = [c for m in dict.fromkeys(x[0] for x in exact) for c in m.series.columns]
     censored = {series.columns[0]: np.count_nonzero(series.censored) for series in spec.series}
-    left = 1 - regression.freedom / sum(len(x[1]) for x in exact) if regression else 1.0
-    for column, (measurement, values, mean, variance) in zip(columns, exact, strict=True):
+    left = 1 - regression.freedom / sum(len(x.values) for x in exact) if regression else 1.0
+    for column, measurement, values, mean, variance in exact:
         used = ~np.isnan(values) & np.all(variance > 0, axis=0)
         squares = ((values - mean) ** 2)[:, used] / variance[:, used] / max(left, 0.1)
         # Censoring leaves only the extreme residuals, so the censored values count as perfect.
@@ -98,7 +103,7 @@ def _overdispersion(
         # Capped, so that one stray value, or one count where none is expected, does not decide.
         capped = float(np.median(np.minimum(squares, 16).sum(axis=1)))
         if capped > _OVERDISPERSED * size and special.chdtrc(size, capped) < 1e-4:
-            family = measurement.series.family
+            family = measurement.panel.family
             free = isinstance(family, NegativeBinomial | Normal | LogNormal)
             # An estimated spread is not to blame, and a handful of values cannot show one.
             found = missed if (free and measurement.arguments[1].varies) or size < 8 else narrow

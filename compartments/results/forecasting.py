@@ -102,7 +102,7 @@ def _individuals(sample: Draws, process: bool | None) -> list[str]:
     paths = {name: values[0] for name, values in one.series.items()}
     fixed = [name for name, value in one.scope.first_state.items() if not value.varies]
     given = {name: paths[name][0] for name in fixed}
-    found = individuals(spec.diagram, paths, given, list(one.counted()), insist=bool(process))
+    found = individuals(spec.diagram, paths, given, one.counted(), insist=bool(process))
     if process and not found:
         raise CompartmentsError(
             "process noise moves individuals, but this problem has no compartments, or holds "

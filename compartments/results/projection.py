@@ -14,10 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from compartments.codegen.program import Shape
+from compartments.language.functions import Expr
 from compartments.language.interventions import Intervention
-from compartments.lowering.measurement import Measurement, Window
+from compartments.lowering.measurement import Measurement, read
 from compartments.lowering.scope import Unknown
-from compartments.observed.series import Series
+from compartments.lowering.window import Window
+from compartments.observed.panel import Panel
+from compartments.observed.series import Series, unpacked
 from compartments.process.continuation import Continuation, Paths
 from compartments.process.individuals import Counted
 from compartments.results.draws import Draws
@@ -183,12 +186,13 @@ class Projection:
         if by_report:
             first, last = scope.table.windows(rows)
             first, last = first[first >= 1], last[first >= 1]
-        window = Window(scope, self.history, first, last)
         # A derived quantity is missing where a column that it uses is.
         used = names_reached(self.spec.derived, scope.diagram, self.spec.derived)
-        for column in scope.table.columns_among(used, own_names(scope.diagram, scope.values)):
-            values = scope.table.by_row(column, 1, rows)[last - 1]
-            window.known[column] = scope.build.constant(values, window.along)
+        columns = {
+            column: scope.table.by_row(column, 1, rows)[last - 1]
+            for column in scope.table.columns_among(used, own_names(scope.diagram, scope.values))
+        }
+        window = Window(scope, self.history, first, last, columns=columns)
         names = [*(self.series if by_report else ()), *self.spec.values]
         variables = {name: scope.build.let(window.name(name)) for name in names}
         variables = {
@@ -222,55 +226,65 @@ class Projection:
     def observations(self) -> xr.Dataset:
         """Each observed column drawn afresh and uncensored, at each time that it is reported."""
         scope, columns = self.scope, {}
-        for fitted in self.spec.series:
-            series = self._reported(fitted)
-            measurement = Measurement(scope, self.history, series)
-            outputs = [scope.build.let(x, measurement.along) for x in measurement.arguments]
-            arrays = series.unpacked(self._draw(series, scope.evaluate(outputs, self.points)))
-            sources = {scope.diagram.named_flows[flow].source for flow in series.transitions}
-            if not sources.isdisjoint(self.individuals):
-                # These columns count the simulation's own moves, whose noise must not enter twice.
-                moved = [
-                    measurement.picked([measurement.window.name(flow)])[0]
-                    for flow in series.transitions
-                ]
-                arrays = [
-                    np.where(series.last > self.stochastic_from, counted, drawn)
-                    for counted, drawn in zip(
-                        scope.evaluate(moved, self.points), arrays, strict=True
-                    )
-                ]
-            coordinates = [
-                pd.RangeIndex(len(self.points), name="draw"),
-                scope.timeline.index[series.last],
-            ]
-            for column, array in zip(series.columns, arrays, strict=True):
-                columns[column] = xr.DataArray(np.asarray(array, dtype=float), coordinates)
+        reported = [panel.changed(self._reported) for panel in self.spec.panels]
+        measured = [Measurement(scope, self.history, panel) for panel in reported]
+        draws, index = pd.RangeIndex(len(self.points), name="draw"), scope.timeline.index
+        rows = np.unique(np.concatenate([panel.last for panel in reported]))
+        readings = read(measured, lambda m: [*m.arguments, *self._moves(m)], self.points)
+        for series, measurement, arrays in readings:
+            count = len(measurement.arguments)
+            drawn = unpacked(series.family, self._draw(series, arrays[:count]))
+            for place, moved in enumerate(arrays[count:]):
+                drawn[place] = np.where(series.last > self.stochastic_from, moved, drawn[place])
+            for column, array in zip(series.columns, drawn, strict=True):
+                columns[column] = np.full((len(draws), len(rows)), np.nan)
+                columns[column][:, rows.searchsorted(series.last)] = array
         return xr.Dataset(
-            dict(zip(columns, xr.align(*columns.values(), join="outer"), strict=True))
+            {column: (("draw", "time"), values) for column, values in columns.items()},
+            {"draw": draws, "time": index[rows]},
         )
 
-    def counted(self) -> Iterator[Counted]:
+    def _moves(self, measurement: Measurement) -> list[Expr]:
+        """The simulation's own moves, if the columns count those: noise must not enter twice."""
+        flows = measurement.panel.transitions
+        sources = {self.scope.diagram.named_flows[flow].source for flow in flows}
+        if sources.isdisjoint(self.individuals):
+            return []
+        return [measurement.picked([measurement.window.name(flow)])[0] for flow in flows]
+
+    def counted(self) -> list[Counted]:
         """For each series of counts, what it is made of and how it compares with that."""
-        scope = self.scope
-        for series in (x for x in self.spec.series if x.family.counts):
-            roots = [series.family, *symbols(series.transitions)]
-            names = [*names_reached(roots, scope.diagram, scope.values) & self.series.keys()]
-            measurement = Measurement(scope, self.history, series)
-            mean = measurement.moments[0][0] if measurement.moments else measurement.arguments[0]
-            outputs = [
-                scope.build.let(mean, measurement.along),
-                *map(measurement.window.name, names),
-            ]
-            points = np.repeat(self.points[:1], 1 + len(names), axis=0)
-            for point, name in zip(points[1:], names, strict=True):
-                point[self._columns[name]] *= 1 + _NUDGE
-            means, *totals = scope.evaluate(list(map(scope.total, outputs)), points)
+        found: dict[int, Counted] = {}
+        for panel in self.spec.panels:
+            if panel.family.counts:
+                found |= self._counted(panel)
+        return [found[number] for number in sorted(found)]
+
+    def _counted(self, panel: Panel) -> Iterator[tuple[int, Counted]]:
+        scope, build = self.scope, self.scope.build
+        roots = [panel.family, *symbols(panel.transitions)]
+        names = [*names_reached(roots, scope.diagram, scope.values) & self.series.keys()]
+        measurement = Measurement(scope, self.history, panel)
+        mean = measurement.moments[0][0] if measurement.moments else measurement.arguments[0]
+        whole = Window(scope, self.history, panel.first, panel.last)
+        outputs = [build.let(mean, measurement.over)]
+        for name in names:
+            outputs.append(
+                build.let(scope.summed(whole.name(name), scope.strata_of(name)), whole.along)
+            )
+        points = np.repeat(self.points[:1], 1 + len(names), axis=0)
+        for point, name in zip(points[1:], names, strict=True):
+            point[self._columns[name]] *= 1 + _NUDGE
+        by_cell, *totals = scope.evaluate(outputs, points)
+        for (number, series, _), entries, own in zip(
+            panel.members, panel.entries, panel.split(by_cell), strict=True
+        ):
+            means = own.sum(axis=1)
             powers = (means[1:] - means[0]) / (_NUDGE * means[0] + 1e-300)
             powers = np.ones(len(names)) if series.transitions else powers  # they count the flows
-            yield Counted(
+            yield number, Counted(
                 float(np.nansum(series.values)),
-                {name: x[0] for name, x in zip(names, totals, strict=True)},
+                {name: x[0, entries].sum() for name, x in zip(names, totals, strict=True)},
                 dict(zip(names, powers, strict=True)),
             )  # fmt: skip
 

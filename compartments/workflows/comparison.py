@@ -89,7 +89,7 @@ def _by_forecasts(
 def _same_observations(one: Fit, other: Fit) -> bool:
     def counted(fit: Fit) -> set[tuple[str, bool, bytes]]:
         """Each column, whether it is a count, and the limits of its censored values."""
-        terms = fit.problem.spec.terms
+        terms = [member.series for term in fit.problem.spec.terms for member in term.members]
         return {
             (column, x.family.counts, x.values.tobytes() if x.tail else b"")
             for x in terms
@@ -108,10 +108,10 @@ def _leave_one_out(fit: Fit) -> Any:
 
     count = min(_DRAWS, len(fit.sample))
     projection = Projection(fit.sample, count)
-    scope, all_series = projection.scope, fit.problem.spec.terms
-    outputs = [Measurement(scope, projection.history, s).log_density for s in all_series]
+    scope, terms = projection.scope, fit.problem.spec.terms
+    outputs = [Measurement(scope, projection.history, term).by_entry for term in terms]
     by_row = np.zeros((scope.timeline.rows + 1, count))
-    for series, density in zip(all_series, scope.evaluate(outputs, projection.points), strict=True):
-        by_row[series.last] += density.T
-    observed = np.unique(np.concatenate([series.last for series in all_series]))
+    for term, density in zip(terms, scope.evaluate(outputs, projection.points), strict=True):
+        np.add.at(by_row, term.last, density.T)
+    observed = np.unique(np.concatenate([term.last for term in terms]))
     return array_stats.loo(by_row[observed, None])

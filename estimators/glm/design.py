@@ -6,6 +6,7 @@ import numpy as np
 
 from compartments.language.calendar import moment_text
 from compartments.language.counts import Poisson
+from compartments.lowering.measurement import read
 from compartments.problem import Problem
 from compartments.simulation.grid import Origin
 from compartments.support.arrays import Floats, Integers
@@ -44,24 +45,23 @@ def evaluate_design(problem: Problem, layout: Layout) -> Design:
     scope, parts = posterior.scope, []
     reference = layout.nearest_inside(np.zeros(posterior.dimension))
     point = layout.points(reference)[None]
-    for number, (m, terms) in enumerate(
-        zip(posterior.likelihood.measurements, split(problem), strict=True)
-    ):
-        outputs = [scope.build.let(x, m.along) for x in (*m.arguments, *terms.values())]
-        mean, *rest = (array[0] for array in scope.evaluate(outputs, point))
-        sizes = np.full(len(mean), np.inf) if isinstance(m.series.family, Poisson) else rest.pop(0)
+    terms = split(problem)
+    readings = read(list(terms), lambda m: [*m.arguments, *terms[m].values()], point)
+    for number, (series, measurement, arrays) in enumerate(readings):
+        mean, *rest = (array[0] for array in arrays)
+        sizes = np.full(len(mean), np.inf) if isinstance(series.family, Poisson) else rest.pop(0)
         matrix = np.zeros((len(mean), posterior.dimension))
         with np.errstate(all="ignore"):
-            for (name, _), multiplier in zip(terms, rest, strict=True):
+            for (name, _), multiplier in zip(terms[measurement], rest, strict=True):
                 positions = scope.positions.get(Origin.of(name))
-                at = positions.of_row[np.maximum(m.series.last - 1, 0)] if positions else [0]
+                at = positions.of_row[np.maximum(series.last - 1, 0)] if positions else [0]
                 matrix += multiplier[:, None] * layout.curves[name][at]
             # 0 to an unknown power is taken as 0. The fit checks that against its estimate.
             empty = (mean == 0) | np.any([np.isneginf(x) for x in rest], axis=0)
             matrix[empty] = 0
             offset = np.where(empty, -np.inf, np.log(mean) - matrix @ reference)
-        series = np.full(len(mean), number)
-        parts.append(Design(m.series.values[:, 0], offset, matrix, sizes, series, m.series.last))
+        numbers = np.full(len(mean), number)
+        parts.append(Design(series.values[:, 0], offset, matrix, sizes, numbers, series.last))
     return Design(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -15,6 +15,7 @@ from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_text
 from compartments.language.smooth import Smooth
 from compartments.language.varying import EachStep, Listed
+from compartments.lowering.measurement import Measurement
 from compartments.lowering.transforms import unconstrain
 from compartments.problem import Problem
 from compartments.simulation.grid import Origin
@@ -54,7 +55,7 @@ class Layout:
         self.factors: dict[str, bool] = {}
         self.penalties: list[Penalty] = []
         terms = split(problem)
-        for name, logged in (unknown for series in terms for unknown in series):
+        for name, logged in (unknown for own in terms.values() for unknown in own):
             if self.factors.setdefault(name, logged) != logged:
                 raise CompartmentsError(f"{name!r} is both a factor and part of an exponent")
             if name not in self.curves:
@@ -178,8 +179,8 @@ class Layout:
 
 
 @lru_cache(maxsize=1)  # the check of needs, the layout and the design ask in turn
-def split(problem: Problem) -> list[Terms]:
-    """The terms of each observation."""
+def split(problem: Problem) -> dict[Measurement, Terms]:
+    """The terms of each measurement."""
     posterior = problem.posterior
     for series in problem.spec.series:
         if not isinstance(series.family, Poisson | NegativeBinomial):
@@ -190,7 +191,7 @@ def split(problem: Problem) -> list[Terms]:
             )
         if series.censored.any():
             raise CompartmentsError(f"some values of {listing(series.columns)} are censored")
-    return [Splitter(posterior, m).terms() for m in posterior.likelihood.measurements]
+    return {m: Splitter(posterior, m).terms() for m in posterior.likelihood.measurements}
 
 
 def _support(name: str, prior: Distribution) -> tuple[float | None, float | None]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartments.lowering.measurement import read
 from compartments.problem import Problem
 from compartments.results.delta import DRAWS, normal_draws
 from compartments.support.arrays import Floats
@@ -90,9 +91,9 @@ def _check_bounds(layout: Layout, solution: Solution) -> None:
 def _check_means(problem: Problem, layout: Layout, whole: Design, solution: Solution) -> None:
     """The problem's own program must expect what the regression does."""
     posterior = problem.posterior
-    outputs = [m.moments[0][0] for m in posterior.likelihood.measurements]
     point = layout.points(solution.coefficients)[None]
-    actual = np.concatenate(posterior.scope.evaluate(outputs, point), axis=1)[0]
+    readings = read(posterior.likelihood.measurements, lambda m: m.moments[0][:1], point)
+    actual = np.concatenate([reading.arrays[0][0] for reading in readings])
     fitted = np.zeros(len(actual))
     fitted[np.isfinite(whole.offset)] = solution.means
     if (wrong := ~(np.abs(actual - fitted) <= 1e-6 * fitted + 1e-100)).any():

@@ -59,7 +59,7 @@ class Splitter:
         self.posterior, self.scope, self.measurement = posterior, posterior.scope, measurement
 
     def terms(self) -> Terms:
-        return self._logarithm(self.measurement.series.family.arguments[0], self.measurement.window)
+        return self._logarithm(self.measurement.panel.family.arguments[0], self.measurement.window)
 
     def _logarithm(self, node: Expr, env: Environment) -> Terms:
         """The terms of log(node)."""
@@ -157,18 +157,15 @@ class Splitter:
 
     def _flow(self, node: Expr) -> Terms:
         """Over one step, a flow is its rate at the state that the step starts from."""
-        scope, series, window = self.scope, self.measurement.series, self.measurement.window
+        scope, panel = self.scope, self.measurement.panel
         if not scope.one_euler_step:
             raise self._refusal(
                 node, 'moves with the state within a step, and so with {}. Use method="difference" '
                 "with no substeps or hazards",
             )  # fmt: skip
-        history = scope.history
-        before = {n: history.prevalence_before(n, series.last, window.axis) for n in history.before}
-        start = scope.build.constant((series.last - 1) * scope.timeline.step, window.along)
         flow = scope.diagram.named_flows[node.name]
-        terms = self._logarithm(flow.expression, Environment(scope, before, start))
-        if (series.last > series.first).any() and not self._steady(terms):
+        terms = self._logarithm(flow.expression, self.measurement.window.before())
+        if (panel.last > panel.first).any() and not self._steady(terms):
             raise self._refusal(
                 node, "is summed over several steps in which the effect of {} changes. Set step to "
                 "the reporting period",
@@ -187,7 +184,7 @@ class Splitter:
 
     def _refusal(self, node: Expr, why: str) -> CompartmentsError:
         return CompartmentsError(
-            f"in the mean of {listing(self.measurement.series.columns)}, the term "
+            f"in the mean of {listing(self.measurement.panel.columns)}, the term "
             f"{shorten(as_text(node), 100)} {why.format(listing(self._unknowns(node)))}"
         )
 
