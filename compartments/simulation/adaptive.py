@@ -1,7 +1,8 @@
 """Solves the ODEs to a tolerance: explicitly where that works, and by scipy if they are stiff."""
 
+import threading
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +14,7 @@ from compartments.codegen.program import Shape, shape_of
 from compartments.language.calendar import moment_text
 from compartments.simulation.dormand_prince import LEAST, Control, Legs, Tableau, integrate
 from compartments.simulation.forcing import Forcing, may_pulse
+from compartments.simulation.handles import Handles
 from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import change, transferred
@@ -23,10 +25,10 @@ _LOOKS = 12  # rows at which a compartment that was lost is asked whether it cou
 
 
 class AdaptiveSolver:
-    """`lost` names a compartment that fell too low to follow and could have grown back, if any."""
+    """Keeps nothing from a run, so that one serves any number of them, in any threads."""
 
-    def __init__(self, scope: Scope, tolerance: float, backend: str) -> None:
-        self.scope, self.tolerance, self.backend = scope, tolerance, backend
+    def __init__(self, scope: Scope, backend: str) -> None:
+        self.scope, self.backend = scope, backend
         self.env = supplied_environment(scope)
         build, rates = self.env.scope.build, change(self.env)
         self.outputs = [
@@ -34,7 +36,7 @@ class AdaptiveSolver:
             for name, value in (*rates.compartments.items(), *rates.flows.items())
         ]
         self.kernel = Kernel(*build.finish(self.outputs), backend)
-        self.handle = self.kernel.handle()
+        self._handles = Handles(self.kernel)
         self._transfers = None
         if scope.diagram.transfers:
             after = [
@@ -45,28 +47,42 @@ class AdaptiveSolver:
         self.tableau, self.forcing = Tableau.load(), Forcing(scope)
         self.restarts = np.r_[scope.pieces.edges[scope.pieces.stretch_starts], scope.timeline.rows]
         self.longest_step = scope.timeline.step if may_pulse(scope) else np.inf
-        self.lost: str | None = None
+        self._stretches = self._legs(self.restarts)
+        self._weights = [build.input(output.over) for output in self.outputs]
+        self._gradient: Kernel | None = None
+        self._lock = threading.Lock()
 
-    def solve(self, initial: Floats, table: Floats, results: Floats) -> None:
-        """Fill zeros with a row for each row of the timeline: compartments, then named flows."""
-        self._check_rates(np.r_[0.0, initial, table[0]])
-        edges = np.union1d(self.restarts, self.forcing.stops(initial, table))
-        legs = Legs(edges, np.searchsorted(self.restarts, edges[:-1], "right") - 1)
+    def _legs(self, stops: Floats) -> Legs:
+        edges = np.union1d(self.restarts, stops)
+        return Legs(edges, np.searchsorted(self.restarts, edges[:-1], "right") - 1)
+
+    def solve(
+        self, initial: Floats, table: Floats, tolerance: float, results: Floats
+    ) -> str | None:
+        """Fill zeros with a row for each row of the timeline: compartments, then named flows.
+
+        Names a compartment that fell too low to follow and could have grown back, if any.
+        """
+        self._check_rates(np.concatenate([[0.0], initial, table[0]]))
+        stops = self.forcing.stops(initial, table)
+        legs = self._legs(stops) if len(stops) else self._stretches
         smallest = min(1.0, initial[initial > 0].min(initial=1.0))
-        most = 15_000 + 100 * self.scope.timeline.rows + 20 * len(edges)
-        control = Control(self.tolerance, 1e-4 * self.tolerance * smallest, self.longest_step, most)
+        most = 15_000 + 100 * self.scope.timeline.rows + 20 * len(legs.edges)
+        control = Control(tolerance, 1e-4 * tolerance * smallest, self.longest_step, most)
         run = partial(self._run, initial=initial, table=table, legs=legs, results=results)
         levels, length = results[:, : len(initial)], self.scope.timeline.step
-        if not run(partial(integrate, self.handle, self.tableau, control, length)):
+        with self._handles.borrowed() as handle:
+            finished = run(partial(integrate, handle, self.tableau, control, length))
+        if not finished:
             # Following a fast decay all the way down is slow here, so it waits until it is needed.
             floors = np.full(results.shape[1], control.absolute)
             run(partial(self._solve_stiff, control, floors))
             if not len(places := self._could_grow_back(levels, table, 1e4 * control.absolute)):
-                return
+                return None
             floors[places] = LEAST
             run(partial(self._solve_stiff, control, floors))
-        if len(places := self._could_grow_back(levels, table, 1e4 * LEAST)):
-            self.lost = self.scope.diagram.elements[places[0]]
+        places = self._could_grow_back(levels, table, 1e4 * LEAST)
+        return self.scope.diagram.elements[places[0]] if len(places) else None
 
     def _run(
         self, solver: Callable[..., bool], initial: Floats, table: Floats, legs: Legs,
@@ -88,8 +104,10 @@ class AdaptiveSolver:
         return True
 
     def _check_rates(self, inputs: Floats) -> None:
-        slopes = self.kernel.split(self.kernel(inputs[None]))
-        for name, slope in zip(self.scope.diagram.compartments, slopes, strict=False):
+        if np.isfinite(slopes := self.kernel(inputs[None])).all():
+            return
+        names = self.scope.diagram.compartments
+        for name, slope in zip(names, self.kernel.split(slopes), strict=False):
             if not np.isfinite(slope).all():
                 raise CompartmentsError(
                     f"the flows of {name!r} are not finite at the start. Look for a division by "
@@ -126,13 +144,16 @@ class AdaptiveSolver:
                 return places
         return []
 
-    @cached_property
+    @property
     def _weighted_gradient(self) -> Kernel:
         """Its gradient is one row of the Jacobian, when the weights pick that row."""
-        build = self.env.scope.build
-        terms = [build.input(output.over) * output for output in self.outputs]
-        total = build.let(sympy.Add(*(build.sum(term, shape_of(term)) for term in terms)))
-        return Kernel(*build.finish([total]), self.backend, gradient=True)
+        with self._lock:
+            if self._gradient is None:
+                build = self.env.scope.build
+                terms = [x * output for x, output in zip(self._weights, self.outputs, strict=True)]
+                total = build.let(sympy.Add(*(build.sum(term, shape_of(term)) for term in terms)))
+                self._gradient = Kernel(*build.finish([total]), self.backend, gradient=True)
+            return self._gradient
 
     def _solve_stiff(
         self, control: Control, floors: Floats, table: Floats, legs: Legs, state: Floats,

@@ -6,6 +6,7 @@ changes within it; a `row` of the timeline; and a `phase`, a run of rows with th
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -59,12 +60,12 @@ class Grid:
 
     def __init__(
         self, diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, substeps: int,
-        fitted: int, clock: Clock,
+        fitted: int, clock: Clock, build: Builder | None = None,
     ) -> None:  # fmt: skip
         self.axes = Axes(diagram, values)
         self.diagram, self.values, self.timeline = diagram, values, timeline
         self.substeps, self.fitted = substeps, fitted
-        self.build = build = Builder()
+        self.build = build = build or Builder()
         self.labels: dict[Axis, pd.Index] = {}  # named after the dimension that results get
         self.strata = {name: build.stratum(len(labels)) for name, labels in diagram.strata.items()}
         for name, axis in self.strata.items():
@@ -127,11 +128,16 @@ class Grid:
         kept = tuple(axis for axis in over.strata if axis not in gone)
         return self.build.sum(value, over, Shape(over.lead, kept))
 
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The strata of every compartment, and then of every named flow."""
+        names = (*self.diagram.compartments, *self.diagram.named_flows)
+        return {name: self.diagram.shape(self.diagram.axes_of(name)) for name in names}
+
     def by_name(self, results: Any) -> dict[str, Any]:
         """Splits an array whose last axis is every compartment, and then every named flow."""
         found, end = {}, 0
-        for name in (*self.diagram.compartments, *self.diagram.named_flows):
-            shape = self.diagram.shape(self.diagram.axes_of(name))
+        for name, shape in self.shapes.items():
             part = results[..., end : (end := end + math.prod(shape))]
             found[name] = part.reshape((*results.shape[:-1], *shape))
         return found

@@ -21,6 +21,7 @@ from compartments.language.expressions import as_expression, as_text
 from compartments.language.functions import TIME, TINY, Expr
 from compartments.language.interventions import Intervention
 from compartments.language.varying import Changes, Piecewise, Positions, Varying
+from compartments.simulation.literals import is_literal
 from compartments.simulation.values import ending_early, is_expression, names_reached, names_used
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, check_known, located
@@ -115,7 +116,7 @@ def intervene(
     diagram: Diagram, values: Mapping[str, Any], timeline: Timeline, further: Iterable[Intervention]
 ) -> tuple[Diagram, Mapping[str, Any]]:
     """The diagram's own interventions and the `further` ones, in order."""
-    declared = list(values)
+    declared = [name for name in values if not is_literal(name)]
     for number, given in enumerate([*diagram.interventions, *further], start=1):
         plan = Plan(diagram, values, timeline, given, number, declared)
         with located(f"intervention {number} ({type(plan.intervention).__name__})"):

@@ -1,6 +1,7 @@
 """Judges the error of fixed steps by halving them, and halves them until it is small."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,17 +40,24 @@ def probes_of(points: Floats) -> Integers:
 
 
 def step_limits(forcing: Forcing, initial: Mapping[str, Expr], points: Floats) -> StepLimits:
-    scope, least = forcing.scope, 1
-    if not forcing.is_smooth:
-        least = max(map(forcing.least_substeps, *_probed(scope, initial, points)))
-    return StepLimits(scope.substeps, least, most_substeps(scope))
+    return limits_at(forcing, partial(_probed, forcing.scope, initial, points))
+
+
+def limits_at(forcing: Forcing, probed: Callable[[], Setting]) -> StepLimits:
+    least = 1 if forcing.is_smooth else max(map(forcing.least_substeps, *probed()))
+    return StepLimits(forcing.scope.substeps, least, most_substeps(forcing.scope))
 
 
 def missed_pulse(scope: Scope, initial: Mapping[str, Expr], points: Floats) -> str | None:
+    return pulse_missed_at(Forcing(scope), partial(_probed, scope, initial, points))
+
+
+def pulse_missed_at(forcing: Forcing, probed: Callable[[], Setting]) -> str | None:
     """A warning, if steps in discrete time, which are not refined, pass over a pulse."""
-    if (forcing := Forcing(scope)).is_smooth:
+    if forcing.is_smooth:
         return None
-    for times in map(forcing.between_steps, *_probed(scope, initial, points)):
+    scope = forcing.scope
+    for times in map(forcing.between_steps, *probed()):
         if len(times):
             return (
                 f"A rate has a pulse just after {moment_text(scope.timeline.later(int(times[0])))} "

@@ -1,46 +1,39 @@
-"""Runs a diagram through time, by any method, for one set of values or a batch."""
+"""Runs a diagram through time, by any method, for one set of values or a batch.
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+This is the work of each call. `prepared.py` has what is done once for all numbers.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import sympy
 
-from compartments.codegen.kernel import Kernel, choose_backend
-from compartments.codegen.program import Shape, Variable
+from compartments.codegen.kernel import choose_backend
 from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import Timeline, moment_text
 from compartments.language.interventions import Intervention
-from compartments.simulation.adaptive import AdaptiveSolver
-from compartments.simulation.forcing import Forcing
-from compartments.simulation.interventions import names_needed, over_too_soon, tables_ending_early
+from compartments.simulation.form import Numbers
+from compartments.simulation.prepared import DISCRETE, Prepared, Scheme, prepare
 from compartments.simulation.rates import Setting
 from compartments.simulation.refinement import (
     COARSE,
-    missed_pulse,
+    limits_at,
     path_error,
     probes_of,
+    pulse_missed_at,
     refine,
     side_by_side,
-    step_limits,
 )
-from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
-from compartments.simulation.signs import negative_rate
-from compartments.simulation.steps import from_row_0, run_steps
-from compartments.simulation.stochastic import Simulator
 from compartments.simulation.trajectory import Trajectory
-from compartments.simulation.values import as_mapping, as_parameters, checked_values
 from compartments.support import limits
 from compartments.support.arrays import Floats, Integers, finite_number, whole_number
 from compartments.support.errors import CompartmentsError, check_known, shorten, warn
 from compartments.support.progress import progress_bar
 
 STOCHASTIC = ("multinomial", "gillespie")
-_DISCRETE = ("difference", "multinomial")
 METHODS = ("ode", "difference", "rk4", *STOCHASTIC)
 
 
@@ -89,150 +82,126 @@ def simulate(
     solving: Solving,
     interventions: Sequence[Intervention] = (),
 ) -> Trajectory:
-    initial = as_mapping(initial, "initial")
-    needed = names_needed([*diagram.interventions, *interventions])
-    values = checked_values(diagram, as_parameters(parameters), initial, also_needed=needed)
+    scheme = Scheme(solving.method, solving.substeps, solving.backend, solving.hazards)
+    prepared, numbers = prepare(diagram, parameters, initial, interventions, timeline, scheme)
+    members = _members(numbers, solving.replicates)
+    points = prepared.points(numbers, members)
+    series = _solve(prepared, points, solving)
+    doubts = list(prepared.doubts)
+    if solving.method == "rk4":
+        doubts += _coarse_steps(prepared, points, series)
+    if solving.method in DISCRETE and (
+        doubt := pulse_missed_at(
+            prepared.forcing, lambda: prepared.setting(points[_probes(points)])
+        )
+    ):
+        doubts.append(doubt)
+    for message in doubts:
+        warn(message)
+    if not diagram.strata and (doubt := prepared.signs.doubt(points)):
+        warn(doubt)
+    return prepared.trajectory(points, series, batched=bool(members or solving.replicates))
 
-    def lowered(substeps: int) -> tuple[Scope, dict[str, Variable]]:
-        scope = Scope(
-            diagram, values, timeline, substeps=substeps, interventions=interventions,
-            clock="discrete" if solving.method in _DISCRETE else "continuous",
-        )  # fmt: skip
-        state = scope.initial_state(initial)
-        for name in (*scope.diagram.needs, *needed):
-            scope.set_up(name)
-        return scope, state
 
-    scope, state = lowered(solving.substeps)
-    lengths = {len(batch) for batch in scope.batches}
+def _members(numbers: Numbers, replicates: int | None) -> int | None:
+    """The length of the batch, if any value is an array."""
+    if not (lengths := {len(x) for x in numbers if isinstance(x, np.ndarray)}):
+        return None
     if len(lengths - {1}) > 1:
         raise CompartmentsError(
             f"arrays of values run side by side, but have lengths {sorted(lengths)}. Give them "
             "one length."
         )
-    members = max(lengths, default=1)
-    if members > 1 and solving.replicates not in (None, members):
+    members = max(lengths)
+    if members > 1 and replicates not in (None, members):
         raise CompartmentsError(
             f"the arrays of values have length {members}, which makes one replicate of each, but "
-            f"replicates is {solving.replicates}. Remove it, or repeat the values."
+            f"replicates is {replicates}. Remove it, or repeat the values."
         )
-    points = np.array([np.broadcast_to(batch, members) for batch in scope.batches])
-    points = points.reshape(len(scope.batches), members).T
-    series = solve(scope, state, points, solving)
-    doubts = [*over_too_soon([*diagram.interventions, *interventions], timeline)]
-    doubts += tables_ending_early(values, [*diagram.interventions, *interventions], timeline)
-    if solving.method == "rk4":
-        doubts += _coarse_steps(lowered, scope, state, points, series, solving)
-    if solving.method in _DISCRETE and (doubt := missed_pulse(scope, state, points)):
-        doubts.append(doubt)
-    for message in doubts:
-        warn(message)
-    if not diagram.strata and (doubt := negative_rate(scope, state, points)):
-        warn(doubt)
-    return trajectory_of(scope, points, series, batched=bool(scope.batches or solving.replicates))
+    return members
+
+
+def _probes(points: Floats) -> Integers:
+    """Chosen by the inputs in which the members differ."""
+    if len(points) == 1:
+        return np.zeros(1, dtype=int)
+    return probes_of(points[:, np.ptp(points, axis=0) > 0])
 
 
 def _coarse_steps(
-    lowered: Callable[[int], tuple[Scope, dict[str, Variable]]], scope: Scope,
-    state: Mapping[str, Variable], points: Floats, series: Mapping[str, Floats], solving: Solving,
-) -> Iterator[str]:  # fmt: skip
-    chosen = probes_of(points)
+    prepared: Prepared, points: Floats, series: Mapping[str, Floats]
+) -> Iterator[str]:
+    chosen = _probes(points)
     probes, given = points[chosen], side_by_side({name: x[chosen] for name, x in series.items()})
+    inputs = prepared.step_inputs(probes)
 
     def again(substeps: int, members: Integers) -> Floats:
-        finer, start = lowered(substeps)
-        levels = finer.evaluate(list(start.values()), probes[members])
-        return side_by_side(
-            _take_steps(finer, start, levels, probes[members], solving, len(points))
-        )
+        finer, own = prepared.fixed_steps(substeps, wide=len(points) > 1), inputs[members]
+        return side_by_side(finer.run(own, prepared.by_compartment(own)))
 
-    steps = step_limits(Forcing(scope), state, probes)
+    steps = limits_at(prepared.forcing, lambda: prepared.setting(probes[_probes(probes)]))
     found = refine(again, given, partial(path_error, tolerance=COARSE), steps)
-    if found.substeps > scope.substeps or len(found.unsettled):
+    if found.substeps > prepared.scheme.substeps or len(found.unsettled):
         yield (
             f"the steps are too coarse: finer ones change the results by over {COARSE:.0%}. Use "
             f'method="ode"{"" if len(found.unsettled) else f", or substeps={found.substeps}"}.'
         )
 
 
-def trajectory_of(
-    scope: Scope, points: Floats, series: Mapping[str, Floats], *, batched: bool
-) -> Trajectory:
-    labels = {name: tuple(scope.labels[axis] for axis in scope.strata_of(name)) for name in series}
-    reproduction = partial(reproduction_along, scope, points, series)
-    diagram = scope.diagram
-    totals = {
-        name: [term.name for term in terms]
-        for name, value in diagram.defined.items()
-        for terms in [sympy.Add.make_args(diagram.expand(value))]
-        if all(term.is_Symbol and term.name in diagram.compartments for term in terms)
-    }
-    return Trajectory(scope.timeline.index, series, labels, batched, reproduction, totals)
-
-
-def solve(
-    scope: Scope, initial: Mapping[str, Variable], points: Floats, solving: Solving
-) -> dict[str, Any]:
+def _solve(prepared: Prepared, points: Floats, solving: Solving) -> dict[str, Any]:
     """Each compartment and named flow by member, row (from 0) and stratum, at these inputs."""
-    names = [*scope.diagram.compartments, *scope.diagram.named_flows]
-    shapes = [scope.build.arguments.dimensions(Shape(None, scope.strata_of(n))) for n in names]
-    widths = [math.prod(shape) for shape in shapes]
-    rows, members = scope.timeline.rows + 1, solving.replicates or len(points)
+    scope, members = prepared.scope, solving.replicates or len(points)
     limits.check_limit(
-        "numbers in the result", members * rows * sum(widths), limits.RESULT_NUMBERS,
-        "Run fewer replicates at a time, or use a larger step.",
+        "numbers in the result", members * (scope.timeline.rows + 1) * prepared.width,
+        limits.RESULT_NUMBERS, "Run fewer replicates at a time, or use a larger step.",
     )  # fmt: skip
-    start = scope.evaluate(list(initial.values()), points)
-    for name, values in zip(names, start, strict=False):
+    if solving.method in ("rk4", "difference"):
+        inputs = prepared.step_inputs(points)
+        _check_start(prepared, inputs[:, : prepared.size])
+        steps = prepared.fixed_steps(solving.substeps, wide=len(points) > 1)
+        series = steps.run(inputs, prepared.by_compartment(inputs))
+        _check_compartments(scope, series, solving)
+        return series
+    setting = prepared.setting(points)
+    _check_start(prepared, setting.initial)
+    if solving.method in STOCHASTIC:
+        states = np.broadcast_to(setting.initial, (members, prepared.size))
+        return prepared.simulator.run(states, setting.table, np.random.default_rng(solving.seed))
+    results = _solve_adaptively(prepared, setting, solving.tolerance)
+    series = scope.by_name(results)
+    if not (results.min() >= 0 and results.max() < np.inf):  # spares most runs a look at each
+        _check_compartments(scope, series, solving)
+    return series
+
+
+def _check_start(prepared: Prepared, states: Floats) -> None:
+    if states.min() >= 0:
+        return
+    names = prepared.scope.diagram.compartments
+    for name, values in zip(names, prepared.by_compartment(states), strict=True):
         if not np.all(values >= 0):
             raise CompartmentsError(
                 f"the initial value of {name!r} comes to {np.min(values):g}. It must be 0 or more."
             )
-    if solving.method in STOCHASTIC:
-        states, table = Setting.of(scope, start, points)
-        exact = solving.method == "gillespie"
-        process = Simulator(scope, solving.backend, hazards=solving.hazards, exact=exact)
-        states = np.broadcast_to(states, (members, states.shape[1]))
-        return process.run(states, table, np.random.default_rng(solving.seed))
-    if solving.method == "ode":
-        series = scope.by_name(_solve_adaptively(scope, start, points, solving))
+
+
+def _solve_adaptively(prepared: Prepared, setting: Setting, tolerance: float) -> Floats:
+    solver, members, lost = prepared.solver, len(setting.initial), None
+    results = np.zeros((members, prepared.scope.timeline.rows + 1, prepared.width))
+    if members == 1:  # a bar would show nothing before the end, and can cost as much as the run
+        lost = solver.solve(setting.initial[0], setting.table[0], tolerance, results[0])
     else:
-        series = _take_steps(scope, initial, start, points, solving, len(points))
-    _check_compartments(scope, series, solving)
-    return series
-
-
-def _solve_adaptively(
-    scope: Scope, start: list[Floats], points: Floats, solving: Solving
-) -> Floats:
-    setting = Setting.of(scope, start, points)
-    solver = AdaptiveSolver(scope, solving.tolerance, solving.backend)
-    results = np.zeros((len(points), scope.timeline.rows + 1, solver.kernel.output_size))
-    with progress_bar("Simulating", len(points), unit="run") as bar:
-        for member in range(len(points)):
-            solver.solve(setting.initial[member], setting.table[member], results[member])
-            bar.update()
-    if solver.lost:
+        with progress_bar("Simulating", members, unit="run") as bar:
+            for initial, table, own in zip(*setting, results, strict=True):
+                lost = solver.solve(initial, table, tolerance, own) or lost
+                bar.update()
+    if lost:
         warn(
-            f"{solver.lost!r} falls below 1e-286, where numbers can no longer follow it, and could "
+            f"{lost!r} falls below 1e-286, where numbers can no longer follow it, and could "
             "grow again afterwards, so any later wave is mistimed or missing. Add a small inflow, "
             "or use a stochastic method, in which it dies out."
         )
     return results
-
-
-def _take_steps(
-    scope: Scope,
-    initial: Mapping[str, Variable],
-    start: list[Floats],
-    points: Floats,
-    solving: Solving,
-    batch: int,
-) -> dict[str, Floats]:
-    history = run_steps(scope, initial, "hazards" if solving.hazards else solving.method)
-    kernel = Kernel(*scope.build.finish(history.by_row()), solving.backend, wide=batch > 1)
-    later = kernel.split(kernel(points))
-    return from_row_0([*initial, *history.flows], start, later)
 
 
 def _check_compartments(scope: Scope, series: Mapping[str, Floats], solving: Solving) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
+from compartments.codegen.builder import Builder
 from compartments.codegen.program import Axis, Shape, Variable
 from compartments.diagram.axes import (
     Cell,
@@ -51,9 +52,10 @@ class Scope(Grid):
         fitted: int | None = None,
         interventions: Iterable[Intervention] = (),
         clock: Clock = "continuous",
+        build: Builder | None = None,
     ) -> None:
         diagram, values = intervene(diagram, values, timeline, interventions)
-        super().__init__(diagram, values, timeline, substeps, fitted or timeline.rows, clock)
+        super().__init__(diagram, values, timeline, substeps, fitted or timeline.rows, clock, build)
         self.batches: list[Floats] = []  # for each input that is an array-valued parameter
         self.by_position: dict[Origin, Variable] = {}  # what varies in time, along its own axis
         self._lowered: dict[str, Expr] = {}
@@ -139,7 +141,7 @@ class Scope(Grid):
         """Numbers and batches make one array. Each other part is a term of its own."""
         axes = self.axes.ordered({axis for cell, _ in parts for axis in cell})
         places = {label: i for axis in axes for i, label in enumerate(self.diagram.strata[axis])}
-        numbers, terms = np.zeros(self.diagram.shape(axes)), []
+        numbers, terms = np.zeros(self.diagram.shape(axes), object), []  # a Slot stays one
         batches: dict[int, Floats] = {}
         flat = np.arange(numbers.size).reshape(numbers.shape)
         for cell, leaf in parts:

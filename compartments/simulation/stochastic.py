@@ -16,6 +16,7 @@ from compartments.simulation.bounds import Bounds
 from compartments.simulation.edges import FINE, FLOW, LARGEST, OUTPUT, SOURCE, edges_of
 from compartments.simulation.euler_multinomial import run_multinomial
 from compartments.simulation.gillespie import EVENTS, TOO_MANY_EVENTS, run_events
+from compartments.simulation.handles import Handles
 from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.support.arrays import Floats, Integers
@@ -55,6 +56,7 @@ class Simulator:
                 for flow, output in zip(self.flows, outputs, strict=True)
             ]
         self.kernel = Kernel(*build.finish(outputs), backend)
+        self._handles = Handles(self.kernel)
 
     def run(
         self, states: Floats, table: Floats, rng: np.random.Generator, *, first_row: int = 0
@@ -80,20 +82,24 @@ class Simulator:
         driver = run_events if self.exact else run_multinomial
         tasks = [slice(*ends) for ends in pairwise([*range(0, len(states), share), len(states)])]
 
-        def work(members: slice, handle: Handle) -> int:
+        def work(members: slice) -> int:
             own = np.array(
                 (table[members] if len(table) > 1 else table).swapaxes(0, 1), float, order="C"
             )
-            with np.errstate(all="ignore"):  # without numba, numpy would warn as the keys wrap
+            # Without numba, numpy would warn as the keys wrap.
+            with self._handles.borrowed() as handle, np.errstate(all="ignore"):
                 fault = driver(edges, handle, own, first_row, keys[members], results[members])
-            if fault != FINE:
-                raise CompartmentsError(self.explain(fault, handle))
+                if fault != FINE:
+                    raise CompartmentsError(self.explain(fault, handle))
             return len(keys[members])
 
+        if len(tasks) == 1:  # a bar would show nothing before the end
+            work(tasks[0])
+            return self.scope.by_name(results)
         with progress_bar("Simulating", len(states), unit="run") as bar:
-            bar.update(work(tasks[0], self.kernel.handle()))  # compiles before threads start
+            bar.update(work(tasks[0]))  # compiles before threads start
             with ThreadPoolExecutor(core_count() if self.backend == "numba" else 1) as pool:
-                for done in pool.map(lambda task: work(task, self.kernel.handle()), tasks[1:]):
+                for done in pool.map(work, tasks[1:]):
                     bar.update(done)
         return self.scope.by_name(results)
 
