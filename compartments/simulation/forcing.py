@@ -6,6 +6,7 @@ is halved again for as long as one half keeps nearly all of it, or minima and ma
 twice within it.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import sympy
 
 from compartments.codegen.kernel import Kernel
-from compartments.codegen.program import Variable
+from compartments.codegen.program import Variable, all_reads
 from compartments.language import functions
 from compartments.language.expressions import as_expression
 from compartments.language.functions import TIME, Expr
@@ -69,6 +70,7 @@ class Forcing:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
         self._kernels: dict[str, Kernel | None] = {}
+        self._last_stops: tuple[bytes, Floats] | None = None
         if not any(x.has(TIME) for x in _expressions(scope)):
             return
         env = supplied_environment(scope)
@@ -90,6 +92,12 @@ class Forcing:
         calls = [x for node, x in bounds.known.items() if node.is_Function or node.is_Pow]
         spans = {"calls": calls, "switches": _switches(bounds), "flows": flows}
         self._kernels = {name: kernel(x) for name, x in spans.items()}
+        searched = [x for name in ("calls", "switches") if (x := self._kernels[name])]
+        read = {x for own in searched for x in all_reads(own.program.statements)}
+        # The columns of the state and the table that the stops depend on, between the two times.
+        inputs = build.inputs[1:-1]
+        sizes = [math.prod(build.arguments.dimensions(x.over)) for x in inputs]
+        self._matters = np.repeat([x in read for x in inputs], sizes)
 
     @property
     def is_smooth(self) -> bool:
@@ -102,13 +110,22 @@ class Forcing:
             return np.zeros((2, len(begin), 0))
         length = self.scope.timeline.step
         states = np.broadcast_to(state, (len(begin), len(state)))
-        return np.split(kernel(np.c_[begin * length, states, table, end * length]), 2, axis=1)
+        both = kernel(np.column_stack([begin * length, states, table, end * length]))
+        return both[:, : kernel.output_size // 2], both[:, kernel.output_size // 2 :]
 
     def stops(self, state: Floats, table: Floats) -> Floats:
         """Times, in rows, that close in on every quick change. No step should pass one."""
-        found: list[Floats] = [np.empty(0)]
         if self.is_smooth:
-            return found[0]
+            return np.empty(0)
+        # From one run to the next, what shapes the forcing seldom changes.
+        of_state, of_table = self._matters[: len(state)], self._matters[len(state) :]
+        key, last = state[of_state].tobytes() + table[:, of_table].tobytes(), self._last_stops
+        if last is None or last[0] != key:
+            self._last_stops = last = key, self._search(state, table)
+        return last[1].copy()
+
+    def _search(self, state: Floats, table: Floats) -> Floats:
+        found: list[Floats] = [np.empty(0)]
         pieces = self.scope.pieces
 
         def ranges_over(begin: Floats, end: Floats, stretch: Integers) -> Floats:
@@ -116,7 +133,8 @@ class Forcing:
             return np.asarray(high - low)
 
         def may_switch_twice(begin: Floats, end: Floats, stretch: Integers) -> Any:
-            if len(begin) > _MOST_SWITCHES * len(pieces.stretch):  # its two sides are one curve
+            # With so many intervals, its two sides are one curve.
+            if not self._kernels["switches"] or len(begin) > _MOST_SWITCHES * len(pieces.stretch):
                 return np.zeros(len(begin), dtype=bool)
             (low, high), (first, _), (last, _) = (
                 self._bounds("switches", state, table[stretch], *ends)

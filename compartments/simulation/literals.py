@@ -6,6 +6,7 @@ import sympy
 
 from compartments.language.expressions import as_expression, as_text, rebuild
 from compartments.language.functions import Expr
+from compartments.support.errors import CompartmentsError
 
 _MARK = " literal "
 _COMMUTING = (sympy.Add, sympy.Mul, sympy.Min, sympy.Max)
@@ -29,7 +30,12 @@ def without_literals(owner: str, text: str) -> tuple[str, tuple[tuple[str, float
             return named(node.base) ** node.exp
         return rebuild(node, [named(part) for part in _in_order(node)]) if node.args else node
 
-    return as_text(named(as_expression(text))), tuple(found)
+    general = as_text(named(as_expression(text)))
+    try:
+        as_expression(general)
+    except CompartmentsError:  # the names have taken it past a limit on its size
+        return text, ()
+    return general, tuple(found)
 
 
 def _is_plain_power(node: Expr) -> bool:

@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 DISCRETE = ("difference", "multinomial")
 _MOST_KEPT = 32
-_MOST_STATES = 250_000  # of all steps. A larger run would hold much memory, and gain little.
+_MOST_NUMBERS = 200_000  # what is larger would hold much memory if kept, and gain little
 
 
 class Scheme(NamedTuple):
@@ -159,7 +159,7 @@ class Prepared:
                 backend=scheme.backend, wide=wide,
             )  # fmt: skip
 
-        if len(self.scope.pieces.stretch) * substeps * self.size > _MOST_STATES:
+        if len(self.scope.pieces.stretch) * substeps * self.size > _MOST_NUMBERS:
             return make()
         return self._once(("steps", substeps, wide), make)
 
@@ -259,7 +259,8 @@ def prepare(
 ) -> tuple[Prepared, Numbers]:  # fmt: skip
     """The simulation and the numbers for its inputs. It is kept if the arguments have a form."""
     interventions = [*diagram.interventions, *interventions]
-    small = timeline.rows * scheme.substeps * len(diagram.elements) <= _MOST_STATES
+    entries = sum(len(matrix.rows) ** 2 for matrix in diagram.matrices.values())
+    small = timeline.rows * scheme.substeps + len(diagram.elements) + entries <= _MOST_NUMBERS
     if small and (found := split(diagram, parameters, initial, interventions)):
         form, numbers = found
         resolution = getattr(timeline.start, "unit", None)

@@ -106,16 +106,19 @@ def fansy():
     return Case("SEIR-fansy", seir_fansy, values, initial, 365, equations, rules)
 
 
-def seasons():
-    values = RATES | {"omega": 0.01, "swing": 0.2}
+def seasons(name, shift):
+    """A `shift` that changes has the solver search the forcing for pulses at each call."""
+    values = RATES | {"omega": 0.01, "swing": 0.2} | ({"shift": shift} if shift else {})
+    ours, theirs = ("(t - shift)", "(- t shift)") if shift else ("t", "t")
     equations = SIR | {"S": "(- (* omega R) new)", "R": "(- (* gamma I) (* omega R))"}
-    rules = {"new": f"(/ (* beta (+ 1 (* swing (cos (* {2 * np.pi / 365} t)))) S I) (+ S I R))"}
+    wave = f"(cos (* {2 * np.pi / 365} {theirs}))"
+    rules = {"new": f"(/ (* beta (+ 1 (* swing {wave})) S I) (+ S I R))"}
 
     def arguments(values, initial):
-        forced = {"mean": values["beta"], "beta": "mean * (1 + swing * cos(2 * pi * t / 365))"}
+        forced = {"mean": values["beta"], "beta": f"mean * (1 + swing * cos(2*pi * {ours} / 365))"}
         return {"parameters": values | forced, "initial": initial}
 
-    return Case("SIRS, seasonal", sirs, values, START, 365, equations, rules, None, arguments)
+    return Case(name, sirs, values, START, 365, equations, rules, None, arguments)
 
 
 def ages():
@@ -162,7 +165,8 @@ def cases():
         fansy(),
         Case("SIR, Scale", sir, lowered, START, 200, SIR, SCALED, (40, "by"), scaled),
         Case("SIR, Piecewise", sir, lowered, START, 200, SIR, SCALED, (40, "by"), in_phases),
-        seasons(),
+        seasons("SIRS, seasonal", None),
+        seasons("SIRS, new phase", 30.0),
         ages(),
     ]  # fmt: skip
 
