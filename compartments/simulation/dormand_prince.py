@@ -3,7 +3,7 @@
 scipy's own version returns to Python at every stage. The tableau is taken from it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,14 @@ class Legs(NamedTuple):
 
 
 @compiled
-def _combine(weights: Floats, slopes: Floats, scale: float, base: Floats, out: Floats) -> None:
-    w0, w1, w2, w3, w4, w5, w6 = weights[:7]
+def _seven(weights: Floats) -> Any:
+    """As a tuple, which unlike an array costs nothing to pass."""
+    return weights[0], weights[1], weights[2], weights[3], weights[4], weights[5], weights[6]
+
+
+@compiled
+def _combine(weights: Any, slopes: Floats, scale: float, base: Floats, out: Floats) -> None:
+    w0, w1, w2, w3, w4, w5, w6 = weights
     if w3 == w4 == w5 == w6 == 0:  # in a large model, time goes on reading the slopes
         for i in range(len(out)):
             out[i] = base[i] + scale * (w0 * slopes[0, i] + w1 * slopes[1, i] + w2 * slopes[2, i])
@@ -99,7 +105,7 @@ def integrate(
     current, trial, errors = np.zeros(width), np.zeros(width), np.zeros(width)
     zeros, point, counted = np.zeros(width), np.zeros(width), np.zeros(width)
     slopes, weights, ratios = np.zeros((7, width)), np.zeros(7), np.zeros(width)
-    state = rates.inputs[1 : 1 + size]
+    inputs, outputs, state = rates.inputs, rates.outputs, rates.inputs[1 : 1 + size]
     if width == size:
         trial = state  # the last stage is taken at the solution itself
     copy(levels, current[:size])
@@ -123,11 +129,14 @@ def integrate(
             last = time + 1.01 * step >= end
             length = end - time if last else step
             for stage in range(1, 7):
-                _combine(tableau.stages[stage], slopes, length, current, state)
-                _slope(rates, time + tableau.nodes[stage] * length, slopes[stage])
+                _combine(_seven(tableau.stages[stage]), slopes, length, current, state)
+                inputs[0] = time + tableau.nodes[stage] * length
+                call(rates)
+                for i in range(width):
+                    slopes[stage, i] = outputs[i]
             if width > size:
-                _combine(tableau.stages[6], slopes, length, current, trial)
-            _combine(tableau.error, slopes, length, zeros, errors)
+                _combine(_seven(tableau.stages[6]), slopes, length, current, trial)
+            _combine(_seven(tableau.error), slopes, length, zeros, errors)
             for i in range(width):
                 allowed = floors[i] + control.relative * max(abs(current[i]), abs(trial[i]))
                 ratios[i] = abs(errors[i]) / allowed
@@ -153,7 +162,8 @@ def integrate(
                 for stage in range(7):
                     p = tableau.dense[stage]
                     weights[stage] = x * (p[0] + x * (p[1] + x * (p[2] + x * p[3])))
-                _combine(weights, slopes, length, current, point if width > size else results[row])
+                out = point if width > size else results[row]
+                _combine(_seven(weights), slopes, length, current, out)
                 copy(point, results[row, : size if width > size else 0])
                 for i in range(size, width):
                     results[row, i] += point[i] - counted[i]
