@@ -186,10 +186,10 @@ class _Reader:
         if is_expression(value):
             return as_text(value)
         items = self._by_label(value)
-        parts = {str(label): self._value(part, limits, undivided - 1) for label, part in items}
-        if len(parts) != len(items):
+        forms = {str(label): self._value(part, limits, undivided - 1) for label, part in items}
+        if len(forms) != len(items):
             raise _NoForm
-        return _ByLabel(tuple(parts.items()))
+        return _ByLabel(tuple(forms.items()))
 
     def _by_label(self, value: Any) -> list[tuple[Any, Any]]:
         if isinstance(value, dict | Mapping):
