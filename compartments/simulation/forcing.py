@@ -92,8 +92,8 @@ class Forcing:
         calls = [x for node, x in bounds.known.items() if node.is_Function or node.is_Pow]
         spans = {"calls": calls, "switches": _switches(bounds), "flows": flows}
         self._kernels = {name: kernel(x) for name, x in spans.items()}
-        searched = [x for name in ("calls", "switches") if (x := self._kernels[name])]
-        read = {x for own in searched for x in all_reads(own.program.statements)}
+        programs = [x.program for name in ("calls", "switches") if (x := self._kernels[name])]
+        read = {x for own in programs for x in (*all_reads(own.statements), *own.outputs)}
         # The columns of the state and the table that the stops depend on, between the two times.
         inputs = build.inputs[1:-1]
         sizes = [math.prod(build.arguments.dimensions(x.over)) for x in inputs]

@@ -109,7 +109,7 @@ def split(
         acting = tuple(map(reader.intervention, interventions))
         values = {name: reader.parameter(name, value) for name, value in _items(parameters)}
         starts = {name: reader.start(name, value) for name, value in _items(initial)}
-    except (_NoForm, CompartmentsError):
+    except (_NoForm, CompartmentsError, OverflowError):
         return None
     numbers = [*reader.numbers, *reader.literals.values()]
     names = tuple((name, None) for name in reader.literals)
@@ -169,9 +169,9 @@ class _Reader:
         """A size that is not yet divided along all of a compartment's axes can only be 0."""
         least, most = _EMPTY if undivided > 0 else limits
         if isinstance(value, float) or is_number(value):
-            if not (abs(value) < 1e308 and least <= value <= most):
+            if not (abs(number := float(value)) < 1e308 and least <= number <= most):
                 raise _NoForm
-            self.numbers.append(float(value))
+            self.numbers.append(number)
             return None
         if isinstance(value, list | tuple | np.ndarray) and undivided <= 0:
             batch = as_batch(value)
