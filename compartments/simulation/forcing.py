@@ -129,7 +129,7 @@ class Forcing:
         pieces = self.scope.pieces
 
         def ranges_over(begin: Floats, end: Floats, stretch: Integers) -> Floats:
-            low, high = self._bounds("calls", state, table[stretch], begin, end)
+            low, high = self._bounds("calls", state, table.take(stretch, axis=0), begin, end)
             return np.asarray(high - low)
 
         def may_switch_twice(begin: Floats, end: Floats, stretch: Integers) -> Any:
@@ -154,8 +154,8 @@ class Forcing:
             for _ in range(_HALVINGS):
                 middle = (begin + end) / 2
                 found.append(middle[doubtful])
-                begin, end = np.r_[begin, middle], np.r_[middle, end]
-                stretch, whole = np.r_[stretch, stretch], np.r_[ranges, ranges]
+                begin, end = np.concatenate([begin, middle]), np.concatenate([middle, end])
+                stretch, whole = np.concatenate([stretch] * 2), np.concatenate([ranges] * 2)
                 ranges = ranges_over(begin, end, stretch)
                 # What is not finite even at a point depends on the state: the solver's matter.
                 quick = (ranges > floor) & (ranges >= _KEPT * whole)
