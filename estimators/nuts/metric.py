@@ -7,6 +7,7 @@ in time, so with them the cost of a step grows with the days, and not with their
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from compartments.codegen.jit import inner
 from compartments.optimize.banded import banded_order, positive_factor
@@ -45,15 +46,13 @@ class Metric(NamedTuple):
         """A metric that suits these draws, and the largest factor by which a scale changed.
 
         The new covariance is the geometric mean of the draws' own and the inverse of their
-        `gradients`', which are already whitened. That minimises the Fisher divergence from a
+        `gradients`'. That minimises the Fisher divergence from a
         standard normal, as nutpie does, and for a normal posterior it is exact as soon as there
         are more draws than unknowns.
         """
         factor = self.factor
-        places, gradients = (
-            (points - points.mean(axis=0))[:, self.order] @ factor,
-            gradients - gradients.mean(0),
-        )
+        places, gradients = ((x - x.mean(axis=0))[:, self.order] for x in (points, gradients))
+        places, gradients = places @ factor, solve_triangular(factor, gradients.T, lower=True).T
         if len(self.order) > _MOST_DENSE:
             spread, steepness = (np.sum(x**2, axis=0) + _DRAWS_WORTH for x in (places, gradients))
             scales = (spread / steepness) ** 0.25

@@ -15,10 +15,13 @@ from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
 
 from .metric import Metric
+from .straightening import fitted_warp
 from .trajectory import STATISTICS, TUNING, Chains, run_chains
+from .warp import Warp
 
 _WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until it settles
 _SETTLED = 1.3
+_FEWEST_FOR_WARP, _DRAWS_FOR_WARP = 500, 8  # in all, and for each unknown
 _STEP_WINDOW = 80
 _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
 _TOLERATED = 0.001  # the share of draws that may diverge before the run starts again
@@ -71,6 +74,7 @@ class NUTS(Sampler):
             "leapfrogs": np.array(30.0),
             "warmup": np.array(0),
             "totals": np.zeros(2),
+            **Warp.none(size)._asdict(),
             **Metric.of_precision(mode.bounded_precision)._asdict(),
         }
         self._open_window(state, _METRIC, _WINDOWS[0], size**-0.25, self.target_accept)
@@ -86,28 +90,31 @@ class NUTS(Sampler):
         state["stage"], state["length"] = np.array(stage), np.array(length)
         state["tuning"] = np.array([(step, step, target, np.log(step), 0, 0)] * self.chains, TUNING)
         state["window"] = state["draws"][:, :0]
-        state["gradients"] = np.empty((self.chains, 0, state["positions"].shape[1]))
 
-    def _run_round(
-        self, density: Centred, state: State, metric: Metric, steps: int
-    ) -> tuple[Floats, Floats]:
-        """The draws with their statistics, and the gradients there."""
+    def _run_round(self, density: Centred, state: State, metric: Metric, steps: int) -> Floats:
+        """The draws with their statistics."""
+        warp = Warp(*(state[name] for name in Warp._fields))
         first_handle, lanes = density.chains_handle(self.chains)
         groups = [slice(first, first + lanes) for first in range(0, self.chains, lanes)]
         handles = [first_handle, *(density.chains_handle(self.chains)[0] for _ in groups[1:])]
         rngs = [self.round_rng(state, chain) for chain in range(self.chains)]
         state["tuning"] = tuning = state["tuning"].copy()
 
-        def run(number: int) -> Chains:
+        def run(number: int) -> Floats:
             own, warming = groups[number], bool(state["stage"] != _SAMPLING)
             chains = Chains.starting(
-                state["positions"][own], tuning[own], rngs[own], steps, warming, self.max_depth
+                state["positions"][own],
+                warp,
+                tuning[own],
+                rngs[own],
+                steps,
+                warming,
+                self.max_depth,
             )
-            run_chains(handles[number], lanes, metric, chains)
-            return chains
+            run_chains(handles[number], lanes, metric, warp, chains)
+            return chains.draws
 
-        done = on_all_cores(run, len(groups), self.cores)
-        return np.concatenate([x.draws for x in done]), np.concatenate([x.gradients for x in done])
+        return np.concatenate(on_all_cores(run, len(groups), self.cores))
 
     def advance(self, problem: Problem, state: State, most: int) -> int:
         warming, size = bool(state["stage"] != _SAMPLING), problem.posterior.dimension
@@ -117,7 +124,7 @@ class NUTS(Sampler):
         cost = state["leapfrogs"] * (problem.posterior.cost + len(metric.entries))
         wanted = int(state["length"]) - state["window"].shape[1] if warming else most
         steps = int(np.clip(_WORK_IN_A_ROUND / cost, 1, min(wanted, 1000)))
-        draws, gradients = self._run_round(density, state, metric, steps)
+        draws = self._run_round(density, state, metric, steps)
         state.update(
             positions=draws[:, -1, :size].copy(), leapfrogs=draws[:, :, size + _LEAPFROGS].mean()
         )
@@ -134,21 +141,22 @@ class NUTS(Sampler):
             return steps
         state["warmup"] = state["warmup"] + steps
         state["window"] = np.concatenate([state["window"], draws], axis=1)
-        state["gradients"] = np.concatenate([state["gradients"], gradients], axis=1)
         if steps == wanted:
-            self._close_window(problem, state, metric)
+            self._close_window(density, state, metric)
         return 0
 
-    def _close_window(self, problem: Problem, state: State, metric: Metric) -> None:
+    def _close_window(self, density: Centred, state: State, metric: Metric) -> None:
         size, length = len(metric.order), int(state["length"])
-        window, gradients = state["window"][:, length // 8 :], state["gradients"][:, length // 8 :]
+        window = state["window"][:, length // 8 :]
         step = float(np.exp(np.log(state["tuning"]["average"]).mean()))
         target = state["tuning"]["target"][0]
         if state["stage"] == _METRIC:
-            metric, change = metric.adapted(
-                window[..., :size].reshape(-1, size), gradients.reshape(-1, size)
-            )
-            state.update(metric._asdict())
+            points = window[..., :size].reshape(-1, size)
+            gradients = density.value_and_gradient(points)[1]
+            enough = len(points) >= max(_FEWEST_FOR_WARP, _DRAWS_FOR_WARP * size)
+            warp = fitted_warp(points, gradients) if enough else Warp.none(size)
+            metric, change = metric.adapted(*warp.straightened(points, gradients))
+            state.update(metric._asdict(), **warp._asdict())
             if change < _SETTLED or length == _WINDOWS[-1]:
                 self._open_window(state, _STEP, _STEP_WINDOW, step, target)
             else:

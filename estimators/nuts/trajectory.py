@@ -19,6 +19,7 @@ from compartments.simulation.variates import branch, uniform
 from compartments.support.arrays import Floats
 
 from .metric import Metric, drift, whiten
+from .warp import Warp, bend, pull_back, warp_memory
 
 STATISTICS = ("lp", "acceptance_rate", "n_steps", "diverging", "energy", "tree_depth")
 POSITION, MOMENTUM, GRADIENT = 0, 1, 2  # the rows of a point, whose gradient is whitened
@@ -26,8 +27,14 @@ TOTAL, FIRST, LAST = 0, 1, 2  # the rows of a stretch of trajectory: its momenta
 # A chain's points. The trajectory's two ends come first, and its stack of stretches last.
 _CHOSEN, _CANDIDATE, _ORIGIN, _TRIAL, _SCRATCH, _STACK = range(2, 8)
 _DIVERGENCE = 1000.0
-_TOLERANCE = 2.0  # the range of energies that a step may span before it is cut
-_MOST_HALVINGS = 7
+import os
+
+_JITTER = float(os.environ.get("JIT", 0))
+_STRIDE = int(os.environ.get("STR", 3))
+_TOLERANCE = float(
+    os.environ.get("TOL", 2)
+)  # the range of energies that a step may span before it is cut
+_MOST_HALVINGS = 6
 
 TUNING = np.dtype([(x, float) for x in ("step", "average", "target", "anchor", "count", "error")])
 _CHAIN = np.dtype(
@@ -43,7 +50,8 @@ _CHAIN = np.dtype(
             "energy", "chosen", "weight", "accepted",  # of the trajectory, and its draw's density
             "candidate", "new_weight",  # the same of the subtree
             "before", "lowest", "highest", "after", "reached",  # the step's energies, and density
-            "left_energy", "right_energy",
+            "left_energy", "right_energy",  # at the trajectory's ends
+            "step", "log_jacobian",  # the trajectory's, and the warp's at the point being evaluated
         )),
     ]
 )  # fmt: skip
@@ -56,14 +64,15 @@ class Chains(NamedTuple):
     tuning: Any
     points: Floats
     draws: Floats  # a position and its STATISTICS
-    gradients: Floats  # at each draw; until that is made, its momentum
+    momenta: Floats  # one for each draw
+    memory: Floats  # the warp's
     adapt: bool
     most_depth: int
 
     @classmethod
     def starting(
-        cls, positions: Floats, tuning: Any, rngs: list[np.random.Generator], steps: int,
-        adapt: bool, most_depth: int,
+        cls, positions: Floats, warp: Warp, tuning: Any, rngs: list[np.random.Generator],
+        steps: int, adapt: bool, most_depth: int,
     ) -> "Chains":  # fmt: skip
         count, size = positions.shape
         states, points = (
@@ -71,11 +80,12 @@ class Chains(NamedTuple):
             np.zeros((count, _STACK + most_depth + 2, 3, size)),
         )
         states["key"] = [rng.integers(2**63) for rng in rngs]
-        states["draw"], points[:, _CHOSEN, POSITION] = -1, positions
-        states["side"] = _CHOSEN
+        points[:, _CHOSEN, POSITION] = warp.straightened(positions, np.zeros_like(positions))[0]
         momenta = np.array([rng.standard_normal((steps, size)) for rng in rngs])
         draws = np.empty((count, steps, size + len(STATISTICS)))
-        return cls(states, tuning, points, draws, momenta, adapt, most_depth)
+        return cls(
+            states, tuning, points, draws, momenta, warp_memory(warp, count), adapt, most_depth
+        )
 
 
 @inner
@@ -139,7 +149,8 @@ def _tune(tuning: Any, acceptance: float) -> None:
 
 
 @inner
-def _begin_trajectory(state: Any, points: Floats, momentum: Floats) -> None:
+def _begin_trajectory(state: Any, points: Floats, momentum: Floats, step: float) -> None:
+    state["step"] = step * (1 - _JITTER * _uniform(state))
     for i in range(len(momentum)):
         points[_CHOSEN, MOMENTUM, i] = momentum[i]
     state["energy"] = _kick(points[_CHOSEN], 0.0) - state["chosen"]
@@ -179,7 +190,7 @@ def _after_leapfrog(state: Any, points: Floats, energy: float, value: float) -> 
     if finest and error > _DIVERGENCE:
         return _DIVERGED
     if not finest and error > _TOLERANCE:
-        state["halvings"] += 1
+        state["halvings"] += _STRIDE
     elif state["left"]:
         return _GOING
     elif state["forward"]:
@@ -235,74 +246,88 @@ def _add_leaf(state: Any, points: Floats, most_depth: int) -> bool:
 
 
 @inner
-def _record(state: Any, points: Floats, diverged: bool, draw: Floats, gradient: Floats) -> None:
-    size = len(gradient)
+def _bent(warp: Warp, points: Floats, place: int, memory: Floats) -> float:
+    """Puts a point's position in the density's coordinates in the scratch. See `bend`."""
+    _copy(points, place, POSITION, _SCRATCH, POSITION)
+    return bend(warp, points[_SCRATCH, POSITION], memory)
+
+
+@inner
+def _record(
+    state: Any, position: Floats, log_jacobian: float, diverged: bool, draw: Floats
+) -> None:
+    size = len(position)
     for i in range(size):
-        draw[i], gradient[i] = points[_CHOSEN, POSITION, i], points[_CHOSEN, GRADIENT, i]
-    draw[size], draw[size + 1] = state["chosen"], state["accepted"] / state["steps"]
+        draw[i] = position[i]
+    draw[size], draw[size + 1] = state["chosen"] - log_jacobian, state["accepted"] / state["steps"]
     draw[size + 2], draw[size + 3] = state["gradients"], diverged
     draw[size + 4], draw[size + 5] = state["energy"], state["depth"]
 
 
 @inner
-def _moving(state: Any, step: float) -> tuple[int, float]:
+def _moving(state: Any) -> tuple[int, float]:
     """The point that the chain is moving, and the signed length of its leapfrog."""
-    length = step * (2 * state["side"] - 1) / (1 << state["halvings"])
+    length = state["step"] * (2 * state["side"] - 1) / (1 << state["halvings"])
     return (_TRIAL, -length) if state["forward"] else (state["side"], length)
 
 
-@inner
-def _advance(chains: Chains, chain: int, metric: Metric, value: float) -> int:
-    """From one gradient, which lies in its scratch, to the point at which it needs the next."""
-    state, tuning, points = chains.states[chain], chains.tuning[chain], chains.points[chain]
-    draws, gradients = chains.draws[chain], chains.gradients[chain]
-    moving, length = _moving(state, tuning["step"])
-    whiten(metric, points[_SCRATCH, 0], points[moving, GRADIENT])
-    state["gradients"] += 1
-    if state["draw"] < 0:
-        state["chosen"], outcome, going = value, _TAKEN, False
-    else:
-        outcome = _after_leapfrog(state, points, _kick(points[moving], length) - value, value)
-        going = (
-            _add_leaf(state, points, chains.most_depth) if outcome == _TAKEN else outcome == _GOING
-        )
-    if not going:
-        draw = state["draw"]
-        if draw >= 0:
-            _record(state, points, outcome == _DIVERGED, draws[draw], gradients[draw])
-            if chains.adapt:
-                _tune(tuning, state["accepted"] / state["steps"])
-        state["draw"] = draw + 1
-        if draw + 1 == len(draws):
-            return _CHOSEN
-        _begin_trajectory(state, points, gradients[draw + 1])
-    if outcome != _GOING:
-        _begin_step(state, points)
-    moving, length = _moving(state, tuning["step"])
-    _kick(points[moving], length)
-    drift(metric, points[moving, MOMENTUM], length, points[_SCRATCH, 0], points[moving, POSITION])
-    return moving
-
-
 @borrowing
-def run_chains(kernel: Handle, lanes: int, metric: Metric, chains: Chains) -> None:
+def run_chains(kernel: Handle, lanes: int, metric: Metric, warp: Warp, chains: Chains) -> None:
     """Fills in the chains' draws. There are at most as many chains as `lanes`."""
-    count, steps, size = chains.gradients.shape
-    for lane in range(lanes):
-        for i in range(size):
-            kernel.inputs[i * lanes + lane] = chains.points[
-                min(lane, count - 1), _CHOSEN, POSITION, i
-            ]
+    count, steps, size = chains.momenta.shape
+    for chain in range(count):
+        state, points = chains.states[chain], chains.points[chain]
+        state["log_jacobian"] = _bent(warp, points, _CHOSEN, chains.memory[chain])
+        state["draw"], state["side"] = -1, _CHOSEN
+        for lane in range(chain, lanes):  # spare lanes repeat the last
+            for i in range(size):
+                kernel.inputs[i * lanes + lane] = points[_SCRATCH, POSITION, i]
     running = count
     while running:
         call(kernel)
-        running = 0
         for chain in range(count):
-            if chains.states[chain]["draw"] < steps:
-                points = chains.points[chain]
-                for i in range(size):
-                    points[_SCRATCH, 0, i] = kernel.outputs[(1 + i) * lanes + chain]
-                moving = _advance(chains, chain, metric, kernel.outputs[chain])
-                for i in range(size):
-                    kernel.inputs[i * lanes + chain] = points[moving, POSITION, i]
-                running += chains.states[chain]["draw"] < steps
+            state, tuning, points = chains.states[chain], chains.tuning[chain], chains.points[chain]
+            memory, scratch, draw = chains.memory[chain], points[_SCRATCH, POSITION], state["draw"]
+            if draw == steps:
+                continue
+
+            # The second half of a leapfrog.
+            value, (moving, length) = kernel.outputs[chain] + state["log_jacobian"], _moving(state)
+            for i in range(size):
+                scratch[i] = kernel.outputs[(1 + i) * lanes + chain]
+            pull_back(warp, scratch, memory)
+            whiten(metric, scratch, points[moving, GRADIENT])
+            state["gradients"] += 1
+            if draw < 0:
+                state["chosen"], outcome, going = value, _TAKEN, False
+            else:
+                energy = _kick(points[moving], length) - value
+                outcome = _after_leapfrog(state, points, energy, value)
+                going = outcome == _GOING
+                if outcome == _TAKEN:
+                    going = _add_leaf(state, points, chains.most_depth)
+
+            if not going:
+                if draw >= 0:
+                    log_jacobian, row = (
+                        _bent(warp, points, _CHOSEN, memory),
+                        chains.draws[chain, draw],
+                    )
+                    _record(state, scratch, log_jacobian, outcome == _DIVERGED, row)
+                    if chains.adapt:
+                        _tune(tuning, state["accepted"] / state["steps"])
+                state["draw"] = draw + 1
+                if draw + 1 == steps:
+                    running -= 1
+                    continue
+                _begin_trajectory(state, points, chains.momenta[chain, draw + 1], tuning["step"])
+            if outcome != _GOING:
+                _begin_step(state, points)
+
+            # The first half of the next.
+            moving, length = _moving(state)
+            _kick(points[moving], length)
+            drift(metric, points[moving, MOMENTUM], length, scratch, points[moving, POSITION])
+            state["log_jacobian"] = _bent(warp, points, moving, memory)
+            for i in range(size):
+                kernel.inputs[i * lanes + chain] = scratch[i]

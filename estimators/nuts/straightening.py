@@ -1,0 +1,109 @@
+"""Fits a `Warp` to the draws of the warm-up, and keeps as much of it as other draws bear out."""
+
+import numpy as np
+
+from compartments.support.arrays import Floats
+
+from .warp import PREDICTORS, Warp, cubic_terms, skew_slope, unskewed
+
+_MOST_SHEARS = 3
+_CURVED = 1.8  # the stiffness of a direction, above which a warp may help
+_GAIN = 0.9  # the most of the stiffness that a further part may leave
+_SKEWS = np.linspace(-0.9, 0.9, 19)
+_MOST_SKEWED = 30  # coordinates; among more, skews bend more ridges than shears can straighten
+
+
+def _spectrum(points: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+    """Directions in which the draws have unit variance, and the sd of the gradient along each.
+
+    For a normal density that stiffness is 1. The stiffest direction comes last.
+    """
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
+    squares, directions = np.linalg.eigh(np.atleast_2d(np.cov((gradients @ root).T)))
+    return root @ directions, np.sqrt(np.maximum(squares, 0))
+
+
+def _stiffness(warp: Warp, points: Floats, gradients: Floats) -> float:
+    return float(_spectrum(*warp.straightened(points, gradients))[1][-PREDICTORS:].sum())
+
+
+def fitted_warp(points: Floats, gradients: Floats) -> Warp:
+    """Each part is fitted to the first half of the draws, and judged on the second."""
+    size, half = points.shape[1], len(points) // 2
+    plain = Warp.none(size)._replace(middle=np.median(points, axis=0), width=points.std(axis=0))
+    try:
+        if size < 2 or _spectrum(points, gradients)[1][-1] < _CURVED:
+            return plain
+        starts = [plain, _skewed(plain, points)] if size <= _MOST_SKEWED else [plain]
+        trials = []
+        for warp in starts:
+            for shears in range(_MOST_SHEARS + 1):
+                left = _stiffness(warp, points[half:], gradients[half:])
+                if shears and left > _GAIN * trials[-1][0] and shears > 1:
+                    break
+                trials.append((left, shears, warp._replace(**_without_shears(warp))))
+                if shears < _MOST_SHEARS:
+                    warp = _sheared(warp, points[:half], gradients[:half])
+        left, shears, warp = min(trials, key=lambda trial: trial[0] / _GAIN ** trial[1])
+        for _ in range(shears):
+            warp = _sheared(warp, points, gradients)
+    except np.linalg.LinAlgError:  # the chains have hardly moved
+        return Warp.none(size)
+    return warp
+
+
+def _without_shears(warp: Warp) -> dict[str, Floats]:
+    return {name: getattr(warp, name)[:0] for name in Warp._fields[3:]}
+
+
+def _skewed(warp: Warp, points: Floats) -> Warp:
+    """With the skews under which each coordinate is likeliest, if it is normal without them."""
+    standard, costs = (points - warp.middle) / warp.width, []
+    for skew in _SKEWS:
+        y = unskewed(standard, skew)
+        costs.append(np.log(y.std(axis=0)) + np.log(skew_slope(y, skew)).mean(axis=0))
+    return warp._replace(skew=_SKEWS[np.argmin(costs, axis=0)].round(2))
+
+
+def _sheared(warp: Warp, points: Floats, gradients: Floats) -> Warp:
+    """With one more shear, among the stiffest directions, where the curvature lies."""
+    points, gradients = warp.straightened(points, gradients)
+    directions = _spectrum(points, gradients)[0]
+    duals = np.linalg.inv(directions)[-PREDICTORS - 1 :]
+    directions, places = directions[:, -PREDICTORS - 1 :], (points - warp.middle) @ duals.T
+    across, along = _across_the_ridge(places - places.mean(axis=0))
+    projection = np.zeros((PREDICTORS, len(warp.middle)))
+    projection[: len(along)] = along @ duals
+    terms = cubic_terms((points - warp.middle) @ projection.T)
+    normal = terms.T @ terms + 1e-2 * np.eye(terms.shape[1])
+    coefficients = np.linalg.solve(normal, terms.T @ (places @ across))
+    return warp.with_shear(directions @ across, projection, coefficients)
+
+
+def _across_the_ridge(places: Floats) -> tuple[Floats, Floats]:
+    """The direction that a parabola in the others best predicts, and those others.
+
+    Gauss-Newton steps turn each of a few guesses towards it.
+    """
+    count = places.shape[1]
+    rows, columns = np.triu_indices(count - 1)
+    tried = []
+    for across in np.eye(count)[-3:]:
+        for _ in range(4):
+            along = np.linalg.svd(across[None])[2][1:]
+            s, t = places @ along.T, places @ across
+            terms = np.c_[s, s[:, rows] * s[:, columns], np.ones(len(s))]
+            weights = _least_squares(terms, t)
+            residuals = t - terms @ weights
+            tried.append((residuals.std(), across, along))
+            parabola = np.zeros((count - 1, count - 1))
+            parabola[rows, columns] = weights[count - 1 : -1]
+            slopes = weights[: count - 1] + s @ (parabola + parabola.T)
+            turn = _least_squares(np.c_[t[:, None] * slopes, terms], -residuals)[: count - 1]
+            across = across + np.clip(turn, -0.5, 0.5) @ along
+            across = across / np.linalg.norm(across)
+    return min(tried, key=lambda trial: trial[0])[1:]
+
+
+def _least_squares(terms: Floats, target: Floats) -> Floats:
+    return np.linalg.solve(terms.T @ terms + 1e-6 * np.eye(terms.shape[1]), terms.T @ target)

@@ -1,0 +1,142 @@
+"""A change of coordinates that straightens a curved ridge, which no metric can.
+
+The density's coordinates are x = skew(shear(... shear(w))), and chains move in w. A skew stretches
+one tail of each coordinate. A shear moves along one direction by a cubic in a few others, which
+keeps volume. It is a small transport map (Parno and Marzouk 2018), fitted in `straightening`.
+"""
+
+import math
+from functools import cache
+from itertools import combinations_with_replacement
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from compartments.codegen.jit import inner
+from compartments.support.arrays import Floats, Integers
+
+PREDICTORS = 6  # of a shear
+# In standard deviations: where a skew reaches its two slopes, and where a cubic levels off. Beyond
+# the draws that they were fitted to, both are nearly linear.
+_KNEE, _REACH = 3.0, 5.0
+
+
+@cache
+def _monomials() -> Integers:
+    """The three factors of each. The place after the predictors stands for 1."""
+    return np.array(list(combinations_with_replacement(range(PREDICTORS + 1), 3)))
+
+
+_TERMS = _monomials()
+
+
+class Warp(NamedTuple):
+    middle: Floats  # of each coordinate
+    width: Floats
+    skew: Floats  # between -1 and 1
+    directions: Floats  # by shear, the outermost first
+    projections: Floats  # by shear and predictor; each is blind to its shear's direction
+    coefficients: Floats  # by shear and monomial
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        zeros = np.zeros((0, size)), np.zeros((0, PREDICTORS, size)), np.zeros((0, len(_TERMS)))
+        return cls(np.zeros(size), np.ones(size), np.zeros(size), *zeros)
+
+    def with_shear(self, direction: Floats, projection: Floats, coefficients: Floats) -> Self:
+        parts = zip(self[3:], (direction, projection, coefficients), strict=True)
+        return type(self)(*self[:3], *(np.concatenate([old, [new]]) for old, new in parts))
+
+    def straightened(self, points: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+        """Points and the log-density's gradients there, in the chains' coordinates."""
+        if self.skew.any():
+            y = unskewed((points - self.middle) / self.width, self.skew)
+            slope = skew_slope(y, self.skew)
+            bend = self.skew * _KNEE**2 / np.hypot(y, _KNEE) ** 3 / self.width
+            points, gradients = self.middle + self.width * y, gradients * slope + bend / slope
+        for direction, projection, coefficients in zip(*self[3:], strict=True):
+            values, slopes = _levelled((points - self.middle) @ projection.T)
+            # By each factor in turn, the derivative of a monomial is the other two.
+            rise = sum(
+                values[:, _TERMS[:, i - 1]] * values[:, _TERMS[:, i - 2]] * coefficients
+                @ np.eye(PREDICTORS + 1, PREDICTORS)[_TERMS[:, i]]
+                for i in range(3)
+            )  # fmt: skip
+            points = points - np.outer(values[:, _TERMS].prod(axis=2) @ coefficients, direction)
+            gradients = gradients + (gradients @ direction)[:, None] * (rise * slopes) @ projection
+        return points, gradients
+
+
+def unskewed(x: Floats, skew: Floats) -> Floats:
+    """The y for which x = y + skew (sqrt(y^2 + knee^2) - knee)."""
+    shifted, rest = x + skew * _KNEE, 1 - skew**2
+    return np.asarray((shifted - skew * np.sqrt(shifted**2 + rest * _KNEE**2)) / rest)
+
+
+def skew_slope(y: Floats, skew: Floats) -> Floats:
+    return np.asarray(1 + skew * y / np.sqrt(y**2 + _KNEE**2))
+
+
+def _levelled(predictors: Floats) -> tuple[Floats, Floats]:
+    """Their values, with a column of ones, and their slopes."""
+    shrink = 1 / np.sqrt(1 + (predictors / _REACH) ** 2)
+    return np.c_[predictors * shrink, np.ones(len(predictors))], shrink**3
+
+
+def cubic_terms(predictors: Floats) -> Floats:
+    return np.asarray(_levelled(predictors)[0][:, _TERMS].prod(axis=2))
+
+
+def warp_memory(warp: Warp, chains: int) -> Floats:
+    """For each chain, what `bend` leaves for `pull_back`: three rows for the skew and each shear."""
+    return np.zeros((chains, len(warp.directions) + 1, 3, max(len(warp.skew), PREDICTORS + 1)))
+
+
+@inner
+def bend(warp: Warp, point: Floats, memory: Floats) -> float:
+    """Moves a point to the density's coordinates, and returns the log-Jacobian."""
+    for shear in range(len(warp.directions) - 1, -1, -1):
+        values, slopes, rise = memory[shear + 1, 0], memory[shear + 1, 1], memory[shear + 1, 2]
+        for j in range(PREDICTORS):
+            predictor = 0.0
+            for i in range(len(point)):
+                predictor += warp.projections[shear, j, i] * (point[i] - warp.middle[i])
+            shrink = 1 / math.sqrt(1 + predictor * predictor / _REACH**2)
+            values[j], slopes[j], rise[j] = predictor * shrink, shrink * shrink * shrink, 0.0
+        values[PREDICTORS], shift = 1.0, 0.0
+        for term in range(len(_TERMS)):
+            a, b, c = _TERMS[term, 0], _TERMS[term, 1], _TERMS[term, 2]
+            x, y, z, weight = values[a], values[b], values[c], warp.coefficients[shear, term]
+            shift += weight * x * y * z
+            rise[a] += weight * y * z
+            rise[b] += weight * x * z
+            rise[c] += weight * x * y
+        for i in range(len(point)):
+            point[i] += shift * warp.directions[shear, i]
+    jacobian = 1.0
+    for i in range(len(point)):
+        if warp.skew[i] != 0:
+            y, skew = (point[i] - warp.middle[i]) / warp.width[i], warp.skew[i]
+            root = math.sqrt(y * y + _KNEE**2)
+            slope = 1 + skew * y / root
+            point[i] += warp.width[i] * skew * (root - _KNEE)
+            memory[0, 0, i] = slope
+            memory[0, 1, i] = skew * _KNEE**2 / (root * root * root * slope * warp.width[i])
+            jacobian *= slope
+    return math.log(jacobian)
+
+
+@inner
+def pull_back(warp: Warp, gradient: Floats, memory: Floats) -> None:
+    """Moves the gradient at the point that was last bent to the chains' coordinates."""
+    for i in range(len(gradient)):
+        if warp.skew[i] != 0:
+            gradient[i] = gradient[i] * memory[0, 0, i] + memory[0, 1, i]
+    for shear in range(len(warp.directions)):
+        along = 0.0
+        for i in range(len(gradient)):
+            along += gradient[i] * warp.directions[shear, i]
+        for j in range(PREDICTORS):
+            weight = along * memory[shear + 1, 1, j] * memory[shear + 1, 2, j]
+            for i in range(len(gradient)):
+                gradient[i] += weight * warp.projections[shear, j, i]
