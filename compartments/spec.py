@@ -1,7 +1,7 @@
 """The checked declaration of a problem, which every later stage reads."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,28 +10,39 @@ import numpy as np
 import pandas as pd
 
 from compartments.data.frames import checked_frame
+from compartments.diagram.axes import axis_of
 from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import When, moment_text
 from compartments.language.delays import delay_weights
 from compartments.language.distribution import Distribution
-from compartments.language.expressions import check_name
+from compartments.language.expressions import as_expression, as_text, check_name
 from compartments.language.interventions import Intervention
+from compartments.language.literals import numbers_in, with_numbers
 from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
 from compartments.language.varying import Piecewise
 from compartments.lowering.scope import FitScope
 from compartments.observed.panel import Panel, merge
-from compartments.observed.series import Series, match_series
+from compartments.observed.series import Series, kind_of, match_series
 from compartments.observed.table import Table
 from compartments.process.base import ProcessModel
-from compartments.simulation.interventions import names_needed, span_of
+from compartments.simulation.interventions import intervene, names_needed, span_of
 from compartments.simulation.values import (
     checked_values,
+    is_expression,
     names_reached,
     names_used,
     own_names,
     symbols,
 )
-from compartments.support.errors import CompartmentsError, listing, located
+from compartments.support.errors import (
+    CompartmentsError,
+    check_known,
+    listing,
+    located,
+    shorten,
+    suggestion,
+)
+from compartments.support.limits import EXPRESSION_CHARACTERS
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -64,7 +75,9 @@ class ProblemSpec:
             with located(f"delay {name!r}"):
                 delay_weights(delay, 1.0, 1)
         own = [x for x in observations if isinstance(x, Observe)]
-        mentioned = [name for x in own for name in x.distribution.names] + process.names
+        for observation in own:
+            _check_by(observation, diagram, data)
+        mentioned = [name for family in _distinct(own) for name in family.names] + process.names
         mentioned += names_needed([*diagram.interventions, *interventions])
         for name, text in derived.items():
             with located(f"the expression for {name!r}"):
@@ -83,7 +96,10 @@ class ProblemSpec:
         frame = checked_frame(data, [*observed, *sorted(used)])
         if process.states and start is None:  # they are needed at row 0 too
             start = frame.index[0]
-        counted = bool(delays) or any(_covers_a_row(x, diagram, values) for x in observations)
+        # The table's period is needed by an incidence that gives none of its own.
+        by_row = names_reached(_distinct(x for x in own if x.period is None), diagram, values)
+        counted = bool(delays) or len(own) < len(observations)
+        counted |= not by_row.isdisjoint(diagram.named_flows)
         uneven = [x.columns[0] for x in own if x.period == SINCE_LAST]
         if uneven and start is None and len(times := frame[uneven[0]].dropna().index) > 1:
             gaps = (times[1:] - times[:-1]).sort_values()
@@ -112,10 +128,15 @@ class ProblemSpec:
                     f"{moment_text(fitted.later(fitted.rows + 1))} or later. One that acts "
                     "within the data belongs in the Problem."
                 )
+        timeline = replace(fitted, rows=rows or fitted.rows)
+        # Interventions come first, since their messages list the parameters.
+        diagram, values = intervene(
+            self.diagram, self.values, timeline, [*self.interventions, *scenario]
+        )
         scope = FitScope(
-            self.diagram, self.values, self.table, rows=rows or fitted.rows, natural=natural,
+            diagram, _with_numbers_named(values), self.table, rows=timeline.rows, natural=natural,
             substeps=process.substeps, stepper=process.stepper, delays=self.delays,
-            interventions=[*self.interventions, *scenario], clock=process.clock,
+            interventions=(), clock=process.clock,
         )  # fmt: skip
         scope.backend = self.backend
         scope.history = process.lower(scope, self.mentioned)
@@ -174,12 +195,53 @@ class ProblemSpec:
         return notes
 
 
-def _covers_a_row(observation: Any, diagram: Diagram, values: Mapping[str, Any]) -> bool:
-    """Whether it needs the table's period, as an incidence does that gives none of its own."""
-    if not isinstance(observation, Observe):
-        return True
-    reached = names_reached([observation.distribution], diagram, values)
-    return observation.period is None and not reached.isdisjoint(diagram.named_flows)
+def _with_numbers_named(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each number in a parameter's expression becomes a fixed parameter, and so an argument.
+
+    A solver lowers the expression once for each of its stages, which can then share their work.
+    """
+    named = dict(values)
+    for name, value in values.items():
+        if is_expression(value) and (numbers := numbers_in(expression := as_expression(value))):
+            own = {f"{name}#{place}": number for place, number in enumerate(numbers)}
+            text = as_text(with_numbers(expression, symbols(own)))
+            if len(text) <= EXPRESSION_CHARACTERS:  # or else it could not be read back
+                named |= own | {name: text}
+    return named
+
+
+def _check_by(observation: Observe, diagram: Diagram, data: pd.DataFrame) -> None:
+    if (axis := observation.by) is None:
+        return
+    with located(f"observation by {axis!r}"):
+        if not diagram.strata:
+            raise CompartmentsError("the model has no strata. Stratify it, or remove by.")
+        check_known("axis", [axis], diagram.strata)
+        for label, _ in observation.parts:
+            if (other := diagram.axis_of_label.get(str(label))) == axis:
+                continue
+            if other is not None:
+                raise CompartmentsError(
+                    f"{label!r} is a label of {other}, not of {axis}. Give by={other!r}, or move "
+                    "it to stratum."
+                )
+            fix = ""
+            if not isinstance(observation.column, Mapping):
+                fix = " If the columns are not named after the labels, give {label: column}."
+            raise CompartmentsError(
+                f"unknown label {shorten(label)}. {suggestion(label, diagram.strata[axis])}{fix}"
+            )
+        for label in observation.stratum or ():
+            if axis_of(diagram, label) == axis:
+                raise CompartmentsError(
+                    f"stratum holds {label!r}, but each column has its own {axis}. Keep stratum "
+                    "for the other axes."
+                )
+        check_known("column", observation.columns, data.columns)
+
+
+def _distinct(observations: Iterable[Observe]) -> list[Distribution]:
+    return list({kind_of(x.distribution): x.distribution for x in observations}.values())
 
 
 def _check_names(

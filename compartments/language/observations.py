@@ -1,13 +1,18 @@
 """How the data arise from the model."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from compartments.language.continuous import Flat
 from compartments.language.counts import Multinomial
 from compartments.language.declarations import Declaration
 from compartments.language.distribution import Distribution
+from compartments.language.labels import by_label
 from compartments.support.arrays import finite_number
 from compartments.support.errors import CompartmentsError, check_known, located, shorten
 
@@ -20,35 +25,56 @@ def _labels(stratum: Any) -> tuple[str, ...] | None:
     return tuple(map(str, stratum if isinstance(stratum, list | tuple) else [stratum]))
 
 
+def _names(given: Any) -> Any:
+    """Several columns as a tuple, and anything else as it is."""
+    if isinstance(given, list | tuple | pd.Index | np.ndarray):
+        return tuple(given if isinstance(given, list | tuple) else given.tolist())
+    return given
+
+
+def _as_tuple(names: Any) -> tuple[Any, ...]:
+    if isinstance(names, tuple):
+        return names
+    return (names if isinstance(names, Mapping) else str(names),)
+
+
 @dataclass(frozen=True)
 class Observe(Declaration):
-    """A column of the data and the distribution that it follows.
+    """A column of the data, or one for each stratum, and the distribution that it follows.
 
     In the distribution's arguments, a compartment stands for its prevalence at the end of the row,
     and a named flow for its incidence over the row.
 
     Args:
-        column: The column's name; a list of them for a `Multinomial`.
+        column: The column's name; a list of them for a `Multinomial`. With `by`, a list of columns
+            that are named after their labels, or a mapping from each label to its column (to its
+            list of them for a `Multinomial`). A label that is left out is not observed.
         distribution: What the values follow.
         period: The time that a value covers, in the model's unit; by default one row of the data.
-            With "since_last", each covers the time since the value before it.
+            With "since_last", each covers the time since the value before it in its column.
         stratum: The label or labels that the column covers. Several on one axis are added up.
+            With `by`, they are of the other axes.
         censored_below, censored_above: A limit of detection, as a number or the name of a column.
             A value beyond it counts only as being beyond it, as does a continuous one at it. By
             default there is none.
+        by: The axis of strata along which each label has a column of its own; by default none.
 
     >>> import compartments as cm
     >>> cases = Observe("cases", cm.NegativeBinomial(mean="rho * infection", size="k"))
     >>> suppressed = Observe("deaths", cm.Poisson("death"), censored_below=5)
+    >>> states = Observe(["Goa", "Kerala"], cm.Poisson("rho * infection"), by="region")
+    >>> Observe({"young": "under_65", "old": "over_65"}, cm.Poisson("I"), by="age").columns
+    ('under_65', 'over_65')
     """
 
-    column: str | Sequence[str]
+    column: str | Sequence[str] | Mapping[str, str | Sequence[str]]
     distribution: Distribution
     _: KW_ONLY
     period: float | str | None = None
     stratum: str | Sequence[str] | None = None
     censored_below: float | str | None = None
     censored_above: float | str | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         with located(f"observation of {shorten(self.column)}"):
@@ -57,11 +83,13 @@ class Observe(Declaration):
                 raise CompartmentsError(
                     f'give a distribution such as Poisson(mean="I"), not {shorten(family)}.'
                 )
-            if isinstance(self.column, list):
-                self._set(column=tuple(self.column))
+            self._set(column=_names(self.column) if self.by is None else self._checked_by())
             wanted = len(family.p) if isinstance(family, Multinomial) else 1
-            if len(self.columns) != wanted or not all(isinstance(c, str) for c in self.columns):
-                raise CompartmentsError(f"{family} needs the name of {wanted} column(s).")
+            for _, columns in self.parts:
+                if len(columns) != wanted or not all(isinstance(c, str) for c in columns):
+                    raise CompartmentsError(
+                        f"{family} needs the name of {wanted} column(s){self._advice(wanted)}"
+                    )
             self._set(stratum=_labels(self.stratum))
             if isinstance(self.period, str):
                 check_known("period", [self.period], [SINCE_LAST])
@@ -76,9 +104,41 @@ class Observe(Declaration):
                 if not isinstance(limit, str | None):
                     finite_number(limit, name)
 
+    def _checked_by(self) -> Any:
+        if not isinstance(self.by, str):
+            raise CompartmentsError(
+                f'by takes the name of one axis, as in by="region", but is {shorten(self.by)}. '
+                "For a further axis, give an Observe for each of its labels, with stratum."
+            )
+        if isinstance(self.column, Mapping | pd.Series) and len(self.column):
+            return {label: _names(names) for label, names in by_label(self.column).items()}
+        if isinstance(names := _names(self.column), tuple) and names:
+            if twice := [name for name, count in Counter(map(str, names)).items() if count > 1]:
+                raise CompartmentsError(f"{twice[0]!r} is there twice. Give it once.")
+            return names
+        raise CompartmentsError(
+            f"with by, give a list of columns that are named after the labels of {self.by}, or "
+            "{label: column}."
+        )
+
+    def _advice(self, wanted: int) -> str:
+        if self.by is None:
+            return '. For a column for each stratum, name the axis, as in by="region".'
+        return f" for each label, as in {{label: {'column' if wanted == 1 else '[columns]'}}}."
+
+    @property
+    def parts(self) -> list[tuple[str | None, tuple[str, ...]]]:
+        """Each label of `by` with its columns. Without `by` there is one part, with no label."""
+        column: Any = self.column
+        if self.by is None:
+            return [(None, _as_tuple(column))]
+        if isinstance(column, Mapping):
+            return [(label, _as_tuple(names)) for label, names in column.items()]
+        return [(name, (name,)) for name in column]
+
     @property
     def columns(self) -> tuple[str, ...]:
-        return self.column if isinstance(self.column, tuple) else (str(self.column),)
+        return tuple(column for _, columns in self.parts for column in columns)
 
 
 @dataclass(frozen=True)

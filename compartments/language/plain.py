@@ -17,7 +17,8 @@ from compartments.language.labels import by_label, has_labels, is_data_array
 from compartments.language.parser import NAME, parse_call
 
 _CALL = re.compile(rf"\s*({NAME.pattern})\s*\(")
-_TEXT_KEYS = ("stratum", "censored_below", "censored_above")  # labels and columns, never calls
+# Labels and columns, never calls.
+_TEXT_KEYS = ("column", "stratum", "censored_below", "censored_above")
 
 
 def from_plain(value: Any) -> Any:

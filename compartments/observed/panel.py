@@ -116,7 +116,7 @@ def merge(all_series: Iterable[Series], diagram: Diagram) -> list[Panel]:
     for number, series in enumerate(all_series):
         labels = _by_axis(series, diagram)
         added = frozenset((axis, own) for axis, own in labels.items() if len(own) > 1)
-        kind = series.family, series.transitions, frozenset(labels), added
+        kind = series.kind, frozenset(labels), added
         # A second column on the same cell goes to a second panel.
         taken[cell := (kind, frozenset(labels.items()))] += 1
         groups.setdefault((kind, taken[cell]), []).append((number, series, labels))

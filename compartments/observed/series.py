@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import DAYS_IN, moment_text
 from compartments.language.counts import Multinomial
-from compartments.language.distribution import Distribution
+from compartments.language.distribution import Bounds, Distribution
 from compartments.language.expressions import as_expression
 from compartments.language.functions import Expr, delayed
 from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
@@ -48,6 +48,11 @@ class Series:
         """Whether each value covers the time since the one before."""
         return self.later is not None
 
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """The same for series whose values arise in one way, whatever their strata."""
+        return kind_of(self.family), self.transitions
+
     def where(self, keep: Any) -> "Series":
         limits = None if self.limits is None else self.limits[keep]
         first, last, values = self.first[keep], self.last[keep], self.values[keep]
@@ -73,6 +78,11 @@ class Series:
         return replace(part, limits=None, tail=tail)
 
 
+def kind_of(family: Distribution) -> tuple[Any, ...]:
+    """A key for what many columns have in common. A user's own class may have no hash."""
+    return type(family), repr(family), family.arguments
+
+
 def packed(family: Distribution, entries: Sequence[Any]) -> Any:
     """One entry for each column, in the form that the family takes."""
     return list(entries) if isinstance(family, Multinomial) else entries[0]
@@ -80,6 +90,17 @@ def packed(family: Distribution, entries: Sequence[Any]) -> Any:
 
 def unpacked(family: Distribution, result: Any) -> list[Any]:
     return list(result) if isinstance(family, Multinomial) else [result]
+
+
+class _Uses(NamedTuple):
+    """What a distribution's arguments ask of the data."""
+
+    spans: bool  # whether an entry is an incidence over its rows, not a prevalence at the last
+    at_start: bool  # whether a value at the start can be fitted
+    by_weekday: bool
+    gaps_at_end: Any  # by row from 0: where no entry can end, for want of a column's value
+    gaps_within: Any  # the same for the rows that an entry steps from; None if there are none
+    support: Bounds
 
 
 def match_series(
@@ -90,56 +111,87 @@ def match_series(
     initial: Mapping[str, Any],
     states: Mapping[str, Any],
 ) -> list[Series]:
-    matched = []
+    own = own_names(diagram, values)
+    given = names_reached(initial.values(), diagram, values) - own
+    in_states = names_reached(states.values(), diagram, {})
+    state_gaps = _gaps(in_states.intersection(table.frame.columns), table) if states else None
+
+    def uses_of(family: Distribution, transitions: tuple[str, ...]) -> _Uses:
+        reached = names_reached([family, *transitions], diagram, values)
+        counted = not reached.isdisjoint(diagram.named_flows)
+        lagged = names_reached(_delayed(family, reached, values), diagram, values)
+        spans = counted or bool(table.columns_among(lagged, own))
+        gaps = _gaps(table.columns_among(reached, own), table)
+        if state_gaps is not None and not reached.isdisjoint(states):
+            gaps |= state_gaps
+        return _Uses(
+            spans=spans,
+            at_start=not (spans or lagged or states or reached.isdisjoint(diagram.compartments)),
+            by_weekday=any(_by_weekday(values.get(name), table) for name in reached),
+            gaps_at_end=gaps,
+            gaps_within=state_gaps if counted else None,
+            support=family.support(*(float(a) if a.is_number else a for a in family.arguments)),
+        )
+
+    matched, known = [], {}
     for observation in observations:
         with located(f"observation of {listing(observation.columns)}"):
-            for series in _split(observation, diagram, table):
-                reached = names_reached([series.family, *series.transitions], diagram, values)
-                own = own_names(diagram, values)
-                counted = not reached.isdisjoint(diagram.named_flows)
-                lagged = names_reached(_delayed(series.family, reached, values), diagram, values)
-                spans = counted or bool(table.columns_among(lagged, own))
+            if isinstance(observation, Observe):
+                parts = _of_columns(observation, table)
+            else:
+                parts = _of_transitions(observation, diagram, table)
+        for series in parts:
+            with located(f"observation of {listing(series.columns)}"):
+                period = getattr(observation, "period", None)
+                if period == SINCE_LAST:
+                    series = _since_last(series, table)
+                if series.kind not in known:
+                    known[series.kind] = uses_of(series.family, series.transitions)
+                uses = known[series.kind]
                 # A value that the initial state or the states are made of is no second evidence.
-                given = names_reached(initial.values(), diagram, values) - own
-                at_start = not (spans or lagged or states or given.intersection(series.columns))
-                at_start &= not reached.isdisjoint(diagram.compartments)
-                series = _within_fit(series, table, spans=spans, at_start=at_start)
-                series = _predictable(series, reached, own, counted, table, diagram, states)
-                if spans and getattr(observation, "period", None) is None:
+                at_start = uses.at_start and given.isdisjoint(series.columns)
+                series = _within_fit(series, table, spans=uses.spans, at_start=at_start)
+                series = _predictable(series, uses, table)
+                if uses.spans and period is None:
                     _check_not_sparser(series)
-                    if not any(_by_weekday(values.get(name), table) for name in reached):
+                    if not uses.by_weekday:
                         series = replace(series, doubt=_backlog(series))
                 series = _with_zeros_censored(series)
-                for tail in TAILS:
-                    _check_support(series.term(tail), table)
+                for tail in TAILS[: 1 if series.limits is None else None]:
+                    _check_support(series.term(tail), uses.support, table)
                 matched.append(series)
     return matched
 
 
-def _split(
-    observation: Observe | ObserveTransitions, diagram: Diagram, table: Table
+def _whole(columns: tuple[str, ...], family: Distribution, table: Table, **fields: Any) -> Series:
+    values = np.column_stack([table.values(column) for column in columns])
+    return Series(columns, family, table.first, table.last, values, **fields)
+
+
+def _of_columns(observation: Observe, table: Table) -> list[Series]:
+    given = observation.censored_below, observation.censored_above
+    limits, stratum = _limits(given, table), tuple(observation.stratum or ())
+    parts = [
+        _whole(
+            columns, observation.distribution, table, censoring=given, limits=limits,
+            stratum=stratum if label is None else (label, *stratum),
+        )
+        for label, columns in observation.parts
+    ]  # fmt: skip
+    if observation.period is None or observation.period == SINCE_LAST:
+        return parts
+    timeline = table.timeline
+    span = float(observation.period) / timeline.step
+    if abs(span - round(span)) > 1e-6 or span < 0.5:
+        unit = f" {timeline.unit}s" if timeline.dated and timeline.unit in DAYS_IN else ""
+        raise CompartmentsError(f"period must be a multiple of {timeline.step:g}{unit}.")
+    first = table.last - round(span) + 1
+    return [replace(series, first=first, span=round(span)) for series in parts]
+
+
+def _of_transitions(
+    observation: ObserveTransitions, diagram: Diagram, table: Table
 ) -> list[Series]:
-    def series(columns: tuple[str, ...], family: Distribution, **changes: Any) -> Series:
-        values = np.column_stack([table.values(column) for column in columns])
-        whole = Series(columns, family, table.first, table.last, values)
-        return replace(whole, stratum=tuple(observation.stratum or ()), **changes)
-
-    if isinstance(observation, Observe):
-        given = observation.censored_below, observation.censored_above
-        own = series(observation.columns, observation.distribution, censoring=given)
-        own = replace(own, limits=_limits(given, table))
-        if observation.period is None:
-            return [own]
-        timeline = table.timeline
-        if observation.period == SINCE_LAST:
-            return [_since_last(own, table)]
-        span = float(observation.period) / timeline.step
-        if abs(span - round(span)) > 1e-6 or span < 0.5:
-            unit = f" {timeline.unit}s" if timeline.dated and timeline.unit in DAYS_IN else ""
-            raise CompartmentsError(f"period must be a multiple of {timeline.step:g}{unit}.")
-        first = table.last - round(span) + 1
-        return [replace(own, first=first, span=round(span))]
-
     check_known("flow", observation.flows.values(), diagram.named_flows)
     if np.any(table.last > table.first):
         raise CompartmentsError(
@@ -154,9 +206,12 @@ def _split(
             f"{listing(by_source[None].values())} has no source. Observe it as Poisson."
         )
     return [
-        series(tuple(flows), Multinomial(1, [0] * len(flows)), transitions=tuple(flows.values()))
+        _whole(
+            tuple(flows), Multinomial(1, [0] * len(flows)), table,
+            transitions=tuple(flows.values()), stratum=tuple(observation.stratum or ()),
+        )
         for flows in by_source.values()
-    ]
+    ]  # fmt: skip
 
 
 def _since_last(series: Series, table: Table) -> Series:
@@ -224,7 +279,6 @@ def _delayed(family: Distribution, reached: set[str], values: Mapping[str, Any])
 
 
 def _within_fit(series: Series, table: Table, *, spans: bool, at_start: bool) -> Series:
-    """`spans` says that an entry is an incidence over its rows, not a prevalence at the last."""
     present = np.asarray(~np.isnan(series.values).all(axis=1))
     uneven = spans and series.is_uneven and len(series.last) > 1
     if uneven and series.last[0] > 2 * np.diff(series.last).max():
@@ -246,29 +300,20 @@ def _within_fit(series: Series, table: Table, *, spans: bool, at_start: bool) ->
     return series
 
 
-def _predictable(
-    series: Series,
-    reached: set[str],
-    own: set[str],
-    counted: bool,
-    table: Table,
-    diagram: Diagram,
-    states: Mapping[str, Any],
-) -> Series:
+def _gaps(columns: Iterable[str], table: Table) -> Any:
+    """For each row from 0, whether any of these columns has no value."""
+    gaps = np.zeros(table.timeline.rows + 1, dtype=bool)
+    for column in columns:
+        gaps |= np.isnan(table.by_row(column, 0, table.timeline.rows))
+    return gaps
+
+
+def _predictable(series: Series, uses: _Uses, table: Table) -> Series:
     """The entries for which every column that predicts them has a value."""
-    rows = table.timeline.rows
-    missing = np.zeros(rows + 1, dtype=bool)
-    for column in table.columns_among(reached, own):
-        missing |= np.isnan(table.by_row(column, 0, rows))
-    keep = ~missing[series.last]
-    if states and (counted or not reached.isdisjoint(states)):
-        used = names_reached(states.values(), diagram, {}).intersection(table.frame.columns)
-        gaps = sum((np.isnan(table.by_row(column, 0, rows)) for column in used), missing * 0)
-        before = np.r_[0, np.cumsum(gaps)]
-        if counted:
-            keep &= before[series.last] == before[series.first - 1]
-        if not reached.isdisjoint(states):
-            keep &= gaps[series.last] == 0
+    rows, keep = table.timeline.rows, ~uses.gaps_at_end[series.last]
+    if uses.gaps_within is not None:
+        before = np.r_[0, np.cumsum(uses.gaps_within)]
+        keep &= before[series.last] == before[series.first - 1]
     if not keep.any():
         raise CompartmentsError(
             f"it has no usable value from {moment_text(table.timeline.later(1))} to "
@@ -288,9 +333,8 @@ def _check_not_sparser(series: Series) -> None:
         )
 
 
-def _check_support(series: Series, table: Table) -> None:
-    family = series.family
-    lower, upper = family.support(*(float(a) if a.is_number else a for a in family.arguments))
+def _check_support(series: Series, support: Bounds, table: Table) -> None:
+    family, (lower, upper) = series.family, support
     closed = family.counts or family.takes_bounds
     for column, values in zip(series.columns, series.values.T, strict=True):
         outside = np.isinf(values)

@@ -151,7 +151,7 @@ def _described(intervention: Intervention) -> str:
 def _columns_ahead(spec: ProblemSpec, rows: int) -> Iterator[str]:
     """What becomes of the columns of the data that the model needs beyond the fit."""
     diagram, table = spec.diagram, spec.table
-    roots = [*symbols(diagram.parameters), *(series.family for series in spec.series)]
+    roots = [*symbols(diagram.parameters), *(panel.family for panel in spec.panels)]
     reached = names_reached(roots, diagram, spec.values)
     for column in table.columns_among(reached, own_names(diagram, spec.values)):
         known = ~np.isnan(table.by_row(column, table.timeline.rows + 1, rows))
@@ -179,9 +179,11 @@ def _periods(spec: ProblemSpec) -> dict[str, Period]:
 
     counts = [x for x in (*flows, *spec.values) if reached(*symbols([x])) & flows]
     periods: dict[str, Period] = dict.fromkeys(counts, table.period)
-    for series in spec.series:
-        used = reached(series.family, *symbols(series.transitions))
+    for panel in spec.panels:
+        used = reached(panel.family, *symbols(panel.transitions))
         if used & flows or used.isdisjoint(diagram.compartments):
-            period: Period = series.span * table.timeline.spacing if series.span else table.period
-            periods |= dict.fromkeys(series.columns, SINCE_LAST if series.is_uneven else period)
+            for _, series, _ in panel.members:
+                span = series.span
+                period: Period = span * table.timeline.spacing if span else table.period
+                periods |= dict.fromkeys(series.columns, SINCE_LAST if series.is_uneven else period)
     return periods

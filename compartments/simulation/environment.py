@@ -1,14 +1,16 @@
 """Lowers expressions at one state and time, with the values that a scope gives its names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+from compartments.codegen.program import Variable
 from compartments.diagram.axes import (
     check_differs,
 )
 from compartments.language.expressions import as_expression, rebuild
 from compartments.language.functions import ACROSS, TIME, Expr, mix, operand, sum_over
+from compartments.language.literals import numbers_in, with_numbers
 from compartments.simulation.grid import Grid
-from compartments.simulation.values import is_expression
+from compartments.simulation.values import is_expression, symbols
 from compartments.support.errors import CompartmentsError, check_known, located
 
 
@@ -43,11 +45,18 @@ class Environment:
     def leaf(self, name: str) -> Expr:
         return self.scope.parameter(name)
 
-    def argument(self, expression: Expr) -> Expr:
-        """As `lower`, but a plain number becomes an argument, to keep it out of the source."""
-        if expression.is_Number:
-            return self.scope.build.constant(float(expression))
-        return self.scope.build.let(self.lower(expression))
+    def argument(self, expression: Expr, numbers: Sequence[Variable] | None = None) -> Expr:
+        """As `lower`, but its numbers become arguments, to keep them out of the source.
+
+        `numbers` stand in for the expression's own, in the order of `numbers_in`.
+        """
+        if numbers is None:
+            numbers = [self.scope.build.constant(x) for x in numbers_in(expression)]
+        if expression.is_number:
+            return numbers[0]
+        named = {f"`{x.name}": x for x in numbers}  # no user's name can hold a backtick
+        self.known |= named
+        return self.scope.build.let(self.lower(with_numbers(expression, symbols(named))))
 
     def lower(self, expression: Expr) -> Expr:
         if expression.is_Atom:

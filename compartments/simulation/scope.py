@@ -21,8 +21,9 @@ from compartments.diagram.flatten import check_size
 from compartments.language.calendar import Timeline
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
-from compartments.language.functions import Expr, where
+from compartments.language.functions import ACROSS, Expr, where
 from compartments.language.interventions import Intervention
+from compartments.language.literals import form_of, numbers_in
 from compartments.language.varying import Varying
 from compartments.simulation.curve import Curve
 from compartments.simulation.environment import Environment
@@ -136,18 +137,22 @@ class Scope(Grid):
         strata: tuple[Axis, ...],
         env: Environment,
     ) -> Expr:
-        """Numbers and batches make one array. Each other part is a term of its own."""
+        """Numbers and batches make one array, and like expressions one term. The rest are apart."""
         axes = self.axes.ordered({axis for cell, _ in parts for axis in cell})
         places = {label: i for axis in axes for i, label in enumerate(self.diagram.strata[axis])}
         numbers, terms = np.zeros(self.diagram.shape(axes)), []
         batches: dict[int, Floats] = {}
+        alike: dict[Any, list[tuple[Any, Expr]]] = {}
         flat = np.arange(numbers.size).reshape(numbers.shape)
         for cell, leaf in parts:
             at = tuple(places[cell[axis]] if axis in cell else slice(None) for axis in axes)
             if is_number(leaf):
                 numbers[at] = leaf
             elif is_expression(leaf):
-                terms.append(self.mask(cell) * env.argument(as_expression(leaf)))
+                # Within a sum over strata, a number cannot differ by the stratum that it is for.
+                node = as_expression(leaf)
+                form = node if node.has(*ACROSS) else form_of(node)
+                alike.setdefault(form, []).append((at, node))
             elif isinstance(leaf, Distribution | Varying):
                 rest = tuple(axis for axis in strata if self.labels[axis].name not in cell)
                 own = self.declared(origin.at(cell), leaf, rest)
@@ -155,10 +160,23 @@ class Scope(Grid):
             else:
                 batches |= dict.fromkeys(np.ravel(flat[at]), self._batch(origin, leaf))
         over = Shape(None, tuple(self.strata[axis] for axis in axes))
+        terms += [self._alike(group, over, env) for group in alike.values()]
         if batches:
             self.batches += [batches.get(place, np.zeros(1)) for place in range(numbers.size)]
             terms.append(self.build.input(over))
         return self.build.let(sympy.Add(self.build.constant(numbers, over), *terms))
+
+    def _alike(self, group: list[tuple[Any, Expr]], over: Shape, env: Environment) -> Expr:
+        """Expressions of one form, each at its own index of `over`, and 0 elsewhere."""
+        first, shape = group[0][1], self.build.arguments.dimensions(over)
+        # Elsewhere the first one's numbers stand in, which are known to suit the form.
+        used, numbers = np.zeros(shape), np.tile(numbers_in(first), (*shape, 1))
+        for at, expression in group:
+            used[at], numbers[at] = 1, numbers_in(expression)
+        own = None
+        if not first.has(*ACROSS):
+            own = [self.build.constant(x, over) for x in np.moveaxis(numbers, -1, 0)]
+        return self.build.constant(used, over) * env.argument(first, own)
 
     def initial_state(self, initial: Mapping[str, Any]) -> dict[str, Variable]:
         """Every compartment at row 0. One that is not given starts empty."""

@@ -114,4 +114,10 @@ def _leave_one_out(fit: Fit) -> Any:
     for term, density in zip(terms, scope.evaluate(outputs, projection.points), strict=True):
         np.add.at(by_row, term.last, density.T)
     observed = np.unique(np.concatenate([term.last for term in terms]))
-    return array_stats.loo(by_row[observed, None])
+    densities = by_row[observed]
+    # Nothing is learnt from a value that no unknown bears on, such as one at a fixed start.
+    found = np.zeros((3, len(observed)))
+    found[0] = densities[:, 0]
+    if (varying := np.ptp(densities, axis=1) != 0).any():
+        found[:, varying] = array_stats.loo(densities[varying, None])
+    return found

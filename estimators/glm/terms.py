@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import sympy
 
+from compartments.codegen.program import shape_of
 from compartments.density.posterior import Posterior
 from compartments.language import functions
 from compartments.language.distribution import Distribution
@@ -59,7 +60,18 @@ class Splitter:
         self.posterior, self.scope, self.measurement = posterior, posterior.scope, measurement
 
     def terms(self) -> Terms:
-        return self._logarithm(self.measurement.panel.family.arguments[0], self.measurement.window)
+        """Each multiplier is at the labels that are observed."""
+        scope, panel = self.scope, self.measurement.panel
+        mean = panel.family.arguments[0]
+        terms = self._logarithm(mean, self.measurement.window)
+        for name, labels in panel.shared.items():
+            for unknown, multiplier in terms.items():
+                if (axis := scope.strata[name]) in shape_of(multiplier).strata:
+                    if len(labels) > 1:
+                        raise self._refusal(mean, "adds up strata that depend differently on {}")
+                    own = functions.where(scope.mask({name: labels}), multiplier, 0)
+                    terms[unknown] = scope.summed(own, [axis])
+        return terms
 
     def _logarithm(self, node: Expr, env: Environment) -> Terms:
         """The terms of log(node)."""
@@ -130,7 +142,8 @@ class Splitter:
 
     def _value(self, node: Expr, env: Environment, *, logged: bool) -> Terms:
         scope, name = self.scope, node.name
-        diagram, value = scope.diagram, scope.values.get(name)
+        # As the user wrote it, with its numbers in place.
+        diagram, value = scope.diagram, self.posterior.spec.values.get(name, scope.values.get(name))
         split = self._logarithm if logged else self._linear
         if name in diagram.defined:
             return split(diagram.defined[name], env)

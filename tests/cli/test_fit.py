@@ -194,3 +194,35 @@ def test_a_disk_that_fills_leaves_the_earlier_results_whole(command, monkeypatch
     monkeypatch.setattr(Path, "write_bytes", fill)
     status, _, errors = command("fit", "analysis.toml", "--seed", 2)
     assert status == 1 and "No space" in errors and contents() == before
+
+
+BY_REGION = """
+initial = { S = { Goa = 500, Kerala = 900 }, I = { Goa = 9, Kerala = 9 } }
+parameters = { beta = "LogNormal(-1, 1)", gamma = 0.2 }
+estimator = { kind = "MaximumPosterior", seed = 1 }
+forecast = { days = 2 }
+method = "difference"
+backend = "numpy"
+data.table = { day = [1, 2, 3, 4], Goa = [4, 5, 5, 8], Kerala = [3, 6, 7, 7], KL = [3, 6, 7, 7] }
+observations = [{ column = COLUMNS, distribution = "Poisson(infection)", by = "region" }]
+
+[model]
+compartments = ["S", "I"]
+flows = [
+    { source = "S", target = "I", rate = "beta * I / (S + I)", name = "infection" },
+    { source = "I", target = "S", rate = "gamma" },
+]
+refinements = [{ stratify = "region", labels = ["Goa", "Kerala"], mixing = "separate" }]
+"""
+
+
+@pytest.mark.parametrize(
+    ("columns", "second"),
+    [('["Goa", "Kerala"]', "Kerala"), ('{ Goa = "Goa", Kerala = "KL" }', "KL")],
+)
+def test_an_observation_by_region(command, columns, second):
+    status, _, errors = command("fit", write(BY_REGION.replace("COLUMNS", columns)), "--out", "out")
+    assert status == 0, errors
+    assert list(cm.load_fit("out/fit.nc").problem.spec.observed) == ["Goa", second]
+    for name in ("fitted.csv", "forecast.csv"):
+        assert second in Path("out", name).read_text(encoding="utf-8")
