@@ -92,6 +92,7 @@ class Masked(Environment):
         self._totals: dict[Expr, Expr] = {}
 
     def unmasked(self, name: str) -> Expr:
+        """The value in every cell of a name that `state` does not give."""
         return super().leaf(name)
 
     def leaf(self, name: str) -> Expr:

@@ -133,6 +133,18 @@ def test_the_program_is_the_same_for_any_number_of_regions_and_any_gaps():
     assert program(made(3, 0)) == program(made(8, 1)) == program(made(50, 2, slice(7, 30)))
 
 
+def test_transitions_make_one_program_too():
+    def made(labels, seed):
+        data = counts([x + n for x in labels for n in "12"], seed)
+        observations = [
+            cm.ObserveTransitions({f"{x}1": "infection", f"{x}2": "recovery"}, stratum=x)
+            for x in labels
+        ]
+        return regions(data if seed else data.fillna(2), observations, labels=list(labels))
+
+    assert program(made("ab", 0)) == program(made("abcdefg", 1))
+
+
 @dataclass  # not frozen, and so with no hash
 class Laplace(cm.Distribution):
     centre: object
