@@ -134,12 +134,34 @@ def flatten(diagram: Diagram) -> Diagram:
             for cell in writer.cells(writer.of_name(name)):
                 writer.defined[writer.name(name, cell)] = writer.at(expression, cell)
         flows = tuple(flat for flow in diagram.flows for flat in writer.flows(flow))
-        definitions, defaults = _Texts(writer.defined), flatten_values(diagram, diagram.defaults)
-        names, sums = tuple(diagram.elements), frozenset(writer.sums)
-        flat = Diagram(names, flows, definitions, defaults, diagram.name, sums=sums)
+        outline, sums = flat_outline(diagram), frozenset(writer.sums)
+        flat = replace(outline, flows=flows, definitions=_Texts(writer.defined), sums=sums)
         vars(flat)["defined"] = writer.defined  # spares parsing it all again
         vars(diagram)["_flat"] = flat
     result: Diagram = vars(diagram)["_flat"]
+    return result
+
+
+def flat_outline(diagram: Diagram) -> Diagram:
+    """The compartments, parameters and defaults of `flatten`, without the cost of its flows.
+
+    >>> from compartments.models import sir
+    >>> flat_outline(sir.stratify("age", ["young", "old"], differ=["beta"])._diagram).parameters
+    ('beta[old]', 'beta[young]', 'gamma')
+    """
+    if not diagram.strata:
+        return diagram
+    if "_outline" not in vars(diagram):
+        defaults = flatten_values(diagram, diagram.defaults)
+        outline = Diagram(tuple(diagram.elements), (), {}, defaults, diagram.name)
+        names = (
+            element_name(name, cell)
+            for name in diagram.parameters
+            for cell in diagram.cells(diagram.axes_of(name))
+        )
+        vars(outline)["parameters"] = tuple(sorted(names))
+        vars(diagram)["_outline"] = outline
+    result: Diagram = vars(diagram)["_outline"]
     return result
 
 

@@ -21,7 +21,7 @@ from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError
 from compartments.symbolic.reproduction import reproduction_number
 
-_MOST_FOR_R0, _WORK_FOR_R0 = 500, 1e8  # compartments, and entries of all the matrices
+_WORK_FOR_R0 = 5e8  # entries of the matrices of all the draws
 
 
 class Quantities:
@@ -116,15 +116,6 @@ class Quantities:
 
     def _r0(self, variables: list[Variable], arrays: list[Floats]) -> tuple[Shape, Floats]:
         diagram, count = self.scope.diagram, len(arrays[0])
-        size, times = (
-            len(diagram.elements),
-            max(x.shape[1] if v.over.lead else 1 for v, x in zip(variables, arrays, strict=True)),
-        )
-        if diagram.strata and (size > _MOST_FOR_R0 or count * times * size**2 > _WORK_FOR_R0):
-            raise CompartmentsError(
-                f"{count:,} draws of {size:,} compartments would take too long. Call "
-                "model.r0_value at the values that you want."
-            )
         # What is the same in every draw goes in once, which saves most of the work.
         given = [
             by_stratum(self.scope, variable, array if variable.varies else array[:1])
@@ -134,5 +125,5 @@ class Quantities:
         initial = dict(zip(diagram.compartments, given[len(values) :], strict=True))
         over = Shape(next((v.over.lead for v in variables if v.over.lead), None))
         shape = (count, *self.scope.build.arguments.dimensions(over))
-        r0 = reproduction_number(diagram, values, initial)
+        r0 = reproduction_number(diagram, values, initial, most_work=_WORK_FOR_R0)
         return over, np.broadcast_to(r0, shape if over.lead else (count, 1)).reshape(shape)

@@ -8,11 +8,12 @@ unstable state. With no initial state, starts of many sizes must agree on F and 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 
 from compartments.language.evaluate import evaluate
-from compartments.support.arrays import Floats
+from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError, listing
 from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.inputs import Point, batch_shape
@@ -20,6 +21,9 @@ from compartments.symbolic.roles import Roles
 from compartments.symbolic.seasons import ANY_TIME, refuse_time
 from compartments.symbolic.steady_state import System, steady_state
 from compartments.symbolic.tangent import Tangent
+
+# Whether F and V at one state are those at some others, within a tolerance.
+Agreement = Callable[[Floats, Iterable[Floats], float], bool]
 
 CHOOSE_STATE = "Give the state at which to take R0 with disease_free=."
 
@@ -34,23 +38,23 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     if not names:
         return empty
 
-    def jacobian(state: Floats, at: Point = point) -> Floats:
+    def jacobian(state: Floats, at: Point) -> Floats:
         tangent = Tangent(at | dict(zip(names, state.T, strict=True)), roles.infected)
         found = [tangent(arrow.total)[1] for arrow in roles.touching]
         return np.hstack(
             np.broadcast_arrays(*(gradient for gradient in found if gradient is not None))
         )
 
+    def agree(first: Floats, others: Iterable[Floats], tolerance: float, at: Point = point) -> bool:
+        base = jacobian(first, at)
+        return all(same(base, jacobian(other, at), tolerance) for other in others)
+
     # As in beta * S / N, the state may cancel. Then it need not even have an equilibrium.
-    probes = _probes(len(names))
-
-    def cancels(others: Iterable[Floats], at: Point) -> bool:
-        first = jacobian(probes[0][None], at)
-        return all(_same(first, jacobian(other[None], at), 1e-12) for other in others)
-
+    probes = probe_states(len(names))
+    probe, *others = (state[None] for state in probes)
     one_row = {name: value[:1] for name, value in point.items()}  # a cheap way to rule it out
-    if cancels(probes[1:], one_row) and cancels(probes[1:], point):
-        return empty | dict(zip(names, probes[0][:, None], strict=True))
+    if agree(probe, others, 1e-12, one_row) and agree(probe, others, 1e-12):
+        return empty | dict(zip(names, probe.T, strict=True))
 
     arrows = _background(roles)
     refuse_time(roles.reader, arrows, values | empty)
@@ -60,9 +64,17 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
     starts = probes if initial is None else [_stack(before_infection(roles, initial), names)]
     length = np.broadcast_shapes(batch_shape(needed), starts[0].shape[:-1], 1)
     starts = [np.array(np.broadcast_to(start, (*length, len(names)))) for start in starts]
-    if _grows_in_proportion(system, length) and cancels([2 * probes[0]], point):
+    if grows_in_proportion(system, length[0], len(names)) and agree(probe, [2 * probe], 1e-12):
         system = System(names, arrows, system.point, shares=True)
     ends = [_distinct_steady_states(system, start) for start in starts]
+    state = empty | dict(zip(names, common_end(names, ends, agree).T, strict=True))
+    if roles.susceptible:
+        _refuse_extinction(roles, values, state)
+    return state
+
+
+def common_end(names: tuple[str, ...], ends: list[Floats], agree: Agreement) -> Floats:
+    """The state to take, from those at which each start came to rest."""
     # A guessed start may be too wild to follow; the others then speak for it.
     reached = reduce(lambda first, other: np.where(np.isnan(first), other, first), ends)
     ends = [np.where(np.isnan(end), reached, end) for end in ends]
@@ -71,11 +83,17 @@ def disease_free_state(roles: Roles, values: Point, initial: Point | None) -> Po
             f"without infection, {listing(names)} reach no equilibrium at these values: the "
             f"population grows without bound, cycles, or is empty. {CHOOSE_STATE}"
         )
-    _refuse_ambiguity(names, ends, jacobian)
-    state = empty | dict(zip(names, ends[0].T, strict=True))
-    if roles.susceptible:
-        _refuse_extinction(roles, values, state)
-    return state
+    _refuse_ambiguity(names, ends, agree)
+    return ends[0]
+
+
+def distinct_rows(rows: Floats) -> tuple[Integers, Integers]:
+    """Which rows to keep, and the place of each row among those."""
+    order = np.lexsort(rows.T)  # several times as fast as np.unique along an axis
+    new = np.append(True, np.diff(rows[order], axis=0).any(1))
+    places = np.empty_like(order)
+    places[order] = np.cumsum(new) - 1
+    return order[new], places
 
 
 def _distinct_steady_states(system: System, start: Floats) -> Floats:
@@ -83,11 +101,7 @@ def _distinct_steady_states(system: System, start: Floats) -> Floats:
     if len(start) == 1:
         return steady_state(system, start)
     varying = {name: value for name, value in system.point.items() if value.size > 1}
-    rows = np.column_stack([start, *varying.values()])
-    order = np.lexsort(rows.T)  # several times as fast as np.unique along an axis
-    new = np.append(True, np.diff(rows[order], axis=0).any(1))
-    kept, places = order[new], np.empty_like(order)
-    places[order] = np.cumsum(new) - 1
+    kept, places = distinct_rows(np.column_stack([start, *varying.values()]))
     point = {**system.point, **{name: value[kept] for name, value in varying.items()}}
     return steady_state(replace(system, point=point), start[kept])[places]
 
@@ -136,11 +150,9 @@ def no_susceptibles(roles: Roles) -> CompartmentsError:
     )
 
 
-def _refuse_ambiguity(
-    names: tuple[str, ...], ends: list[Floats], jacobian: Callable[[Floats], Floats]
-) -> None:
-    others = [end for end in ends if not _same(ends[0], end, 1e-9)]
-    if not all(_same(jacobian(ends[0]), jacobian(end), 1e-7) for end in others):
+def _refuse_ambiguity(names: tuple[str, ...], ends: list[Floats], agree: Agreement) -> None:
+    others = [end for end in ends if not same(ends[0], end, 1e-9)]
+    if others and not agree(ends[0], others, 1e-7):
         shown = (zip(names[:6], end[0], strict=False) for end in ends)
         states = dict.fromkeys(", ".join(f"{n} = {x:.3g}" for n, x in pairs) for pairs in shown)
         choices = " or ".join(f"({state})" for state in list(states)[:3])
@@ -151,22 +163,24 @@ def _refuse_ambiguity(
         )
 
 
-def _grows_in_proportion(system: System, length: tuple[int, ...]) -> bool:
+def grows_in_proportion(
+    system: Callable[[Floats], tuple[Floats, Any, Floats]], length: int, count: int
+) -> bool:
     """Whether the total changes, and at a rate that does not depend on its size."""
-    state = np.tile(_probes(len(system.names))[0], (*length, 1))
+    state = np.tile(probe_states(count)[0], (length, 1))
     (change, _, gross), (doubled, *_) = system(state), system(2 * state)
     drifts = np.any(np.abs(change.sum(1)) > 1e-12 * gross.sum(1))
     return bool(drifts and np.all(np.abs(doubled - 2 * change) <= 1e-12 * gross))
 
 
 @cache
-def _probes(count: int) -> list[Floats]:
+def probe_states(count: int) -> list[Floats]:
     """Populations of very different sizes and make-up."""
     rng = np.random.default_rng(0)
     return [size * rng.uniform(0.5, 1.5, count) for size in (1e3, 1e-2, 1, 30, 1e6, 1e9)]
 
 
-def _same(first: Floats, second: Floats, tolerance: float) -> bool:
+def same(first: Floats, second: Floats, tolerance: float) -> bool:
     floor = 1e-15 * np.nanmax(np.abs(first), initial=0)
     return bool(np.allclose(first, second, rtol=tolerance, atol=floor, equal_nan=True))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartments.diagram.diagram import Diagram, element_name
-from compartments.diagram.flatten import flatten, flatten_values
+from compartments.diagram.flatten import flat_outline, flatten, flatten_values
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_expression, dependency_order, names_in
 from compartments.language.functions import Expr
@@ -18,18 +18,21 @@ from compartments.symbolic.vanishing import Vanishing
 Given = Mapping[str, Any]  # by name: numbers, arrays, or expressions of parameters
 Point = dict[str, Floats]
 
-_NUMBERS_AT_ONCE = 2_000_000
+NUMBERS_AT_ONCE = 2_000_000
 
 
 def without_strata(
     diagram: Diagram, values: Given | None = None, *states: Given | None
 ) -> tuple[Any, ...]:
     """The diagram written out, and the values and states by the names that they then have."""
+    return flatten(diagram), *by_flat_names(diagram, values, *states)
+
+
+def by_flat_names(diagram: Diagram, values: Given | None, *states: Given | None) -> list[Any]:
     if not diagram.strata:
-        return diagram, values, *states
+        return [values, *states]
     known = {**diagram.defaults, **(values or {})}
-    flat = (given and flatten_values(diagram, given, known) for given in (values, *states))
-    return flatten(diagram), *flat
+    return [given and flatten_values(diagram, given, known) for given in (values, *states)]
 
 
 def flat_names(diagram: Diagram, names: Any) -> Any:
@@ -55,7 +58,8 @@ def parameter_names(diagram: Diagram, *given: Given | None) -> list[str]:
             if is_formula(value):
                 with located(f"the value of {name!r}"):
                     names |= dict.fromkeys(names_in(as_expression(value)))
-    return [name for name in names if name not in diagram.compartments]
+    compartments = set(diagram.compartments)
+    return [name for name in names if name not in compartments]
 
 
 def check_parameters(diagram: Diagram, values: Given | None, *states: Given | None) -> None:
@@ -63,9 +67,9 @@ def check_parameters(diagram: Diagram, values: Given | None, *states: Given | No
     _check_mappings(values, *states)
     names = parameter_names(diagram, values, *states)
     if diagram.strata:  # a formula may be given for one stratum
-        flat = without_strata(diagram, values, *states)
-        own = {*flat[0].parameters, *flat[0].defaults}
-        names += [name for name in parameter_names(*flat) if name not in own]
+        outline, flat = flat_outline(diagram), by_flat_names(diagram, values, *states)
+        own = {*outline.parameters, *outline.defaults}
+        names += [name for name in parameter_names(outline, *flat) if name not in own]
     known = dict.fromkeys([*names, "t"])
     check_known("parameter", [name for name in values or {} if name not in known], known)
 
@@ -136,7 +140,7 @@ def chunks(width: int, *points: Point) -> Iterator[list[Point]]:
         {k: (v if v.size == 1 else np.broadcast_to(v, shape)).reshape(-1) for k, v in point.items()}
         for point in points
     ]
-    length = max(1, _NUMBERS_AT_ONCE // width)
+    length = max(1, NUMBERS_AT_ONCE // width)
     for start in range(0, int(np.prod(shape)), length):
         piece = slice(start, start + length)
         yield [{k: v if v.size == 1 else v[piece] for k, v in point.items()} for point in flat]

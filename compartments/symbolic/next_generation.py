@@ -22,8 +22,9 @@ from compartments.symbolic.disease_free import no_susceptibles
 from compartments.symbolic.disease_free_formula import DiseaseFree, disease_free_formula
 from compartments.symbolic.inputs import Given
 from compartments.symbolic.jacobian import Jacobian
+from compartments.symbolic.matrices import Matrices, never_ends
 from compartments.symbolic.radius import radius_formula, spectral_radius
-from compartments.symbolic.reproduction import Matrices, imported, never_ends, not_disease_free
+from compartments.symbolic.reproduction import imported, not_disease_free
 from compartments.symbolic.roles import Roles, roles_of
 from compartments.symbolic.seasons import refuse_time
 from compartments.symbolic.terms import Match
@@ -55,7 +56,7 @@ class NextGeneration:
         ):
             # With numbers throughout, signs can be checked.
             F, V = (np.array([matrix.tolist()], dtype=float) for matrix in (self.F, self.V))
-            Matrices(roles, F, V).next_generation()
+            Matrices.checked(roles, F, V).next_generation()
         self._reduced: Rows | None = None
         try:
             self._reduced = self._product(self._entries)

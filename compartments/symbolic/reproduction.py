@@ -1,14 +1,15 @@
 """Reproduction numbers as numbers, for whole arrays of parameters and states at once."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import cache
-from math import prod
+from math import inf, prod
 from typing import Any
 
 import numpy as np
 
 from compartments.diagram.diagram import Diagram
+from compartments.diagram.flatten import flat_outline, flatten
 from compartments.language.functions import Expr
 from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, listing
@@ -16,82 +17,91 @@ from compartments.symbolic import inputs
 from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.disease_free import disease_free_state
 from compartments.symbolic.inputs import Given, Point
-from compartments.symbolic.roles import Roles, roles_of
+from compartments.symbolic.matrices import Matrices
+from compartments.symbolic.roles import Roles, chosen_infected, roles_of
 from compartments.symbolic.seasons import ANY_TIME, refuse_time
-from compartments.symbolic.steady_state import eigenvalues
+from compartments.symbolic.stratified import MustWriteOut
 from compartments.symbolic.tangent import Tangent, add, scale
 
+Measure = Callable[[Matrices], Floats]
 
-@dataclass(frozen=True)
-class Matrices:
-    """F (new infections) and V (transitions) for a flat batch."""
-
-    roles: Roles
-    F: Floats
-    V: Floats
-
-    def __post_init__(self) -> None:
-        if np.any(-1e-12 * np.abs(self.F).max() > self.F):
-            raise CompartmentsError(
-                "the rate of new infections is below 0 at these values. Check the parameters of "
-                f"{listing(arrow.flow.label for arrow in self.roles.infections)}."
-            )
-
-    def next_generation(self) -> tuple[list[str], Floats]:
-        """The compartments in which infections begin, and F V^-1 among them."""
-        targets = {arrow.target for arrow in self.roles.infections}
-        rows = [place for place, name in enumerate(self.roles.infected) if name in targets]
-        try:
-            # The last column starts everywhere: a reservoir that no infection reaches must end too.
-            starts = np.c_[np.eye(self.V.shape[1])[:, rows], np.ones(self.V.shape[1])]
-            stays = np.linalg.solve(self.V, starts[None])
-            flux = np.abs(self.V) @ np.abs(stays)
-            ends = flux.max() < 1e13 and np.all(stays >= -1e-9 * stays.max(1, keepdims=True))
-        except np.linalg.LinAlgError:
-            ends = False
-        if not ends:
-            raise never_ends(self.roles.infected)
-        return [self.roles.infected[row] for row in rows], self.F[:, rows] @ stays[:, :, :-1]
-
-    def radius(self) -> Floats:
-        return largest_eigenvalue(self.next_generation()[1])
+# A matrix takes longer written out, and so does reading the diagram.
+_SLOWER_WRITTEN_OUT, _MOST_WRITTEN_OUT = 5, 500
 
 
-def largest_eigenvalue(matrices: Floats) -> Floats:
-    radius: Floats = np.abs(eigenvalues(matrices)).max(-1)
-    return radius
-
-
-def reproduction_number(diagram: Diagram, values: Given | None, initial: Given | None) -> Floats:
+def reproduction_number(
+    diagram: Diagram, values: Given | None, initial: Given | None, *, most_work: float | None = None
+) -> Floats:
     """R0, in the shape to which `values` and `initial` broadcast.
+
+    A stratified diagram is refused if its matrices would have more than `most_work` entries in all.
 
     >>> from compartments.models import sir
     >>> reproduction_number(sir._diagram, {"beta": [0.5, 1], "gamma": 0.25}, {"S": 99, "I": 1})
     array([2., 4.])
     """
-    return at_disease_free(Matrices.radius, diagram, values, initial, None, None)
+    values, initial = inputs.by_flat_names(diagram, values, initial)
+    return at_disease_free(None, diagram, values, initial, None, None, most_work=most_work)
 
 
 def at_disease_free(
-    measure: Callable[[Matrices], Floats],
+    measure: Measure | None,
     diagram: Diagram,
     values: Given | None,
     initial: Given | None,
     infected: Iterable[str] | None,
     disease_free: Given | None,
+    *,
+    most_work: float | None = None,
 ) -> Floats:
-    """Any measure of F and V at the disease-free state, over a batch."""
-    diagram, values, initial, disease_free = inputs.without_strata(
-        diagram, values, initial, disease_free
-    )
-    roles = roles_of(diagram, infected)
-    point = inputs.parameter_values(diagram, values)
-    given, what = (initial, "initial") if disease_free is None else (disease_free, "disease_free")
-    state = inputs.state_values(diagram, given, point, what) if given else {}
+    """R0, or another `measure` of F and V at the disease-free state. All names are flat ones."""
+    chosen, named = disease_free is not None, chosen_infected(diagram, infected)
+    given, what = (disease_free, "disease_free") if chosen else (initial, "initial")
+
+    def numbers(flat: Diagram) -> tuple[Point, Point]:
+        point = inputs.parameter_values(flat, values)
+        return point, inputs.state_values(flat, given, point, what) if given else {}
+
+    if diagram.strata:
+        # Imported here, since a diagram without strata should not wait for scipy's solvers.
+        from compartments.symbolic.stratified import reproduction as over_arrays
+        from compartments.symbolic.stratified.roles import stratified_roles
+
+        with suppress(MustWriteOut):
+            masks = stratified_roles(diagram, named)
+            points = numbers(flat_outline(diagram))
+            if most_work is not None:
+                _check_work(diagram, points, over_arrays.entries_per_member(masks), most_work)
+            return over_arrays.measure_over_arrays(measure, masks, *points, chosen=chosen)
+        if most_work is not None:
+            size = len(diagram.elements)
+            each = inf if size > _MOST_WRITTEN_OUT else _SLOWER_WRITTEN_OUT * size**2
+            _check_work(diagram, numbers(flat_outline(diagram)), each, most_work)
+    roles = roles_of(flatten(diagram), named)
     return _over_batch(
-        lambda *piece: measure(linearise(roles, *piece, chosen=disease_free is not None)),
-        roles, point, state,
+        lambda *piece: (measure or Matrices.radius)(linearise(roles, *piece, chosen=chosen)),
+        roles, *numbers(roles.diagram),
     )  # fmt: skip
+
+
+def check_has_r0(diagram: Diagram, infected: Iterable[str] | None) -> None:
+    """Refuse a diagram that has none, whatever the values."""
+    if diagram.strata:
+        from compartments.symbolic.stratified.roles import stratified_roles
+
+        with suppress(MustWriteOut):
+            stratified_roles(diagram, chosen_infected(diagram, infected))
+            return
+    roles_of(flatten(diagram), infected)
+
+
+def _check_work(diagram: Diagram, points: Iterable[Point], each: float, most: float) -> None:
+    count = prod(inputs.batch_shape(*points))
+    if count * each > most:
+        raise CompartmentsError(
+            f"{count:,} sets of values for {len(diagram.elements):,} compartments would take too "
+            "long. Call model.r0_value at the values that you want."
+        )
 
 
 def linearise(roles: Roles, values: Point, state: Point, *, chosen: bool) -> Matrices:
@@ -107,13 +117,6 @@ def linearise(roles: Roles, values: Point, state: Point, *, chosen: bool) -> Mat
             if np.any(tangent(arrow.total)[0] > 0):
                 raise imported(roles, arrow)
     return _assemble(roles, lambda arrow: tangent(arrow.total)[1])
-
-
-def never_ends(names: Iterable[str]) -> CompartmentsError:
-    return CompartmentsError(
-        f"infection in {listing(names)} never ends, even with no new infections, so R0 is not "
-        "finite. Give it a way out at a rate above 0, and mark infected births with infection=True."
-    )
 
 
 def not_disease_free(roles: Roles) -> CompartmentsError:
@@ -226,7 +229,7 @@ def _assemble(roles: Roles, coefficients: Callable[[Arrow], Any]) -> Matrices:
                 F[:, places[arrow.target]] += row
             else:
                 V[:, places[arrow.target]] -= row
-    return Matrices(roles, F, V)
+    return Matrices.checked(roles, F, V)
 
 
 def _over_batch(

@@ -14,14 +14,20 @@ from compartments.symbolic.terms import Match
 from compartments.symbolic.vanishing import Names, Vanishing
 
 
+def chosen_infected(diagram: Diagram, infected: Iterable[str] | None) -> Names | None:
+    """The user's choice, checked against the names of the diagram written out."""
+    if infected is None:
+        return None
+    if isinstance(infected, str) or not isinstance(infected, Iterable):
+        raise CompartmentsError(f"infected must be a list, but is {shorten(infected)}.")
+    infected = list(infected)
+    check_known("compartment", infected, diagram.elements)
+    return frozenset(infected)
+
+
 def roles_of(diagram: Diagram, infected: Iterable[str] | None = None) -> "Roles":
     """Worked out once for each diagram, and kept with it as its cached properties are."""
-    if infected is not None:
-        if isinstance(infected, str) or not isinstance(infected, Iterable):
-            raise CompartmentsError(f"infected must be a list, but is {shorten(infected)}.")
-        infected = list(infected)
-        check_known("compartment", infected, diagram.compartments)
-        infected = frozenset(infected)
+    infected = chosen_infected(diagram, infected)
     known: dict[Names | None, Roles] = vars(diagram).setdefault("_roles", {})
     if infected not in known:
         known[infected] = Roles(diagram, infected)

@@ -5,7 +5,7 @@ total, stay in the basin where they began, and end as Newton's method. scipy's s
 system at a time, and a fit has thousands.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,9 @@ import numpy as np
 from compartments.support.arrays import Floats
 from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.tangent import Tangent
+
+# The rates of change, their Jacobian, and the size of the terms that make them up.
+Rates = tuple[Floats, Floats, Floats]
 
 _MOST_STEPS = 400
 _ROUNDING = 1e-14
@@ -29,8 +32,7 @@ class System:
     point: Mapping[str, Any]
     shares: bool = False
 
-    def __call__(self, state: Floats) -> tuple[Floats, Floats, Floats]:
-        """The rates of change, their Jacobian, and the size of the terms that make them up."""
+    def __call__(self, state: Floats) -> Rates:
         places = {name: place for place, name in enumerate(self.names)}
         tangent = Tangent({**self.point, **dict(zip(self.names, state.T, strict=True))}, self.names)
         change, gross = np.zeros_like(state), np.zeros_like(state)
@@ -44,18 +46,23 @@ class System:
                     if gradient is not None:
                         jacobian[:, places[end]] += sign * gradient
         gross += _times(np.abs(jacobian), np.abs(state))
-        if self.shares:
-            total = state.sum(1, keepdims=True)
-            growth = change.sum(1, keepdims=True) / total
-            jacobian -= state[:, :, None] * ((jacobian.sum(1) - growth) / total)[:, None, :]
-            jacobian -= growth[:, :, None] * np.eye(len(places))
-            change -= growth * state
-            # The growth is itself a difference, and a constant compartment has no other term.
-            gross += gross.sum(1, keepdims=True) / total * np.abs(state)
-        return change, jacobian, gross
+        rates = change, jacobian, gross
+        return without_growth(state, *rates) if self.shares else rates
 
 
-def steady_state(system: System, start: Floats) -> Floats:
+def without_growth(state: Floats, change: Floats, jacobian: Floats, gross: Floats) -> Rates:
+    """With the growth of the total taken out, so that its shares can come to rest."""
+    total = state.sum(1, keepdims=True)
+    growth = change.sum(1, keepdims=True) / total
+    jacobian -= state[:, :, None] * ((jacobian.sum(1) - growth) / total)[:, None, :]
+    jacobian -= growth[:, :, None] * np.eye(state.shape[1])
+    change -= growth * state
+    # The growth is itself a difference, and a constant compartment has no other term.
+    gross += gross.sum(1, keepdims=True) / total * np.abs(state)
+    return change, jacobian, gross
+
+
+def steady_state(system: Callable[[Floats], Rates], start: Floats) -> Floats:
     """The stable equilibrium reached from each row of `start`, or NaN where none is."""
     state, peak = start.copy(), np.abs(start)
     change, jacobian, gross = system(state)

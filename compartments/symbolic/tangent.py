@@ -45,7 +45,7 @@ class Tangent(ForwardMode[Pair]):
             return reduce(_larger, parts)
         if node.func is sympy.Min:
             return _negative(reduce(_larger, map(_negative, parts)))
-        call = _on_placeholders(node.func, len(parts))
+        call = on_placeholders(node.func, len(parts))
         at = {symbol.name: value for symbol, (value, _) in zip(call.args, parts, strict=True)}
         return evaluate(call, at), add(
             scale(gradient, np.atleast_1d(evaluate(call.fdiff(place), at)))
@@ -71,7 +71,7 @@ def scale(gradient: Any, factor: Any) -> Any:
 
 
 @cache
-def _on_placeholders(function: Any, count: int) -> Expr:
+def on_placeholders(function: Any, count: int) -> Expr:
     return function(*sympy.symbols(f"x:{count}"))
 
 

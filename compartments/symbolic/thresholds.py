@@ -1,13 +1,14 @@
 """What follows from F and V: growth, type reproduction numbers, elasticities, critical values."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy
 
 from compartments.diagram.diagram import Diagram
+from compartments.diagram.flatten import flat_outline
 from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr, Symbol
 from compartments.support.arrays import Floats, finite_number
@@ -16,10 +17,11 @@ from compartments.symbolic import algebra, inputs
 from compartments.symbolic.algebra import TooHard, readable, tidy
 from compartments.symbolic.crossings import threshold, where_possible
 from compartments.symbolic.inputs import Given
+from compartments.symbolic.matrices import Matrices
 from compartments.symbolic.next_generation import NextGeneration, next_generation
+from compartments.symbolic.perron import largest_eigenvalue
 from compartments.symbolic.radius import larger_root, largest, radius_formula, spectral_radius
-from compartments.symbolic.reproduction import Matrices, at_disease_free, largest_eigenvalue
-from compartments.symbolic.roles import roles_of
+from compartments.symbolic.reproduction import Measure, at_disease_free, check_has_r0
 from compartments.symbolic.roots import candidate_roots
 from compartments.symbolic.steady_state import eigenvalues
 
@@ -40,20 +42,35 @@ class Analysis:
     def derive(self, values: Given | None = None) -> NextGeneration:
         return next_generation(self.diagram, values, self.initial, self.infected, self.disease_free)
 
-    def measure(self, values: Given, of: Callable[[Matrices], Floats] = Matrices.radius) -> Floats:
-        choices = self.initial, self.infected, self.disease_free
-        return at_disease_free(of, self.diagram, values, *choices)
+    def measure(self, values: Given, of: Measure | None = None) -> Floats:
+        """R0, unless it is `of` something else."""
+        values, initial, state = inputs.by_flat_names(
+            self.diagram, values, self.initial, self.disease_free
+        )
+        return at_disease_free(of, self.diagram, values, initial, self.infected, state)
 
-    def flat(self, values: Given) -> tuple["Analysis", dict[str, Any]]:
-        """Without strata, and with the defaults among the values."""
-        diagram, values, initial, state = inputs.without_strata(
+    def flat(self, values: Given) -> tuple["_ByFlatNames", dict[str, Any]]:
+        """By the names of the diagram written out, and with the defaults among the values."""
+        values, initial, state = inputs.by_flat_names(
             self.diagram, values, self.initial, self.disease_free
         )
         for name, value in values.items():
             if not inputs.is_formula(value):
                 finite_number(value, f"parameter {name!r}")
-        analysis = replace(self, diagram=diagram, initial=initial, disease_free=state)
-        return analysis, {**diagram.defaults, **values}
+        analysis = _ByFlatNames(self.diagram, initial, self.infected, state)
+        return analysis, {**flat_outline(self.diagram).defaults, **values}
+
+
+@dataclass(frozen=True)
+class _ByFlatNames:
+    diagram: Diagram
+    initial: Given | None
+    infected: Iterable[str] | None
+    disease_free: Given | None
+
+    def measure(self, values: Given) -> Floats:
+        choices = self.initial, self.infected, self.disease_free
+        return at_disease_free(None, self.diagram, values, *choices)
 
 
 def growth_rate(matrices: Matrices) -> Floats:
@@ -128,15 +145,15 @@ def _check_types(types: Sequence[str], entries: Sequence[str]) -> list[str]:
 
 def elasticities(analysis: Analysis, values: Given) -> dict[str, float]:
     """By differences, since the disease-free state moves with the parameters. Largest first."""
-    analysis, given = analysis.flat(values)
-    if analysis.measure(given) == 0:
+    flat, given = analysis.flat(values)
+    if flat.measure(given) == 0:
         raise CompartmentsError("R0 is 0 at these values, so it has no elasticities.")
     free = [name for name, value in given.items() if name != "t" and not inputs.is_formula(value)]
 
     def differences(names: Sequence[str]) -> Floats:
         factors = np.exp(_LOG_STEP * np.eye(len(names))[:, :, None] * [1, -1])
         moved = {name: given[name] * factor for name, factor in zip(names, factors, strict=True)}
-        above, below = np.log(analysis.measure(given | moved)).T
+        above, below = np.log(flat.measure(given | moved)).T
         return np.asarray((above - below) / (2 * _LOG_STEP))
 
     found = dict(zip(free, where_possible(differences, free, most=64).round(8) + 0.0, strict=True))
@@ -181,11 +198,13 @@ def _elasticity(node: Expr, x: Symbol) -> Expr:
 def critical_value(
     analysis: Analysis, name: str, values: Given, between: tuple[float, float] | None
 ) -> float:
-    analysis, given = analysis.flat(values)
-    states = analysis.initial, analysis.disease_free
-    check_known("parameter", [name], inputs.parameter_names(analysis.diagram, given, *states))
-    roles_of(analysis.diagram, analysis.infected)  # a diagram with no R0 is refused as such
-    return threshold(lambda x: analysis.measure(given | {name: np.asarray(x)}), name, between)
+    flat, given = analysis.flat(values)
+    known = inputs.parameter_names(
+        flat_outline(flat.diagram), given, flat.initial, flat.disease_free
+    )
+    check_known("parameter", [name], known)
+    check_has_r0(flat.diagram, flat.infected)
+    return threshold(lambda x: flat.measure(given | {name: np.asarray(x)}), name, between)
 
 
 def critical_formula(analysis: Analysis, name: str, derived: NextGeneration) -> Expr:
@@ -224,9 +243,9 @@ def critical_formula(analysis: Analysis, name: str, derived: NextGeneration) -> 
 
 def _is_threshold(analysis: Analysis, name: str, root: Expr) -> bool:
     """At the defaults, where the disease-free state of the formula was chosen."""
-    analysis, given = analysis.flat({})
-    value = evaluate(root, inputs.parameter_values(analysis.diagram, given))
-    found = where_possible(lambda x: analysis.measure(given | {name: x}), [value], most=1)
+    flat, given = analysis.flat({})
+    value = evaluate(root, inputs.parameter_values(flat_outline(flat.diagram), given))
+    found = where_possible(lambda x: flat.measure(given | {name: x}), [value], most=1)
     return bool(np.allclose(found, 1))
 
 
