@@ -98,10 +98,7 @@ class Stratify:
             if name in diagram.declared or name in diagram.matrices:
                 raise CompartmentsError(f"{name!r} is already in use. Rename one of the two.")
         matrices = {
-            name: Matrix(
-                axis, tuple(tuple(x.get(i, {}).get(j, 0.0) for j in labels) for i in labels)
-            )
-            for name, x in {**squares, **self.matrices}.items()
+            name: Matrix(axis, _rows(x, labels)) for name, x in {**squares, **self.matrices}.items()
         }
         defaults = {**diagram.defaults, **self.parameters, **shares}
         diagram = replace(diagram, matrices={**diagram.matrices, **matrices}, defaults=defaults)
@@ -186,8 +183,10 @@ def _square(given: Any, axis: str, labels: tuple[str, ...]) -> dict[str, dict[st
             "pd.DataFrame(matrix, index=labels, columns=labels), or a mapping of mappings."
         )
     rows = {label: by_label(row) for label, row in rows.items()}
+    known = set(labels)
     for found in (rows, *rows.values()):
-        check_known(f"{axis} label", sorted(found.keys() - set(labels)), labels)
+        if unknown := [label for label in found if label not in known]:
+            check_known(f"{axis} label", sorted(unknown), labels)
         if isinstance(given, pd.DataFrame) and (missing := [x for x in labels if x not in found]):
             raise CompartmentsError(f"it lacks a row or a column for {listing(missing)}. Add it.")
     for row, cells in rows.items():
@@ -195,6 +194,19 @@ def _square(given: Any, axis: str, labels: tuple[str, ...]) -> dict[str, dict[st
             if finite_number(value, f"the entry at {row!r}, {column!r}") < 0:
                 raise CompartmentsError(f"the entry at {row!r}, {column!r} is below 0. Correct it.")
     return {i: {j: float(x) for j, x in cells.items() if x} for i, cells in rows.items()}
+
+
+def _rows(
+    square: Mapping[str, Mapping[str, float]], labels: tuple[str, ...]
+) -> tuple[tuple[float, ...], ...]:
+    """With the zeros filled in. They are most of a large matrix, so none is looked up."""
+    places, rows = {label: place for place, label in enumerate(labels)}, []
+    for label in labels:
+        row = [0.0] * len(labels)
+        for column, entry in square.get(label, {}).items():
+            row[places[column]] = entry
+        rows.append(tuple(row))
+    return tuple(rows)
 
 
 def _shares(diagram: Diagram, axis: str, given: Any) -> dict[str, float]:

@@ -21,7 +21,7 @@ from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError
 from compartments.symbolic.reproduction import reproduction_number
 
-_WORK_FOR_R0 = 5e8  # entries of the matrices of all the draws
+_WORK_FOR_R0 = 2e8  # entries of the matrices of all the draws: some ten seconds
 
 
 class Quantities:

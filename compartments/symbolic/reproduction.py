@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from math import inf, prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,11 +22,15 @@ from compartments.symbolic.roles import Roles, chosen_infected, roles_of
 from compartments.symbolic.seasons import ANY_TIME, refuse_time
 from compartments.symbolic.stratified import MustWriteOut
 from compartments.symbolic.tangent import Tangent, add, scale
+from compartments.symbolic.vanishing import Names
+
+if TYPE_CHECKING:
+    from compartments.symbolic.stratified.roles import StratifiedRoles
 
 Measure = Callable[[Matrices], Floats]
 
-# A matrix takes longer written out, and so does reading the diagram.
-_SLOWER_WRITTEN_OUT, _MOST_WRITTEN_OUT = 5, 500
+_MOST_WRITTEN_OUT = 500  # compartments, if the work is limited
+_SLOWER_WRITTEN_OUT = 2  # for each entry of a matrix
 
 
 def reproduction_number(
@@ -62,21 +66,18 @@ def at_disease_free(
         point = inputs.parameter_values(flat, values)
         return point, inputs.state_values(flat, given, point, what) if given else {}
 
-    if diagram.strata:
-        # Imported here, since a diagram without strata should not wait for scipy's solvers.
-        from compartments.symbolic.stratified import reproduction as over_arrays
-        from compartments.symbolic.stratified.roles import stratified_roles
+    if masks := _over_arrays(diagram, named):
+        from compartments.symbolic.stratified import reproduction as arrays
 
-        with suppress(MustWriteOut):
-            masks = stratified_roles(diagram, named)
-            points = numbers(flat_outline(diagram))
-            if most_work is not None:
-                _check_work(diagram, points, over_arrays.entries_per_member(masks), most_work)
-            return over_arrays.measure_over_arrays(measure, masks, *points, chosen=chosen)
+        points = numbers(flat_outline(diagram))
         if most_work is not None:
-            size = len(diagram.elements)
-            each = inf if size > _MOST_WRITTEN_OUT else _SLOWER_WRITTEN_OUT * size**2
-            _check_work(diagram, numbers(flat_outline(diagram)), each, most_work)
+            _check_work(diagram, points, arrays.work_per_member(masks), most_work)
+        with suppress(MustWriteOut):
+            return arrays.measure_over_arrays(measure, masks, *points, chosen=chosen)
+    if diagram.strata and most_work is not None:
+        size = len(diagram.elements)
+        each = inf if size > _MOST_WRITTEN_OUT else _SLOWER_WRITTEN_OUT * size**2
+        _check_work(diagram, numbers(flat_outline(diagram)), each, most_work)
     roles = roles_of(flatten(diagram), named)
     return _over_batch(
         lambda *piece: (measure or Matrices.radius)(linearise(roles, *piece, chosen=chosen)),
@@ -86,13 +87,17 @@ def at_disease_free(
 
 def check_has_r0(diagram: Diagram, infected: Iterable[str] | None) -> None:
     """Refuse a diagram that has none, whatever the values."""
-    if diagram.strata:
-        from compartments.symbolic.stratified.roles import stratified_roles
+    if not _over_arrays(diagram, chosen_infected(diagram, infected)):
+        roles_of(flatten(diagram), infected)
 
-        with suppress(MustWriteOut):
-            stratified_roles(diagram, chosen_infected(diagram, infected))
-            return
-    roles_of(flatten(diagram), infected)
+
+def _over_arrays(diagram: Diagram, infected: Names | None) -> "StratifiedRoles | None":
+    if not diagram.strata:
+        return None
+    # Imported here, since a diagram without strata should not wait for scipy's sparse solvers.
+    from compartments.symbolic.stratified.roles import stratified_roles
+
+    return stratified_roles(diagram, infected)
 
 
 def _check_work(diagram: Diagram, points: Iterable[Point], each: float, most: float) -> None:

@@ -3,22 +3,24 @@
 import json
 import time
 import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sympy.core.cache import clear_cache
 
 import compartments as cm
-from compartments.models import seir_fansy
+from compartments.models import seir, seir_fansy, sir
 
 PUBLISHED = Path(__file__).parents[1] / "symbolic" / "r0_models.json"
 
 
 def seconds(work, *arguments, **options):
     clear_cache()
-    start = time.perf_counter()
+    start = time.process_time()
     work(*arguments, **options)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def stages(count):
@@ -48,6 +50,48 @@ def groups(count, *, travel):
         for letter in "SEIR" * travel:
             flows.append(cm.Flow(f"{letter}{k}", f"{letter}{(k + 1) % count}", rate="m"))
     return cm.Model(names, flows, definitions=totals)
+
+
+def stratified(rng):
+    """A label, a model, its values and its initial state."""
+
+    def labels(letter, count):
+        return [f"{letter}{k}" for k in range(count)]
+
+    def square(names):
+        return pd.DataFrame(rng.dirichlet(np.ones(len(names)), len(names)), names, names)
+
+    def onward(names, rate):
+        return {a: {b: rate} for a, b in pairwise(names)}
+
+    def draws(names):
+        return dict(zip(names, rng.uniform(0.3, 0.5, (len(names), 4000)), strict=True))
+
+    ages, regions = labels("a", 16), labels("r", 50)
+    values = {"beta": 0.4, "sigma": 0.2, "gamma": 0.2}
+    initial = {"S": pd.DataFrame(rng.uniform(1e5, 2e6, (16, 50)), ages, regions)}
+    by_age = seir.stratify("age", ages, mixing=square(ages), differ=["beta"])
+    for label, options in [
+        ("two contact matrices", {"mixing": square(regions)}),
+        ("travel between all", {"mixing": "separate", "movement": 0.01 * square(regions)}),
+    ]:
+        model = by_age.stratify("region", regions, **options)
+        yield f"16 ages, 50 regions, {label}", model, values, initial
+    vital = [cm.Flow(None, "S", total="mu * N"), *(cm.Flow(x, None, rate="mu") for x in "SEIR")]
+    model = cm.Model(seir.compartments, [*seir.flows, *vital], definitions=seir.definitions)
+    model = model.stratify(
+        "age", ages, mixing=square(ages), movement=onward(ages, 5e-4), enter="a0"
+    )
+    ring = onward([*regions, regions[0]], 0.01)
+    model = model.stratify("region", regions, mixing="separate", movement=ring)
+    yield "16 ages, 50 regions, births, ageing and travel", model, values | {"mu": 4e-5}, initial
+    people = {"S": dict.fromkeys(ages, 1e6)}
+    yield "16 ages, 4,000 draws", by_age, values | {"beta": draws(ages)}, people
+    for count in (8, 50, 500):
+        names = labels("r", count)
+        model = sir.stratify("region", names, mixing="separate", differ=["beta"])
+        given, people = {"beta": draws(names), "gamma": 0.2}, {"S": dict.fromkeys(names, 1e3)}
+        yield f"{count} separate regions, 4,000 draws", model, given, people
 
 
 def published():
@@ -82,6 +126,8 @@ def main():
     ]:
         line = f"{label}: number {seconds(model.r0_value, values(model)):.2f} s"
         print(line + (f", formula {seconds(model.r0):.2f} s" if formula else ""))
+    for label, model, given, initial in stratified(rng):
+        print(f"{label}: {seconds(model.r0_value, given, initial=initial):.2f} s")
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def main():
 
     began = time.process_time()
     r0 = model.r0_value(values, initial=initial)
-    print(f"r0_value gives {r0:.4f} in {time.process_time() - began:.0f} s")
+    print(f"r0_value gives {r0:.4f} in {time.process_time() - began:.2f} s")
 
 
 if __name__ == "__main__":

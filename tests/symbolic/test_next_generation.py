@@ -276,7 +276,7 @@ def test_defaults_fill_in_and_formulas_keep_their_symbols(draw):
 
 
 def test_arrays_broadcast_across_chunks(draw, monkeypatch):
-    monkeypatch.setattr("compartments.symbolic.inputs._NUMBERS_AT_ONCE", 50)
+    monkeypatch.setattr("compartments.symbolic.inputs.NUMBERS_AT_ONCE", 50)
     model = draw("S I", "> S = r*S*(1 - S/K); S>I: b*I; I>: g")
     K, b = np.array([[1e-3], [5], [1e10]]), np.linspace(0.1, 1, 7)
     found = model.r0_value({"r": 0.3, "K": K, "b": b, "g": 2}, initial={"S": [[1e9], [0], [1]]})

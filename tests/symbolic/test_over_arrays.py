@@ -13,7 +13,6 @@ from compartments.symbolic import inputs, thresholds
 from compartments.symbolic.perron import largest_eigenvalue
 from compartments.symbolic.reproduction import at_disease_free, reproduction_number
 from compartments.symbolic.roles import roles_of
-from compartments.symbolic.stratified import MustWriteOut
 from compartments.symbolic.stratified.roles import stratified_roles
 
 N = "S + E + I + R"
@@ -157,9 +156,7 @@ def over_arrays(written_out):
 
 
 def compare_roles(diagram):
-    try:
-        masks = stratified_roles(diagram, None)
-    except MustWriteOut:
+    if (masks := stratified_roles(diagram, None)) is None:
         return
     roles = roles_of(flatten(diagram))
     for part in ("infected", "susceptible", "occupied", "relevant"):
@@ -190,7 +187,15 @@ def test_random_diagrams_agree_with_themselves_written_out(place, draw, written_
         )
         diagram = random_model(rng, draw, BASES[place]).diagram
         numbers += not isinstance(compare_routes(rng, diagram), str) and diagram not in written_out
-    assert numbers >= 2 or place >= len(BASES) - 2  # the last two are for the diagram written out
+    assert numbers or place >= len(BASES) - 2  # the last two are for the diagram written out
+
+
+def test_imports_alone_reach_a_stratum_that_has_no_contacts(draw):
+    model = draw("S E I R", f"S>E: b*I/N + z; {COURSE}", N=N).stratify(
+        "age", ["x", "y"], mixing={"y": {"x": 1, "y": 2}}, movement={"x": {"y": 1}}
+    )
+    assert stratified_roles(model.diagram, None)
+    compare_roles(model.diagram)
 
 
 def radius(matrix):

@@ -77,7 +77,8 @@ class Cells:
 
     def elements(self, compartment: str, over: Over) -> Integers:
         """The compartment's element in each cell."""
-        return self.spans[compartment].start + self.within(over, self.diagram.axes_of(compartment))
+        first: int = self.spans[compartment].start
+        return first + self.within(over, self.diagram.axes_of(compartment))
 
     def own(self, compartment: str) -> Sparse:
         """Picks the compartment's cells out of all the elements."""

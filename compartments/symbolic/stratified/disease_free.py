@@ -21,7 +21,7 @@ from compartments.symbolic.inputs import Point
 from compartments.symbolic.seasons import ANY_TIME, changes_with_time
 from compartments.symbolic.steady_state import Rates, steady_state, without_growth
 from compartments.symbolic.stratified import MustWriteOut
-from compartments.symbolic.stratified.graphs import blocks_alike, groups
+from compartments.symbolic.stratified.graphs import blocks_alike
 from compartments.symbolic.stratified.links import Link
 from compartments.symbolic.stratified.roles import StratifiedRoles
 from compartments.symbolic.stratified.slopes import Slopes, aligned
@@ -38,11 +38,6 @@ def timeless(links: Iterable[Link], values: Point) -> Point:
     return {"t": ANY_TIME["t"][None]} | values
 
 
-def resting_groups(roles: StratifiedRoles) -> Integers:
-    """A number for each relevant element, shared by those that come to rest together."""
-    return groups(roles.needs[roles.relevant][:, roles.relevant], "weak")
-
-
 def disease_free_state(roles: StratifiedRoles, values: Point, initial: Floats | None) -> Floats:
     """By element and member. The occupied elements that do not bear on R0 hold 1."""
     names, point = roles.names(roles.relevant), timeless([], values)
@@ -51,11 +46,7 @@ def disease_free_state(roles: StratifiedRoles, values: Point, initial: Floats | 
 
     def agree(first: Floats, others: Iterable[Floats], tolerance: float, at: Point = point) -> bool:
         base = _jacobian(roles, at, first)
-        return all(
-            same(*aligned(one, other), tolerance)
-            for state in others
-            for one, other in zip(base, _jacobian(roles, at, state), strict=True)
-        )
+        return all(same(*aligned(base, _jacobian(roles, at, x)), tolerance) for x in others)
 
     probes = probe_states(len(names))
     probe, *others = (state[None] for state in probes)
@@ -81,14 +72,17 @@ def _whole(roles: StratifiedRoles, relevant: Floats) -> Floats:
     return state
 
 
-def _jacobian(roles: StratifiedRoles, values: Point, relevant: Floats) -> list[Slopes]:
+def _jacobian(roles: StratifiedRoles, values: Point, relevant: Floats) -> Slopes:
+    """With a row for each cell of each link that touches the infected."""
     tangent = StratifiedTangent(roles.cells, values, _whole(roles, relevant), roles.infected)
-    found = []
+    found, first = [], 0
     for link in roles.touching:
         slopes = tangent.over(link.total, link.over)[1]
         used = np.bincount(link.cell, minlength=roles.cells.count(link.over)) > 0
-        found.append(slopes.only(used[slopes.rows]).merged())
-    return found
+        own = slopes.only(used[slopes.rows]).merged()
+        found.append(Slopes(first + own.rows, own.columns, own.entries))
+        first += len(used)
+    return Slopes.total(found)
 
 
 def _before_infection(roles: StratifiedRoles, initial: Floats) -> Floats:
@@ -150,7 +144,7 @@ class _Background:
         if shares and len(kept) > 1 and len(kept) * self._size**2 > _MOST_FOR_SHARES:
             raise MustWriteOut
         start = start[kept]
-        group = np.zeros(self._size, int) if shares else resting_groups(self._roles)
+        group = np.zeros(self._size, int) if shares else self._roles.resting_groups
         state = start.copy()
         for blocks in blocks_alike(group, np.zeros(self._size, bool)):
             system = partial(self._in_blocks, values, start, blocks, shares)

@@ -26,7 +26,7 @@ def sparse_radius(F: Slopes, V: Slopes, names: Sequence[str]) -> Floats:
     """By member. No place may come twice, and F has no entry below 0."""
     if np.any(V.entries[V.rows != V.columns] > 0):
         raise MustWriteOut  # the bounds need an inverse with no entry below 0
-    return _radius(F.only(F.entries.any(1)), V, len(names), names)
+    return _radius(F.only(np.asarray(F.entries.any(1))), V, len(names), names)
 
 
 def _radius(F: Slopes, V: Slopes, size: int, names: Sequence[str]) -> Floats:
@@ -99,7 +99,7 @@ def _of_cycle(F: Sparse, V: Sparse, factors: Sparse) -> float:
         whole[rows] = cases
         return np.asarray(births @ factors.solve(whole))
 
-    cases = np.ones(len(rows))
+    cases: Floats = np.ones(len(rows))
     low, high = bounds(cases, offspring(cases))
     if len(rows) > 2 and high - low > TOLERANCE * high:
         matrix = linalg.LinearOperator((len(rows),) * 2, offspring, dtype=float)

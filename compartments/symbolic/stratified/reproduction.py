@@ -10,25 +10,22 @@ from compartments.support.arrays import Floats, Integers
 from compartments.symbolic.inputs import NUMBERS_AT_ONCE, Point, batch_shape
 from compartments.symbolic.matrices import Matrices, is_negative
 from compartments.symbolic.stratified import MustWriteOut
-from compartments.symbolic.stratified.disease_free import (
-    disease_free_state,
-    resting_groups,
-    timeless,
-)
+from compartments.symbolic.stratified.disease_free import disease_free_state, timeless
 from compartments.symbolic.stratified.graphs import groups
 from compartments.symbolic.stratified.radius import LARGEST_DENSE, sparse_radius
 from compartments.symbolic.stratified.roles import StratifiedRoles
 from compartments.symbolic.stratified.slopes import Slopes
 from compartments.symbolic.stratified.tangent import StratifiedTangent
 
+_CUBIC_FROM = 100  # the size of a block at which products take longer than passes over its entries
 
-def entries_per_member(roles: StratifiedRoles) -> int:
-    """About how many numbers the matrices of one member of a batch hold."""
-    graph = roles.dependence(roles.touching, roles.infected)[roles.infected][:, roles.infected]
-    sizes = np.bincount(groups(graph, "weak"))
-    dense = np.minimum(sizes, LARGEST_DENSE) @ sizes
-    resting = np.bincount(resting_groups(roles)) if roles.relevant.any() else sizes[:0]
-    return int(max(dense, graph.nnz) + resting @ resting + roles.cells.size)
+
+def work_per_member(roles: StratifiedRoles) -> int:
+    """About how many entries the matrices of one member of a batch have, large blocks weighted."""
+    sizes, resting = np.bincount(groups(roles.coupling, "weak")), np.bincount(roles.resting_groups)
+    dense = np.minimum(sizes, LARGEST_DENSE)
+    blocks = (dense * np.maximum(1, dense / _CUBIC_FROM)) @ sizes
+    return int(max(blocks, roles.coupling.nnz) + resting @ resting + roles.cells.size)
 
 
 def measure_over_arrays(
@@ -42,7 +39,7 @@ def measure_over_arrays(
     """R0, or another `measure` of F and V. The `values` and `state` go by their flat names."""
     shape, diagram = batch_shape(values, state), roles.diagram
     names = roles.names(roles.infected)
-    width = 1 if prod(shape) == 1 else entries_per_member(roles) + bool(measure) * len(names) ** 2
+    width = 1 if prod(shape) == 1 else work_per_member(roles) + bool(measure) * len(names) ** 2
     by_cell = _stacked(roles, values, (*diagram.parameters, "t"), shape)
     sizes = _stacked(roles, state, diagram.compartments, shape)
     results = [np.zeros(0)]
@@ -99,11 +96,10 @@ def _linearise(
         if np.any(tangent.over(link.total, link.over)[0][link.cell] > 0):
             raise MustWriteOut
     gains, losses = [], []
-    for link in roles.touching:
-        slopes, infects = tangent.over(link.total, link.over)[1], roles.is_infection(link)
-        new, moved = (x.onto(x.target, cells) for x in (link.only(infects), link.only(~infects)))
-        gains.append(slopes.mapped(new[infected]))
-        losses.append(slopes.mapped((link.onto(link.source, cells) - moved)[infected]))
+    for link, to_F, to_V in roles.contributions:
+        slopes = tangent.over(link.total, link.over)[1]
+        gains.append(slopes.mapped(to_F))
+        losses.append(slopes.mapped(to_V))
     place: Integers = np.cumsum(infected) - 1
     F, V = (Slopes.total(parts).merged() for parts in (gains, losses))
     if is_negative(F.entries):

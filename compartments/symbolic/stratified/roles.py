@@ -21,11 +21,14 @@ from compartments.symbolic.stratified.reading import Causes, Named, pattern
 from compartments.symbolic.vanishing import Names
 
 
-def stratified_roles(diagram: Diagram, infected: Names | None) -> "StratifiedRoles":
-    """Worked out once for each diagram, and kept with it as its cached properties are."""
-    known: dict[Names | None, StratifiedRoles] = vars(diagram).setdefault("_stratified_roles", {})
+def stratified_roles(diagram: Diagram, infected: Names | None) -> "StratifiedRoles | None":
+    """Worked out once for each diagram. None if it must be written out."""
+    known: dict[Names | None, StratifiedRoles | None] = vars(diagram).setdefault("_masks", {})
     if infected not in known:
-        known[infected] = StratifiedRoles(diagram, infected)
+        try:
+            known[infected] = StratifiedRoles(diagram, infected)
+        except MustWriteOut:
+            known[infected] = None
     return known[infected]
 
 
@@ -39,7 +42,7 @@ class StratifiedRoles:
         else:
             self.infected = np.array([name in infected for name in diagram.elements])
         self.touching = _some(link.only(link.touches(self.infected)) for link in self.links)
-        self.infections = _some(link.only(self.is_infection(link)) for link in self.touching)
+        self.infections = _some(link.only(self._is_infection(link)) for link in self.touching)
         if not self.infections:
             raise MustWriteOut
         self.susceptible = self._at(link.source for link in self.infections) & ~self.infected
@@ -48,7 +51,7 @@ class StratifiedRoles:
     def names(self, chosen: Booleans) -> tuple[str, ...]:
         return tuple(self.diagram.elements[place] for place in np.flatnonzero(chosen))
 
-    def is_infection(self, link: Link) -> Booleans:
+    def _is_infection(self, link: Link) -> Booleans:
         entering = holds(self.infected, link.target)
         if link.flow.infection is not None:
             return entering & link.flow.infection
@@ -70,8 +73,10 @@ class StratifiedRoles:
             lenient = Causes(self.cells, (link.total for link in entering), lenient=True)
             kept = _some(link.only(reached[link.target]) for link in entering)
             for link in _some(link.only(~reached[link.target]) for link in entering):
-                cause = lenient(link.total, link.flow.source, link.over)
-                kept.append(replace(link, cause=cause))
+                seen = replace(link, cause=lenient(link.total, link.flow.source, link.over))
+                # Where a row of contacts is empty, the imports are all that there is.
+                hollow = seen.vanishes(np.zeros(size, bool))
+                kept += _some([seen.only(~hollow), link.only(hollow)])
             infected, _ = _Arrows(kept, size).transmission()
         return infected
 
@@ -120,16 +125,37 @@ class StratifiedRoles:
         )
 
     @cached_property
-    def needs(self) -> Sparse:
+    def _needs(self) -> Sparse:
         """For each element, the occupied ones on which its change without infection depends."""
-        return self.dependence(self.background, self.occupied)
+        return self._dependence(self.background, self.occupied)
 
     @cached_property
     def relevant(self) -> Booleans:
-        direct = self.dependence(self.touching, self.occupied).sum(0) > 0
-        return upstream(self.needs, direct) & self.occupied
+        direct = self._dependence(self.touching, self.occupied).sum(0) > 0
+        return upstream(self._needs, direct) & self.occupied
 
-    def dependence(self, links: Iterable[Link], among: Booleans) -> Sparse:
+    @cached_property
+    def resting_groups(self) -> Integers:
+        """A number for each relevant element, shared by those that come to rest together."""
+        return groups(self._needs[self.relevant][:, self.relevant], "weak")
+
+    @cached_property
+    def coupling(self) -> Sparse:
+        """Among the infected, where F or V may have an entry."""
+        return self._dependence(self.touching, self.infected)[self.infected][:, self.infected]
+
+    @cached_property
+    def contributions(self) -> list[tuple[Link, Sparse, Sparse]]:
+        """Each link that touches the infected, and what its cells add to the rows of F and of V."""
+        found = []
+        for link in self.touching:
+            infects = self._is_infection(link)
+            new, moved = (x.onto(x.target, self.cells) for x in map(link.only, (infects, ~infects)))
+            left = link.onto(link.source, self.cells) - moved
+            found.append((link, new[self.infected].tocsc(), left[self.infected].tocsc()))
+        return found
+
+    def _dependence(self, links: Iterable[Link], among: Booleans) -> Sparse:
         """For each element, those `among` that the flows at either of its ends name."""
         named, found = Named(self.cells, among), sparse.csr_array((self.cells.size,) * 2)
         for link in links:

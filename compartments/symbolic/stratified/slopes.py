@@ -36,7 +36,7 @@ class Slopes:
 
     def scaled(self, factor: Floats) -> "Slopes":
         """Each row times its factor. Those that become 0 are dropped, as most do without cases."""
-        kept = self.only(factor.any(1)[self.rows])
+        kept = self.only(np.asarray(factor.any(1))[self.rows])
         if not len(kept.rows):
             return NONE
         return replace(kept, entries=kept.entries * factor[kept.rows])
