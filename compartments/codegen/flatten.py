@@ -29,9 +29,12 @@ from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr, elementwise
 
 
-def flatten(program: Program, *, prefix: str = "v") -> Program:
-    """The new variables' names start with `prefix`, which none of the old ones' may."""
-    walk = _Flattener(prefix)
+def flatten(program: Program, *, prefix: str = "v", hoist: bool = True) -> Program:
+    """The new variables' names start with `prefix`, which none of the old ones' may.
+
+    With `hoist`, a function of time alone, such as seasonal forcing, leaves the loop too.
+    """
+    walk = _Flattener(prefix, hoist)
     for statement in program.statements:
         walk.statement(statement)
     outputs = [
@@ -46,8 +49,9 @@ def _grain(atom: Expr) -> tuple[Shape, bool]:
 
 
 class _Flattener:
-    def __init__(self, prefix: str) -> None:
-        self.names = Names(prefix)
+    def __init__(self, prefix: str, hoist: bool) -> None:
+        self.names, self.hoist = Names(prefix), hoist
+        self.stepwise: set[Variable] = set()  # the states of scans, and all made within them
         self.outside: list[Statement] = []
         self.inside: list[Statement] = []
         self.scanning: Axis | None = None
@@ -70,6 +74,7 @@ class _Flattener:
         starts = [self.atom(carry.initial) for carry in scan.carries]
         for carry in scan.carries:
             self.atoms[carry.state] = self.names.new(carry.state.over)
+            self.stepwise.add(self.atoms[carry.state])
             self.atoms[carry.final] = self.names.new(carry.final.over)
         self.scanning, self.inside = scan.axis, []
         for statement in scan.body:
@@ -88,13 +93,18 @@ class _Flattener:
             if isinstance(key, Variable) or atom not in inner
         }
 
-    def in_loop(self, over: Shape, varying: bool) -> bool:
-        return varying and self.scanning is not None and over.lead == self.scanning
+    def in_loop(self, over: Shape, value: Expr) -> bool:
+        if not (varies(value) and self.scanning is not None and over.lead == self.scanning):
+            return False
+        return bool(over.strata or not self.hoist or self.stepwise & value.free_symbols)
 
     def emit(self, statement: Assign | Apply | Mix) -> None:
         over = statement.over if isinstance(statement, Assign) else statement.value.over
-        block = self.inside if self.in_loop(over, statement.target.varies) else self.outside
-        block.append(statement)
+        if self.in_loop(over, statement.value):
+            self.stepwise.add(statement.target)
+            self.inside.append(statement)
+        else:
+            self.outside.append(statement)
 
     def copy(self, value: Expr, over: Shape, varying: bool) -> Variable:
         target = self.names.new(over, varying)
@@ -137,7 +147,8 @@ class _Flattener:
             return sympy.Float(float(evaluate(value, {})))
         if value not in self.atoms:
             over, varying = shape_of(value), varies(value)
-            spread = [self.spread(argument, over.lead) for argument in arguments]
+            inside = self.in_loop(over, value)
+            spread = arguments if inside else [self.spread(x, over.lead) for x in arguments]
             direct = value if spread == arguments else operator(*spread)
             self.atoms[value] = self.copy(direct, over, varying)
         return self.atoms[value]
@@ -145,7 +156,7 @@ class _Flattener:
     def spread(self, atom: Expr, lead: Axis | None) -> Expr:
         """Look a coarser variable up in a loop of its own, so that the arithmetic vectorises."""
         over, varying = _grain(atom)
-        if over.lead in (None, lead) or self.in_loop(Shape(lead), varying):
+        if over.lead in (None, lead):
             return atom
         if (atom, lead) not in self.atoms:
             self.atoms[atom, lead] = self.copy(atom, Shape(lead, over.strata), varying)

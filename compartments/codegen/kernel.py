@@ -36,7 +36,8 @@ def choose_backend(backend: str) -> str:
 def optimise(program: Program, gradient: bool = False) -> Program:
     """The passes in order. The first `prune` only spares `flatten` some work."""
     program = prune(flatten(prune(program)))
-    return prune(flatten(differentiate(program), prefix="g")) if gradient else program
+    # What a backward step redoes would have to be stored, if it left the loop.
+    return prune(flatten(differentiate(program), prefix="g", hoist=False)) if gradient else program
 
 
 @lru_cache(maxsize=256)

@@ -68,6 +68,10 @@ class Sampler(Estimator):
         value = problem.posterior.value_and_gradient(state["mode"][None])[0][0]
         return self.begin(problem, Mode(problem.posterior, state["mode"], float(value), True))
 
+    def reconsider(self, problem: Problem, state: State, efficiency: float) -> State:
+        """The state to go on from, when a draw has been worth too few effective ones."""
+        return state
+
     def advance(self, problem: Problem, state: State, most: int) -> int:
         """Take one round of at most `most` steps, updating `state`. Returns how many it took."""
         raise NotImplementedError
@@ -97,7 +101,8 @@ class Sampler(Estimator):
         limit, wanted = self.steps or self.max_steps, max(self.ess, LEAST_ESS)
         with progress_bar(type(self).__name__, None, show=self.progress) as bar:
             while True:
-                state = self._run_to_goal(_with_steps(problem, state), state, store, bar)
+                coarse = _with_steps(problem, state)
+                state = self._run_to_goal(coarse, state, store, bar)
                 points = self.kept(state).reshape(-1, problem.posterior.dimension)
                 steps = fewest_steps(problem.posterior, points, int(state["substeps"]))
                 state["step_error"] = np.array(steps.error)
@@ -111,6 +116,8 @@ class Sampler(Estimator):
                 )
                 if shortfall <= 1 or state["steps"] >= limit:
                     return state, convergence, shortfall
+                draws = len(self.kept(state)) * state["steps"]
+                state = self.reconsider(coarse, state, np.nan_to_num(convergence.ess).min() / draws)
                 goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0))
                 state["goal"] = np.array(min(goal, limit))
 

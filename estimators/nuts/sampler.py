@@ -21,6 +21,8 @@ from .warp import Warp
 
 _WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until it settles
 _SETTLED = 1.3
+_SLOW = 0.15  # effective draws to a draw
+_MOST_LENGTHENED = 2  # doublings
 _FEWEST_FOR_WARP, _DRAWS_FOR_WARP = 500, 8  # in all, and for each unknown
 _STEP_WINDOW = 80
 _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
@@ -72,6 +74,8 @@ class NUTS(Sampler):
             "positions": mode.draw(self.rng(0, 1), self.chains),
             "draws": np.empty((self.chains, 0, size + len(STATISTICS))),
             "leapfrogs": np.array(30.0),
+            "least_depth": np.array(0),
+            "lengthened": np.array(0),
             "warmup": np.array(0),
             "totals": np.zeros(2),
             **Warp.none(size)._asdict(),
@@ -83,6 +87,24 @@ class NUTS(Sampler):
     def begin_again(self, problem: Problem, state: State) -> State:
         """What was learnt in warming up still holds."""
         return state | _no_draws(state)
+
+    def reconsider(self, problem: Problem, state: State, efficiency: float) -> State:
+        """Slow chains learn from their draws, which reach further into the tails than the warm-up.
+
+        Quick coordinates turn a trajectory back before a slow one has gone far, so it is made longer.
+        """
+        if efficiency > _SLOW:
+            return state
+        state, density = dict(state), Centred(problem.posterior, Centring(*state["centring"]))
+        points = self.kept(state).reshape(-1, problem.posterior.dimension)
+        _adapt(density, state, density.from_posterior(points[:: 1 + len(points) // _MOST_KEPT]))
+        if state["lengthened"] < _MOST_LENGTHENED:
+            usual = np.median(state["draws"][:, :, _DEPTH - len(STATISTICS)])
+            state["least_depth"] = np.array(max(int(usual), state["least_depth"]) + 1)
+            state["lengthened"] = state["lengthened"] + 1
+        tuning = state["tuning"][0]
+        self._open_window(state, _STEP, _STEP_WINDOW, tuning["step"], tuning["target"])
+        return state
 
     def _open_window(
         self, state: State, stage: int, length: int, step: float, target: float
@@ -109,6 +131,7 @@ class NUTS(Sampler):
                 rngs[own],
                 steps,
                 warming,
+                int(state["least_depth"]),
                 self.max_depth,
             )
             run_chains(handles[number], lanes, metric, warp, chains)
@@ -142,21 +165,16 @@ class NUTS(Sampler):
         state["warmup"] = state["warmup"] + steps
         state["window"] = np.concatenate([state["window"], draws], axis=1)
         if steps == wanted:
-            self._close_window(density, state, metric)
+            self._close_window(density, state)
         return 0
 
-    def _close_window(self, density: Centred, state: State, metric: Metric) -> None:
-        size, length = len(metric.order), int(state["length"])
+    def _close_window(self, density: Centred, state: State) -> None:
+        size, length = len(state["order"]), int(state["length"])
         window = state["window"][:, length // 8 :]
         step = float(np.exp(np.log(state["tuning"]["average"]).mean()))
         target = state["tuning"]["target"][0]
         if state["stage"] == _METRIC:
-            points = window[..., :size].reshape(-1, size)
-            gradients = density.value_and_gradient(points)[1]
-            enough = len(points) >= max(_FEWEST_FOR_WARP, _DRAWS_FOR_WARP * size)
-            warp = fitted_warp(points, gradients) if enough else Warp.none(size)
-            metric, change = metric.adapted(*warp.straightened(points, gradients))
-            state.update(metric._asdict(), **warp._asdict())
+            change = _adapt(density, state, window[..., :size].reshape(-1, size))
             if change < _SETTLED or length == _WINDOWS[-1]:
                 self._open_window(state, _STEP, _STEP_WINDOW, step, target)
             else:
@@ -211,3 +229,14 @@ class NUTS(Sampler):
 
 def _no_draws(state: State) -> State:
     return {"draws": state["draws"][:, :0], "totals": np.zeros(2), "stride": 1, "seen": 0}
+
+
+def _adapt(density: Centred, state: State, points: Floats) -> float:
+    """Fits the warp and the metric to these draws. Returns the factor by which a scale changed."""
+    size, gradients = points.shape[1], density.value_and_gradient(points)[1]
+    enough = len(points) >= max(_FEWEST_FOR_WARP, _DRAWS_FOR_WARP * size)
+    warp = fitted_warp(points, gradients) if enough else Warp.none(size)
+    metric = Metric(*(state[name] for name in Metric._fields))
+    metric, change = metric.adapted(*warp.straightened(points, gradients))
+    state.update(metric._asdict(), **warp._asdict())
+    return change

@@ -7,7 +7,7 @@ from compartments.support.arrays import Floats
 from .warp import PREDICTORS, Warp, cubic_terms, skew_slope, unskewed
 
 _MOST_SHEARS = 3
-_CURVED = 1.8  # the stiffness of a direction, above which a warp may help
+_CURVED = 1.5  # the stiffness of a direction, above which a warp may help
 _GAIN = 0.9  # the most of the stiffness that a further part may leave
 _SKEWS = np.linspace(-0.9, 0.9, 19)
 _MOST_SKEWED = 30  # coordinates; among more, skews bend more ridges than shears can straighten
@@ -16,11 +16,15 @@ _MOST_SKEWED = 30  # coordinates; among more, skews bend more ridges than shears
 def _spectrum(points: Floats, gradients: Floats) -> tuple[Floats, Floats]:
     """Directions in which the draws have unit variance, and the sd of the gradient along each.
 
-    For a normal density that stiffness is 1. The stiffest direction comes last.
+    For a normal density that stiffness is 1, and the gradient is linear. So only what a line
+    leaves of it is measured, which has far less noise. The stiffest direction comes last.
     """
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
-    squares, directions = np.linalg.eigh(np.atleast_2d(np.cov((gradients @ root).T)))
-    return root @ directions, np.sqrt(np.maximum(squares, 0))
+    points, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
+    root = np.linalg.cholesky(points.T @ points / len(points))
+    linear = np.linalg.solve(root, points.T @ gradients @ root) / len(points)
+    curved = root.T @ (gradients.T @ gradients) @ root / len(points) - linear.T @ linear
+    squares, directions = np.linalg.eigh(curved)
+    return root @ directions, np.sqrt(1 + np.maximum(squares, 0))
 
 
 def _stiffness(warp: Warp, points: Floats, gradients: Floats) -> float:

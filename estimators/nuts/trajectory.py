@@ -67,12 +67,13 @@ class Chains(NamedTuple):
     momenta: Floats  # one for each draw
     memory: Floats  # the warp's
     adapt: bool
+    least_depth: int  # below which a U-turn does not end a trajectory
     most_depth: int
 
     @classmethod
     def starting(
         cls, positions: Floats, warp: Warp, tuning: Any, rngs: list[np.random.Generator],
-        steps: int, adapt: bool, most_depth: int,
+        steps: int, adapt: bool, least_depth: int, most_depth: int,
     ) -> "Chains":  # fmt: skip
         count, size = positions.shape
         states, points = (
@@ -84,7 +85,15 @@ class Chains(NamedTuple):
         momenta = np.array([rng.standard_normal((steps, size)) for rng in rngs])
         draws = np.empty((count, steps, size + len(STATISTICS)))
         return cls(
-            states, tuning, points, draws, momenta, warp_memory(warp, count), adapt, most_depth
+            states,
+            tuning,
+            points,
+            draws,
+            momenta,
+            warp_memory(warp, count),
+            adapt,
+            least_depth,
+            most_depth,
         )
 
 
@@ -210,7 +219,7 @@ def _after_leapfrog(state: Any, points: Floats, energy: float, value: float) -> 
 
 
 @inner
-def _add_leaf(state: Any, points: Floats, most_depth: int) -> bool:
+def _add_leaf(state: Any, points: Floats, least_depth: int, most_depth: int) -> bool:
     """Adds the step's end to the trajectory, and says whether that goes on."""
     side, gain = state["side"], state["energy"] - state["after"]
     if side:
@@ -228,12 +237,12 @@ def _add_leaf(state: Any, points: Floats, most_depth: int) -> bool:
         _copy(points, side, MOMENTUM, _STACK + state["height"], row)
     state["leaf"] += 1
     # Each trailing zero in the leaf's number completes one subtree.
-    number = state["leaf"]
-    while not number & 1:
+    depth = 0
+    while not state["leaf"] >> depth & 1:
+        depth += 1
         state["height"] -= 1
-        if _join(points, _STACK + state["height"]):
+        if _join(points, _STACK + state["height"]) and depth >= least_depth:
             return False
-        number >>= 1
     state["height"] += 1
     if state["leaf"] < 1 << state["depth"]:
         return True
@@ -242,7 +251,8 @@ def _add_leaf(state: Any, points: Floats, most_depth: int) -> bool:
         _copy_point(points, _CANDIDATE, _CHOSEN)
     state["weight"] += state["new_weight"]
     state["depth"], state["leaf"] = state["depth"] + 1, 0
-    return not _join(points, _STACK) and state["depth"] < most_depth
+    turned = _join(points, _STACK) and state["depth"] >= least_depth
+    return not turned and state["depth"] < most_depth
 
 
 @inner
@@ -305,7 +315,7 @@ def run_chains(kernel: Handle, lanes: int, metric: Metric, warp: Warp, chains: C
                 outcome = _after_leapfrog(state, points, energy, value)
                 going = outcome == _GOING
                 if outcome == _TAKEN:
-                    going = _add_leaf(state, points, chains.most_depth)
+                    going = _add_leaf(state, points, chains.least_depth, chains.most_depth)
 
             if not going:
                 if draw >= 0:
