@@ -16,6 +16,7 @@ from compartments.problem import Problem
 from compartments.results.fit import Fit
 from compartments.support.arrays import Floats, whole_number
 from compartments.support.errors import CompartmentsError, check_known, listing
+from compartments.support.progress import counting
 
 from .nuts import NUTS
 
@@ -56,9 +57,10 @@ class MaximumPosterior(Estimator):
         posterior = problem.posterior
         check_known("parameter", self.profile, posterior.labels)
         density = posterior.weighted(prior=self._prior_weight, jacobian=0.0)
-        best, *others = posterior.find_modes(
-            self.rng(0), starts=self.starts, density=density, direct=True
-        )
+        with counting("Searching for the optimum", show=self.progress):
+            best, *others = posterior.find_modes(
+                self.rng(0), starts=self.starts, density=density, direct=True
+            )
         rivals = [mode for mode in others if best.differs_from(mode)]
         notes = [
             f"{1 + len(others) - len(rivals)} of {1 + len(others)} starts reached this optimum."

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartments.density.centring import centre_near
 from compartments.density.likelihood import Likelihood
 from compartments.density.posterior import Posterior
 from compartments.lowering.points import as_points
@@ -122,6 +123,12 @@ def around(points: Floats, optimum: Floats | None = None) -> Floats:
     )
 
 
+def _optimum_near(posterior: Posterior, start: Floats, sampled: bool) -> Floats:
+    if sampled:
+        return centre_near(posterior, start)
+    return maximise(posterior.weighted(jacobian=0.0), start, tolerance=0.01, most=15).point
+
+
 def coarse_steps(
     posterior: Posterior, points: Floats, optimum: Floats | None, rivals: Iterable[Floats]
 ) -> CoarseSteps | None:
@@ -149,8 +156,7 @@ def coarse_steps(
     finer = min(most, 2 * max(substeps, least))
     if spec.process.clock != "rows":
         start = probes[np.argmax(at(substeps, probes))] if optimum is None else optimum
-        density = with_steps(finer).weighted(jacobian=float(optimum is None))
-        ends = [maximise(density, x, tolerance=0.01, most=15).point for x in (start, *rivals)]
+        ends = [_optimum_near(with_steps(finer), x, optimum is None) for x in (start, *rivals)]
         probes = np.r_[probes, ends]
     given = at(substeps, probes)
     best = np.maximum(given, at(finer, probes))

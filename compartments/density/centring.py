@@ -122,6 +122,14 @@ def in_posterior(mode: Mode) -> Mode:
     return Mode(density.posterior, own, float(value), mode.converged)
 
 
+def centre_near(posterior: Posterior, start: Floats) -> Floats:
+    """Where a few Newton steps lead from a draw, without falling into a pooled prior's funnel."""
+    if not (density := Centred(posterior)).pooled.any():
+        return maximise(posterior, start, tolerance=0.01, most=15).point
+    density, point = density.informed(density.from_posterior(start[None])[0], density.pooled)
+    return density.to_posterior(maximise(density, point, tolerance=0.01, most=15).point)
+
+
 def choose_centring(posterior: Posterior, mode: Mode) -> tuple[Centred, Mode]:
     """The density for a sampler to move in, and a centre to start from in its coordinates."""
     if not (density := Centred(posterior)).parts:

@@ -4,6 +4,7 @@ What matters is how the error in the log-posterior varies among the draws. If it
 deviation is e, no mean moves by more than about e posterior standard deviations.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,9 @@ class Steps(NamedTuple):
     error: float  # the standard deviation of its error in the log-posterior
 
 
-def fewest_steps(posterior: Posterior, points: Floats, least: int = 1) -> Steps:
+def fewest_steps(
+    posterior: Posterior, with_steps: Callable[[int], Posterior], points: Floats, least: int = 1
+) -> Steps:
     """The fewest from `least` up that agree with the posterior's own, around these draws."""
     spec, own = posterior.spec, posterior.spec.process.substeps
     if least >= own or not (spec.process.chooses_steps and spec.process.approximates_odes):
@@ -35,7 +38,7 @@ def fewest_steps(posterior: Posterior, points: Floats, least: int = 1) -> Steps:
     drawn = np.flatnonzero(plausible) < len(draws)
     substeps = least
     while substeps < own and drawn.any():
-        coarse = Posterior(spec.with_substeps(substeps)).log_density(probes[plausible])
+        coarse = with_steps(substeps).log_density(probes[plausible])
         if np.isfinite(errors := coarse - exact[plausible]).all():
             spread, largest = errors[drawn].std(), np.abs(errors - errors[drawn].mean()).max()
             if spread <= _SPREAD and largest <= _LARGEST:

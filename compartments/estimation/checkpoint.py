@@ -13,6 +13,7 @@ from compartments.support.errors import CompartmentsError, warn
 from compartments.support.files import PathLike, replacing
 
 State = dict[str, Any]  # of numpy arrays, which a round replaces and never changes in place
+_LAYOUT = 2  # to be raised whenever a sampler's state changes
 
 
 class Checkpoint:
@@ -21,7 +22,8 @@ class Checkpoint:
     def __init__(self, path: PathLike | None, problem: Problem, settings: dict[str, Any]) -> None:
         self.path = path
         self.seed = settings["seed"]
-        release = {"release": version("compartments")}  # another may keep another state
+        # Another release may keep another state.
+        release = {"release": version("compartments"), "layout": _LAYOUT}
         self.identity = "" if path is None else fingerprint(problem, settings | release)
 
     @staticmethod

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -65,8 +66,8 @@ class Sampler(Estimator):
 
     def begin_again(self, problem: Problem, state: State) -> State:
         """The state with no draws, since those were made with solver steps that were too coarse."""
-        value = problem.posterior.value_and_gradient(state["mode"][None])[0][0]
-        return self.begin(problem, Mode(problem.posterior, state["mode"], float(value), True))
+        value = problem.posterior.value_and_gradient(state["first_mode"][None])[0][0]
+        return self.begin(problem, Mode(problem.posterior, state["first_mode"], float(value), True))
 
     def reconsider(self, problem: Problem, state: State, efficiency: float) -> State:
         """The state to go on from, when a draw has been worth too few effective ones."""
@@ -97,17 +98,20 @@ class Sampler(Estimator):
     def run(self, problem: Problem) -> tuple[State, Convergence, float]:
         """The last state, its diagnostics, and how many times as many draws it would need."""
         store = Checkpoint(self.checkpoint, problem, settings_of(self))
-        state = store.load() or self._first_state(problem)
+        with_steps = cache(partial(_with_steps, problem))
+        state = store.load() or self._first_state(problem, with_steps)
         limit, wanted = self.steps or self.max_steps, max(self.ess, LEAST_ESS)
         with progress_bar(type(self).__name__, None, show=self.progress) as bar:
             while True:
-                coarse = _with_steps(problem, state)
+                coarse = with_steps(substeps := int(state["solver_steps"]))
                 state = self._run_to_goal(coarse, state, store, bar)
                 points = self.kept(state).reshape(-1, problem.posterior.dimension)
-                steps = fewest_steps(problem.posterior, points, int(state["substeps"]))
-                state["step_error"] = np.array(steps.error)
-                if steps.substeps > state["substeps"]:
-                    state = self._with_finer_steps(problem, state, steps.substeps)
+                steps = fewest_steps(
+                    problem.posterior, lambda n: with_steps(n).posterior, points, substeps
+                )
+                state["solver_error"] = np.array(steps.error)
+                if steps.substeps > substeps:
+                    state = self._with_finer_steps(with_steps(steps.substeps), state)
                     continue
                 convergence = Convergence.of(self.kept(state))
                 # With a margin, so that what is derived from the unknowns passes as well.
@@ -130,10 +134,10 @@ class Sampler(Estimator):
             ),
             *found.get("notes", []),
         ]
-        if state["substeps"] < (own := problem.spec.process.substeps):
+        if state["solver_steps"] < (own := problem.spec.process.substeps):
             found["notes"].append(
-                f"The chains took {int(state['substeps'])} solver step(s) to a row. Against {own}, "
-                f"the log-posterior's error has an sd of {float(state['step_error']):.1g}."
+                f"The chains took {int(state['solver_steps'])} solver step(s) to a row. Against {own}, "
+                f"the log-posterior's error has an sd of {float(state['solver_error']):.1g}."
             )
         if state["rival"] < _RIVAL:
             found["warnings"] = [
@@ -163,7 +167,7 @@ class Sampler(Estimator):
             store.save(state)
         return state
 
-    def _first_state(self, problem: Problem) -> State:
+    def _first_state(self, problem: Problem, with_steps: Callable[[int], Problem]) -> State:
         """The search takes the problem's own solver steps, since it visits the wildest values."""
         with counting("Searching for the mode", show=self.progress):
             best, *others = self.modes(problem)
@@ -171,21 +175,25 @@ class Sampler(Estimator):
             counters = self._counters()
             counters["rival"] = best.value - rivals[0].value if rivals else np.inf
             counters["rivals"] = [in_posterior(mode).point for mode in rivals[:1]]
-            counters["mode"] = (best := in_posterior(best)).point
-            counters["substeps"] = problem.spec.process.substeps
+            counters["first_mode"] = (best := in_posterior(best)).point
+            counters["solver_steps"] = problem.spec.process.substeps
             if problem.spec.process.chooses_steps:
                 likely = best.draw(self.rng(0, 2), _LIKELY)
-                counters["substeps"] = fewest_steps(problem.posterior, likely).substeps
-            state = self.begin(_with_steps(problem, counters), best)
+                steps = fewest_steps(problem.posterior, lambda n: with_steps(n).posterior, likely)
+                counters["solver_steps"] = steps.substeps
+            state = self.begin(with_steps(counters["solver_steps"]), best)
         return state | {key: np.array(x) for key, x in counters.items()}
 
     def _counters(self) -> dict[str, Any]:
         return {"round": 0, "steps": 0, "goal": self.steps or min(self.first_check, self.max_steps)}
 
-    def _with_finer_steps(self, problem: Problem, state: State, substeps: int) -> State:
-        counters = {name: state[name] for name in ("rival", "rivals", "mode")}
-        counters |= self._counters() | {"substeps": substeps, "round": state["round"]}
-        fresh = self.begin_again(_with_steps(problem, counters), state)
+    def _with_finer_steps(self, problem: Problem, state: State) -> State:
+        counters = {name: state[name] for name in ("rival", "rivals", "first_mode")}
+        counters |= self._counters() | {
+            "solver_steps": problem.spec.process.substeps,
+            "round": state["round"],
+        }
+        fresh = self.begin_again(problem, state)
         return fresh | {key: np.array(x) for key, x in counters.items()}
 
     def _how_it_ended(self, state: State, shortfall: float, of_the_least: float) -> str:
@@ -198,11 +206,11 @@ class Sampler(Estimator):
         return f"Stopped at the limit of {steps} (max_steps), {reason}."
 
 
-def _with_steps(problem: Problem, state: State) -> Problem:
-    if state["substeps"] == problem.spec.process.substeps:
+def _with_steps(problem: Problem, substeps: int) -> Problem:
+    if substeps == problem.spec.process.substeps:
         return problem
     with silenced():  # the problem has had its say
-        return problem.replace(substeps=int(state["substeps"]))
+        return problem.replace(substeps=substeps)
 
 
 def thinned(state: State, fresh: Floats, most: float) -> None:

@@ -30,7 +30,7 @@ from compartments.support.errors import CompartmentsError, located
 
 # How the dynamics take time: as it flows, in steps that are part of the model, or a row at a time.
 Clock = Literal["continuous", "discrete", "rows"]
-_MOST_FOR_NUMPY = 10_000  # steps
+_MOST_FOR_NUMPY = 1500  # steps
 
 
 class Origin(NamedTuple):

@@ -15,7 +15,7 @@ from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
 
 from .metric import Metric
-from .straightening import fitted_warp
+from .straightening import fitted_warp, is_straight
 from .trajectory import STATISTICS, TUNING, Chains, run_chains
 from .warp import Warp
 
@@ -27,7 +27,7 @@ _FEWEST_FOR_WARP, _DRAWS_FOR_WARP = 500, 8  # in all, and for each unknown
 _STEP_WINDOW = 80
 _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
 _TOLERATED = 0.001  # the share of draws that may diverge before the run starts again
-_WORK_IN_A_ROUND = 1e9  # floats of workspace times steps: about a second
+_WORK_IN_A_ROUND = 5e8  # floats of workspace times steps: about a second
 _MOST_KEPT = 5000
 _LEAPFROGS, _DIVERGING, _DEPTH = map(STATISTICS.index, ("n_steps", "diverging", "tree_depth"))
 _METRIC, _STEP, _SAMPLING = range(3)
@@ -174,8 +174,8 @@ class NUTS(Sampler):
         step = float(np.exp(np.log(state["tuning"]["average"]).mean()))
         target = state["tuning"]["target"][0]
         if state["stage"] == _METRIC:
-            change = _adapt(density, state, window[..., :size].reshape(-1, size))
-            if change < _SETTLED or length == _WINDOWS[-1]:
+            settled = _adapt(density, state, window[..., :size].reshape(-1, size))
+            if settled or length == _WINDOWS[-1]:
                 self._open_window(state, _STEP, _STEP_WINDOW, step, target)
             else:
                 self._open_window(state, _METRIC, 2 * length, step, target)
@@ -231,12 +231,14 @@ def _no_draws(state: State) -> State:
     return {"draws": state["draws"][:, :0], "totals": np.zeros(2), "stride": 1, "seen": 0}
 
 
-def _adapt(density: Centred, state: State, points: Floats) -> float:
-    """Fits the warp and the metric to these draws. Returns the factor by which a scale changed."""
+def _adapt(density: Centred, state: State, points: Floats) -> bool:
+    """Fits the warp and the metric to these draws. Says whether more would teach nothing."""
     size, gradients = points.shape[1], density.value_and_gradient(points)[1]
     enough = len(points) >= max(_FEWEST_FOR_WARP, _DRAWS_FOR_WARP * size)
     warp = fitted_warp(points, gradients) if enough else Warp.none(size)
     metric = Metric(*(state[name] for name in Metric._fields))
-    metric, change = metric.adapted(*warp.straightened(points, gradients))
+    straightened = warp.straightened(points, gradients)
+    metric, change = metric.adapted(*straightened)
     state.update(metric._asdict(), **warp._asdict())
-    return change
+    straight = len(points) < 3 * size or is_straight(*straightened)
+    return (straight or enough) if change < _SETTLED else (straight and enough)

@@ -8,8 +8,9 @@ from .warp import PREDICTORS, Warp, cubic_terms, skew_slope, unskewed
 
 _MOST_SHEARS = 3
 _CURVED = 1.5  # the stiffness of a direction, above which a warp may help
+_INVOLVED = 1.12  # and above which a shear makes use of it
 _GAIN = 0.9  # the most of the stiffness that a further part may leave
-_SKEWS = np.linspace(-0.9, 0.9, 19)
+_SKEWS = np.arange(-6, 7) / 5
 _MOST_SKEWED = 30  # coordinates; among more, skews bend more ridges than shears can straighten
 
 
@@ -28,16 +29,25 @@ def _spectrum(points: Floats, gradients: Floats) -> tuple[Floats, Floats]:
 
 
 def _stiffness(warp: Warp, points: Floats, gradients: Floats) -> float:
-    return float(_spectrum(*warp.straightened(points, gradients))[1][-PREDICTORS:].sum())
+    stiffness = _spectrum(*warp.straightened(points, gradients))[1]
+    return float(1 + np.sum(stiffness[-PREDICTORS:] - 1))
+
+
+def is_straight(points: Floats, gradients: Floats) -> bool:
+    """Whether a metric alone can make the density nearly a standard normal."""
+    try:
+        return points.shape[1] < 2 or bool(_spectrum(points, gradients)[1][-1] < _CURVED)
+    except np.linalg.LinAlgError:  # the chains have hardly moved
+        return False
 
 
 def fitted_warp(points: Floats, gradients: Floats) -> Warp:
     """Each part is fitted to the first half of the draws, and judged on the second."""
     size, half = points.shape[1], len(points) // 2
     plain = Warp.none(size)._replace(middle=np.median(points, axis=0), width=points.std(axis=0))
+    if is_straight(points, gradients):
+        return Warp.none(size)
     try:
-        if size < 2 or _spectrum(points, gradients)[1][-1] < _CURVED:
-            return plain
         starts = [plain, _skewed(plain, points)] if size <= _MOST_SKEWED else [plain]
         trials = []
         for warp in starts:
@@ -62,19 +72,20 @@ def _without_shears(warp: Warp) -> dict[str, Floats]:
 
 def _skewed(warp: Warp, points: Floats) -> Warp:
     """With the skews under which each coordinate is likeliest, if it is normal without them."""
-    standard, costs = (points - warp.middle) / warp.width, []
+    standard, costs = (points[:: 1 + len(points) // 1000] - warp.middle) / warp.width, []
     for skew in _SKEWS:
         y = unskewed(standard, skew)
         costs.append(np.log(y.std(axis=0)) + np.log(skew_slope(y, skew)).mean(axis=0))
-    return warp._replace(skew=_SKEWS[np.argmin(costs, axis=0)].round(2))
+    return warp._replace(skew=_SKEWS[np.argmin(costs, axis=0)])
 
 
 def _sheared(warp: Warp, points: Floats, gradients: Floats) -> Warp:
     """With one more shear, among the stiffest directions, where the curvature lies."""
     points, gradients = warp.straightened(points, gradients)
-    directions = _spectrum(points, gradients)[0]
-    duals = np.linalg.inv(directions)[-PREDICTORS - 1 :]
-    directions, places = directions[:, -PREDICTORS - 1 :], (points - warp.middle) @ duals.T
+    directions, stiffness = _spectrum(points, gradients)
+    count = np.clip(np.sum(stiffness > _INVOLVED), 2, PREDICTORS + 1)
+    duals, directions = np.linalg.inv(directions)[-count:], directions[:, -count:]
+    places = (points - warp.middle) @ duals.T
     across, along = _across_the_ridge(places - places.mean(axis=0))
     projection = np.zeros((PREDICTORS, len(warp.middle)))
     projection[: len(along)] = along @ duals

@@ -3,7 +3,7 @@
 A chain is an explicit state that moves on by one gradient at a time. So each can have a SIMD lane
 of one kernel, and none waits for another's trajectory to end.
 
-A step whose energy error is large is taken again in halves, quarters and so on, as in WALNUTS
+A step whose energy error is large is taken again as 8 or 64 shorter ones, as in WALNUTS
 (Bou-Rabee, Carpenter, Kleppe and Liu 2025). One step size then suits a ridge's bends and a
 funnel's neck too. Such a step counts only if the way back would be cut as finely.
 """
@@ -27,13 +27,9 @@ TOTAL, FIRST, LAST = 0, 1, 2  # the rows of a stretch of trajectory: its momenta
 # A chain's points. The trajectory's two ends come first, and its stack of stretches last.
 _CHOSEN, _CANDIDATE, _ORIGIN, _TRIAL, _SCRATCH, _STACK = range(2, 8)
 _DIVERGENCE = 1000.0
-import os
-
-_JITTER = float(os.environ.get("JIT", 0))
-_STRIDE = int(os.environ.get("STR", 3))
-_TOLERANCE = float(
-    os.environ.get("TOL", 2)
-)  # the range of energies that a step may span before it is cut
+_TOLERANCE = 2.0  # the range of energies that a step may span before it is cut
+# Cuts are few and far apart, since near each threshold the way back often takes another.
+_STRIDE = 3  # halvings
 _MOST_HALVINGS = 6
 
 TUNING = np.dtype([(x, float) for x in ("step", "average", "target", "anchor", "count", "error")])
@@ -43,6 +39,7 @@ _CHAIN = np.dtype(
         *((name, np.int64) for name in (
             "random", "draw", "gradients", "steps",  # how many of each so far
             "side", "depth", "leaf", "height",  # of the subtree that is being built
+            "length", "new_length",  # the leapfrogs within the trajectory, and within that subtree
             "halvings", "left",  # of the step that is being tried, and its leapfrogs to go
             "forward",  # while the way back is tried, the halvings of the way there; or else 0
         )),
@@ -51,7 +48,7 @@ _CHAIN = np.dtype(
             "candidate", "new_weight",  # the same of the subtree
             "before", "lowest", "highest", "after", "reached",  # the step's energies, and density
             "left_energy", "right_energy",  # at the trajectory's ends
-            "step", "log_jacobian",  # the trajectory's, and the warp's at the point being evaluated
+            "log_jacobian",  # the warp's, at the point that is being evaluated
         )),
     ]
 )  # fmt: skip
@@ -158,8 +155,7 @@ def _tune(tuning: Any, acceptance: float) -> None:
 
 
 @inner
-def _begin_trajectory(state: Any, points: Floats, momentum: Floats, step: float) -> None:
-    state["step"] = step * (1 - _JITTER * _uniform(state))
+def _begin_trajectory(state: Any, points: Floats, momentum: Floats) -> None:
     for i in range(len(momentum)):
         points[_CHOSEN, MOMENTUM, i] = momentum[i]
     state["energy"] = _kick(points[_CHOSEN], 0.0) - state["chosen"]
@@ -168,7 +164,7 @@ def _begin_trajectory(state: Any, points: Floats, momentum: Floats, step: float)
         _copy_point(points, _CHOSEN, side)
     _copy(points, _CHOSEN, MOMENTUM, _STACK, TOTAL)
     state["weight"], state["accepted"] = 1.0, 0.0
-    state["depth"] = state["leaf"] = state["steps"] = state["gradients"] = 0
+    state["depth"] = state["leaf"] = state["steps"] = state["gradients"] = state["length"] = 0
 
 
 @inner
@@ -178,7 +174,7 @@ def _begin_step(state: Any, points: Floats) -> None:
         side = state["side"] = int(_uniform(state) < 0.5)
         _copy(points, 1 - side, MOMENTUM, _STACK, FIRST)
         _copy(points, side, MOMENTUM, _STACK, LAST)
-        state["new_weight"], state["height"] = 0.0, 1
+        state["new_weight"], state["height"], state["new_length"] = 0.0, 1, 0
     _copy_point(points, state["side"], _ORIGIN)
     state["before"] = state["right_energy"] if state["side"] else state["left_energy"]
     state["lowest"] = state["highest"] = state["before"]
@@ -235,6 +231,11 @@ def _add_leaf(state: Any, points: Floats, least_depth: int, most_depth: int) -> 
         _copy_point(points, side, _CANDIDATE)
     for row in range(3):
         _copy(points, side, MOMENTUM, _STACK + state["height"], row)
+    # Like a U-turn, too great a length must be a property of the stretch, wherever it was begun.
+    state["length"] += 1 << state["forward"]
+    state["new_length"] += 1 << state["forward"] if state["leaf"] else 0
+    if state["new_length"] >= (1 << most_depth) - 1:
+        return False
     state["leaf"] += 1
     # Each trailing zero in the leaf's number completes one subtree.
     depth = 0
@@ -252,7 +253,7 @@ def _add_leaf(state: Any, points: Floats, least_depth: int, most_depth: int) -> 
     state["weight"] += state["new_weight"]
     state["depth"], state["leaf"] = state["depth"] + 1, 0
     turned = _join(points, _STACK) and state["depth"] >= least_depth
-    return not turned and state["depth"] < most_depth
+    return not turned and state["length"] < (1 << most_depth) - 1
 
 
 @inner
@@ -275,9 +276,9 @@ def _record(
 
 
 @inner
-def _moving(state: Any) -> tuple[int, float]:
+def _moving(state: Any, step: float) -> tuple[int, float]:
     """The point that the chain is moving, and the signed length of its leapfrog."""
-    length = state["step"] * (2 * state["side"] - 1) / (1 << state["halvings"])
+    length = step * (2 * state["side"] - 1) / (1 << state["halvings"])
     return (_TRIAL, -length) if state["forward"] else (state["side"], length)
 
 
@@ -302,7 +303,10 @@ def run_chains(kernel: Handle, lanes: int, metric: Metric, warp: Warp, chains: C
                 continue
 
             # The second half of a leapfrog.
-            value, (moving, length) = kernel.outputs[chain] + state["log_jacobian"], _moving(state)
+            value, (moving, length) = (
+                kernel.outputs[chain] + state["log_jacobian"],
+                _moving(state, tuning["step"]),
+            )
             for i in range(size):
                 scratch[i] = kernel.outputs[(1 + i) * lanes + chain]
             pull_back(warp, scratch, memory)
@@ -330,12 +334,12 @@ def run_chains(kernel: Handle, lanes: int, metric: Metric, warp: Warp, chains: C
                 if draw + 1 == steps:
                     running -= 1
                     continue
-                _begin_trajectory(state, points, chains.momenta[chain, draw + 1], tuning["step"])
+                _begin_trajectory(state, points, chains.momenta[chain, draw + 1])
             if outcome != _GOING:
                 _begin_step(state, points)
 
             # The first half of the next.
-            moving, length = _moving(state)
+            moving, length = _moving(state, tuning["step"])
             _kick(points[moving], length)
             drift(metric, points[moving, MOMENTUM], length, scratch, points[moving, POSITION])
             state["log_jacobian"] = _bent(warp, points, moving, memory)

@@ -11,14 +11,14 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from compartments.codegen.jit import inner
 from compartments.support.arrays import Floats, Integers
 
 PREDICTORS = 6  # of a shear
-# In standard deviations: where a skew reaches its two slopes, and where a cubic levels off. Beyond
-# the draws that they were fitted to, both are nearly linear.
-_KNEE, _REACH = 3.0, 5.0
+_REACH = 5.0  # standard deviations, at which a cubic's predictors level off
+_LEAST_SLOPE = 0.1  # of a skew, which would otherwise map the real line onto half of it
 
 
 @cache
@@ -33,7 +33,7 @@ _TERMS = _monomials()
 class Warp(NamedTuple):
     middle: Floats  # of each coordinate
     width: Floats
-    skew: Floats  # between -1 and 1
+    skew: Floats
     directions: Floats  # by shear, the outermost first
     projections: Floats  # by shear and predictor; each is blind to its shear's direction
     coefficients: Floats  # by shear and monomial
@@ -52,8 +52,8 @@ class Warp(NamedTuple):
         if self.skew.any():
             y = unskewed((points - self.middle) / self.width, self.skew)
             slope = skew_slope(y, self.skew)
-            bend = self.skew * _KNEE**2 / np.hypot(y, _KNEE) ** 3 / self.width
-            points, gradients = self.middle + self.width * y, gradients * slope + bend / slope
+            bend = self.skew * (slope - _LEAST_SLOPE) / (slope * self.width)
+            points, gradients = self.middle + self.width * y, gradients * slope + bend
         for direction, projection, coefficients in zip(*self[3:], strict=True):
             values, slopes = _levelled((points - self.middle) @ projection.T)
             # By each factor in turn, the derivative of a monomial is the other two.
@@ -68,13 +68,15 @@ class Warp(NamedTuple):
 
 
 def unskewed(x: Floats, skew: Floats) -> Floats:
-    """The y for which x = y + skew (sqrt(y^2 + knee^2) - knee)."""
-    shifted, rest = x + skew * _KNEE, 1 - skew**2
-    return np.asarray((shifted - skew * np.sqrt(shifted**2 + rest * _KNEE**2)) / rest)
+    """The y for which x = e y + (1 - e) (exp(skew y) - 1) / skew, with e the least slope."""
+    odds = 1 / _LEAST_SLOPE - 1
+    omega = special.wrightomega(skew * x / _LEAST_SLOPE + odds + np.log(odds))
+    with np.errstate(all="ignore"):
+        return np.where(skew == 0, x, np.log(omega / odds) / skew)
 
 
 def skew_slope(y: Floats, skew: Floats) -> Floats:
-    return np.asarray(1 + skew * y / np.sqrt(y**2 + _KNEE**2))
+    return np.asarray(_LEAST_SLOPE + (1 - _LEAST_SLOPE) * np.exp(skew * y))
 
 
 def _levelled(predictors: Floats) -> tuple[Floats, Floats]:
@@ -117,11 +119,12 @@ def bend(warp: Warp, point: Floats, memory: Floats) -> float:
     for i in range(len(point)):
         if warp.skew[i] != 0:
             y, skew = (point[i] - warp.middle[i]) / warp.width[i], warp.skew[i]
-            root = math.sqrt(y * y + _KNEE**2)
-            slope = 1 + skew * y / root
-            point[i] += warp.width[i] * skew * (root - _KNEE)
-            memory[0, 0, i] = slope
-            memory[0, 1, i] = skew * _KNEE**2 / (root * root * root * slope * warp.width[i])
+            steep = (1 - _LEAST_SLOPE) * math.exp(skew * y)
+            slope = _LEAST_SLOPE + steep
+            point[i] += warp.width[i] * (
+                (steep - (1 - _LEAST_SLOPE)) / skew - (1 - _LEAST_SLOPE) * y
+            )
+            memory[0, 0, i], memory[0, 1, i] = slope, skew * steep / (slope * warp.width[i])
             jacobian *= slope
     return math.log(jacobian)
 
