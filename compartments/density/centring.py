@@ -33,15 +33,15 @@ class Centred(CompiledDensity):
         self, posterior: Posterior, centring: Centring | None = None, *, surrogate: bool = False
     ) -> None:
         self.posterior, self.parts = posterior, posterior.scope.recentrings
-        self.centring = centring or Centring(*np.zeros((2, posterior.dimension)))
+        self.centring = Centring(*np.zeros((2, posterior.dimension)))
         self._constants = {part.on: np.array(1.0) for part in self.parts}
         self.pooled = np.zeros(posterior.dimension, dtype=bool)
         for part in self.parts:
             place = posterior.prior.slices[part.label]
             shape = posterior.scope.build.arguments.dimensions(part.free.over)
-            for variable, values in zip(
-                (part.precision, part.weighted_mean), self.centring, strict=True
-            ):
+            for field, variable in enumerate((part.precision, part.weighted_mean)):
+                values = self.centring[field]
+                values[place] = centring[field][place] if centring else 0.0
                 self._constants[variable] = values[place].reshape(shape)
             self.pooled[place] = not part.is_walk
         like = posterior.surrogate if surrogate else posterior

@@ -136,8 +136,8 @@ class Sampler(Estimator):
         ]
         if state["solver_steps"] < (own := problem.spec.process.substeps):
             found["notes"].append(
-                f"The chains took {int(state['solver_steps'])} solver step(s) to a row. Against {own}, "
-                f"the log-posterior's error has an sd of {float(state['solver_error']):.1g}."
+                f"The chains took {int(state['solver_steps'])} solver step(s) to a row. Against "
+                f"{own}, the log-posterior's error has an sd of {float(state['solver_error']):.1g}."
             )
         if state["rival"] < _RIVAL:
             found["warnings"] = [

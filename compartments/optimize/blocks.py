@@ -27,7 +27,7 @@ def block_differences(
     nudges = np.zeros((inner + len(shared) + 1, size))
     nudges[np.arange(inner), blocks] = widths[blocks]
     nudges[inner + np.arange(len(shared)), shared] = widths[shared]
-    weights = np.random.default_rng(0).uniform(-1, 1, count)  # by stratum, to test the guess
+    weights = np.asarray(np.random.default_rng(0).uniform(-1, 1, count))  # to test the guess
     nudges[-1, blocks] = weights[:, None] * widths[blocks]
     found = changes(nudges)
     own = found[:inner, blocks].transpose(1, 0, 2)  # by stratum, nudge and coordinate

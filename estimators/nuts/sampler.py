@@ -91,7 +91,7 @@ class NUTS(Sampler):
     def reconsider(self, problem: Problem, state: State, efficiency: float) -> State:
         """Slow chains learn from their draws, which reach further into the tails than the warm-up.
 
-        Quick coordinates turn a trajectory back before a slow one has gone far, so it is made longer.
+        Quick coordinates turn a trajectory back before a slow one has gone far, so it is extended.
         """
         if efficiency > _SLOW:
             return state

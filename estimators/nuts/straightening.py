@@ -49,7 +49,7 @@ def fitted_warp(points: Floats, gradients: Floats) -> Warp:
         return Warp.none(size)
     try:
         starts = [plain, _skewed(plain, points)] if size <= _MOST_SKEWED else [plain]
-        trials = []
+        trials: list[tuple[float, int, Warp]] = []
         for warp in starts:
             for shears in range(_MOST_SHEARS + 1):
                 left = _stiffness(warp, points[half:], gradients[half:])
@@ -83,7 +83,7 @@ def _sheared(warp: Warp, points: Floats, gradients: Floats) -> Warp:
     """With one more shear, among the stiffest directions, where the curvature lies."""
     points, gradients = warp.straightened(points, gradients)
     directions, stiffness = _spectrum(points, gradients)
-    count = np.clip(np.sum(stiffness > _INVOLVED), 2, PREDICTORS + 1)
+    count = int(np.clip(np.sum(stiffness > _INVOLVED), 2, PREDICTORS + 1))
     duals, directions = np.linalg.inv(directions)[-count:], directions[:, -count:]
     places = (points - warp.middle) @ duals.T
     across, along = _across_the_ridge(places - places.mean(axis=0))

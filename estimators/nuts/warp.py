@@ -90,7 +90,7 @@ def cubic_terms(predictors: Floats) -> Floats:
 
 
 def warp_memory(warp: Warp, chains: int) -> Floats:
-    """For each chain, what `bend` leaves for `pull_back`: three rows for the skew and each shear."""
+    """For each chain, what `bend` leaves for `pull_back`: 3 rows for the skew and each shear."""
     return np.zeros((chains, len(warp.directions) + 1, 3, max(len(warp.skew), PREDICTORS + 1)))
 
 
