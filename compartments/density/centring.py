@@ -10,7 +10,7 @@ import numpy as np
 
 from compartments.codegen.kernel import Kernel
 from compartments.density.compiled import CompiledDensity
-from compartments.density.posterior import Posterior
+from compartments.density.posterior import Posterior, search_modes
 from compartments.optimize.density import Held
 from compartments.optimize.newton import Mode, maximise
 from compartments.support.arrays import Floats
@@ -107,8 +107,14 @@ def sampler_modes(posterior: Posterior, rng: np.random.Generator, starts: int) -
     if not (density := Centred(posterior)).pooled.any():
         return posterior.find_modes(rng, starts=starts)
     surrogate = Centred(posterior, surrogate=True)
-    return posterior.search(
-        rng, density, surrogate, starts, into=density.from_posterior, back=density.to_posterior
+    return search_modes(
+        posterior,
+        rng,
+        density,
+        surrogate,
+        starts,
+        into=density.from_posterior,
+        back=density.to_posterior,
     )
 
 

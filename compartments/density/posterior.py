@@ -79,22 +79,7 @@ class Posterior(CompiledDensity):
         direct: bool = False,
     ) -> list[Mode]:  # fmt: skip
         """Where each start ends up on `density`, by default the posterior. See `search`."""
-        return self.search(rng, density or self, self.surrogate, starts, direct=direct)
-
-    def search(
-        self, rng: np.random.Generator, density: Density, surrogate: Density, starts: int, *,
-        direct: bool = False, into: _Map = np.asarray, back: _Map = np.asarray,
-    ) -> list[Mode]:  # fmt: skip
-        """As `find_modes`, for densities in other coordinates, with maps `into` them and `back`."""
-        candidates = self.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
-        further = self.prior.across_magnitudes(rng, candidates)
-        modes = search(density, surrogate, into(candidates), starts, into(further), direct=direct)
-        if not np.isfinite(modes[0].value):
-            raise ImpossibleDataError(
-                "no values were found at which the model can produce the data. "
-                f"At the closest, {self.likelihood.why_impossible(back(modes[0].point))}"
-            )
-        return modes
+        return search_modes(self, rng, density or self, self.surrogate, starts, direct=direct)
 
     def natural(self, points: Floats) -> dict[str, Floats]:
         """Each unknown on its own scale, with a row for each of the `points`."""
@@ -111,6 +96,22 @@ class Posterior(CompiledDensity):
         if steady:
             self.spec.process.guess_states(self.scope, points)
         return points
+
+
+def search_modes(
+    posterior: Posterior, rng: np.random.Generator, density: Density, surrogate: Density, starts: int, *,
+    direct: bool = False, into: _Map = np.asarray, back: _Map = np.asarray,
+) -> list[Mode]:  # fmt: skip
+    """As `find_modes`, in coordinates that have these maps `into` them and `back`."""
+    candidates = posterior.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
+    further = posterior.prior.across_magnitudes(rng, candidates)
+    modes = search(density, surrogate, into(candidates), starts, into(further), direct=direct)
+    if not np.isfinite(modes[0].value):
+        raise ImpossibleDataError(
+            "no values were found at which the model can produce the data. "
+            f"At the closest, {posterior.likelihood.why_impossible(back(modes[0].point))}"
+        )
+    return modes
 
 
 def without_impossible_starts(spec: ProblemSpec) -> ProblemSpec:

@@ -26,12 +26,13 @@ class Density:
         """What counts as a large move in each coordinate."""
         return np.where(self.bounded, 1.0, np.maximum(np.abs(point), self.units))
 
-    def hessian(self, point: Floats, *, rough: bool = False) -> Floats:
-        """The Hessian at `point` by central differences; by forward ones if `rough`."""
+    def hessian(self, point: Floats, *, gradient: Floats | None = None) -> Floats:
+        """The Hessian at `point` by central differences; forward ones if `gradient` is given."""
+        rough = gradient is not None
         widths = (1e-7 if rough else 1e-5) * self.scales(point)
 
         def changes(nudges: Floats) -> Floats:
-            # In one batch, so that what a nudge does not touch comes out exactly the same.
+            # The point goes in the same batch, so that what a nudge does not touch cancels exactly.
             behind = point[None] if rough else point - nudges
             gradients = self.value_and_gradient(np.r_[point + nudges, behind])[1]
             with np.errstate(invalid="ignore"):

@@ -93,7 +93,7 @@ def maximise(density: Density, start: Floats, *, tolerance: float = 1e-9, most: 
             return Mode(density, point, float(value), True)
         count_step()
         scales = density.scales(point)
-        hessian = density.hessian(point, rough=True) * np.outer(scales, scales)
+        hessian = density.hessian(point, gradient=gradient) * np.outer(scales, scales)
         curvatures, directions = diagonalised(-hessian, density.blocks)
         directions = scales[:, None] * directions
         # Taken as positive, a negative curvature leads away from a saddle and not towards it

@@ -141,7 +141,10 @@ def test_a_hessian_by_blocks_is_the_dense_one(coupled):
     problem = regions(count=20)
     if coupled:
         model = sir.stratify(
-            "region", list(problem.data), mixing=pd.DataFrame(np.eye(20) + 0.01, *[list(problem.data)] * 2), differ=["beta"]
+            "region",
+            list(problem.data),
+            mixing=pd.DataFrame(np.eye(20) + 0.01, *[list(problem.data)] * 2),
+            differ=["beta"],
         )
         problem = problem.replace(model=model)
     posterior = problem.posterior

@@ -4,7 +4,7 @@ import platformdirs
 import pytest
 
 from compartments import CompartmentsWarning
-from compartments.codegen.cache import _safe_folder
+from compartments.codegen.cache import safe_folder
 from compartments.data import sources
 
 
@@ -22,18 +22,18 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "first", [_safe_folder, lambda: sources.public_file("jhu_deaths_global.csv")]
+    "first", [safe_folder, lambda: sources.public_file("jhu_deaths_global.csv")]
 )
 def test_no_folder_is_open_to_the_group(folder, tmp_path, first):
     first()
     assert {path.stat().st_mode & 0o777 for path in tmp_path.rglob("*") if path.is_dir()} == {0o700}
-    assert _safe_folder() == folder
+    assert safe_folder() == folder
 
 
 def test_an_open_folder_is_closed_only_if_it_holds_no_code(folder):
     (folder / "data").mkdir(parents=True)
-    assert _safe_folder() == folder and folder.stat().st_mode & 0o777 == 0o700
+    assert safe_folder() == folder and folder.stat().st_mode & 0o777 == 0o700
     folder.chmod(0o775)
     (folder / "kernel").touch()
     with pytest.warns(CompartmentsWarning, match="others can write"):
-        assert _safe_folder() is None
+        assert safe_folder() is None
