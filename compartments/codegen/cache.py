@@ -20,6 +20,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 from compartments.support.cache_folder import make_private, user_cache
@@ -29,7 +30,7 @@ from compartments.support.progress import mention_compiling
 
 _SEAL_BYTES = hashlib.sha256().digest_size
 # These decide how every function is compiled, whether or not its own module imports them.
-_COMPILER_FILES = [Path(__file__).with_name(name) for name in ("cache.py", "jit.py")]
+_COMPILER_FILES = [Path(__file__).with_name(f"{name}.py") for name in ("cache", "jit", "linking")]
 _contents = cache(Path.read_bytes)
 
 
@@ -66,7 +67,7 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         self.source_hash = hashlib.sha256(b"\0".join(parts)).hexdigest()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # not `refresh`, which loads all that only compiling needs
         path = self._path(signature, context.codegen())
         with suppress(Exception):
             if content := read_sealed(path):

@@ -46,9 +46,9 @@ def _compiled(function: Function, *, cached: bool = True, **options: Any) -> Fun
         return function
     from compartments.codegen.cache import keep_on_disk
 
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    # An option that is left out would be taken from whichever caller is compiled first.
+    usual = {"_nrt": True, "fastmath": False, "forceinline": False, "error_model": "numpy"}
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **usual | options)(function)
     # numba would compile it anew for each constant that a caller passes.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda given, named: resolve(
@@ -67,6 +67,27 @@ def compiled(function: Function) -> Function:
 def borrowing(function: Function) -> Function:
     """As `compiled`, for a function that makes no array, and so need not count references."""
     return _compiled(function, _nrt=False)
+
+
+def _linked(function: Function, **options: Any) -> Function:
+    if not HAS_NUMBA:
+        return function
+    from compartments.codegen.linking import ForLinking
+
+    return _compiled(
+        function, cached=False, _nrt=False, no_cpython_wrapper=True, pipeline_class=ForLinking,
+        **options,
+    )  # fmt: skip
+
+
+def exact_inner(function: Function) -> Function:
+    """As `borrowing`, for one that only compiled code calls. It compiles as part of its caller."""
+    return _linked(function)
+
+
+def inlined(function: Function) -> Function:
+    """As `exact_inner`, and never left as a call, which would keep a loop from vectorising."""
+    return _linked(function, forceinline=True)
 
 
 def inner(function: Function) -> Function:
@@ -127,7 +148,7 @@ if HAS_NUMBA:
     _call_address = _call_pointer
 
 
-@compiled
+@exact_inner
 def _check_finished(finished: Integers | None) -> None:
     """For None, numba drops all of it. A driver that can raise must count references."""
     if finished is not None:
@@ -136,7 +157,7 @@ def _check_finished(finished: Integers | None) -> None:
         finished[0] = 0
 
 
-@compiled
+@borrowing
 def call(handle: Handle) -> None:
     _call_address(handle.address, handle.work.ctypes.data, handle.layout.ctypes.data)
     _check_finished(handle.finished)
@@ -149,7 +170,7 @@ def copy(source: Floats, target: Floats) -> None:
         target[i] = source[i]
 
 
-@compiled
+@borrowing
 def call_each(handle: Handle, lanes: int, points: Floats, results: Floats) -> None:
     """Evaluate each row of `points`, `lanes` at a time. A short last group repeats its last."""
     for first in range(0, len(points), lanes):

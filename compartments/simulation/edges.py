@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartments.codegen.jit import compiled
+from compartments.codegen.jit import exact_inner
 from compartments.simulation.pieces import Pieces
 from compartments.simulation.scope import Scope
 from compartments.simulation.variates import Key, binomial, branch, uniform
@@ -88,13 +88,13 @@ def edges_of(scope: Scope, individuals: Collection[str], *, hazards: bool = Fals
     )  # fmt: skip
 
 
-@compiled
+@exact_inner
 def piece_key(row_key: Key, later: int) -> Key:
     """The key of a piece that comes `later` places after the first of its row."""
     return branch(row_key, 2**40 + later) if later else row_key
 
 
-@compiled
+@exact_inner
 def transfer(edges: Edges, sizes: Floats, state: Floats, key: Key) -> int:
     """Make the transfers that are due. A number that is not whole is rounded at random."""
     table, first = edges.table, edges.flows

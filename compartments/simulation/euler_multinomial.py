@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from compartments.codegen.jit import Handle, call, compiled
+from compartments.codegen.jit import Handle, borrowing, call, compiled, exact_inner
 from compartments.simulation.edges import (
     COUNTER,
     FINE,
@@ -26,8 +26,10 @@ from compartments.simulation.pieces import SLIVER
 from compartments.simulation.variates import Key, binomials, branch, poisson
 from compartments.support.arrays import Floats, Integers
 
+_SCRATCH_ROWS = 11  # besides one for each place of the state and each rate
 
-@compiled
+
+@exact_inner
 def _evaluate(rates: Handle, time: float, states: Floats, parameters: Floats, member: int) -> None:
     inputs, size = rates.inputs, len(states)
     inputs[0] = time
@@ -38,7 +40,7 @@ def _evaluate(rates: Handle, time: float, states: Floats, parameters: Floats, me
     call(rates)
 
 
-@compiled
+@exact_inner
 def _per_member(edges: Edges, edge: int, sizes: Floats, members: Floats, out: Floats) -> None:
     size, weight = sizes[edges.table[edge, OUTPUT]], edges.weights[edge]
     if edges.table[edge, PER_MEMBER]:
@@ -49,7 +51,7 @@ def _per_member(edges: Edges, edge: int, sizes: Floats, members: Floats, out: Fl
             out[m] = size[m] * weight / members[m] if members[m] > 0 else 0.0
 
 
-@compiled
+@exact_inner
 def _first_outside(values: Floats, most: float) -> int:
     """The first place whose value is not from 0 to `most`, or -1."""
     inside = 0
@@ -74,21 +76,33 @@ def step_together(
     `states` and `counts` have a column for each member. `parameters` is by stretch, member (or one
     for all) and parameter.
     """
-    first, keys = edges.pieces.first_of_row[row - 1], np.empty_like(row_keys)
+    memory = np.empty((_SCRATCH_ROWS + edges.size + len(rates.outputs), len(row_keys)))
+    keys = np.empty((2, len(row_keys)), dtype=np.uint64)
+    return _step_row(edges, rates, parameters, row, states, counts, row_keys, memory, keys)
+
+
+@exact_inner
+def _step_row(
+    edges: Edges, rates: Handle, parameters: Floats, row: int, states: Floats, counts: Floats,
+    row_keys: Key, memory: Floats, keys: Key,
+) -> int:  # fmt: skip
+    first, piece_keys = edges.pieces.first_of_row[row - 1], keys[0]
     for piece in range(first, edges.pieces.first_of_row[row]):
-        for m in range(len(keys)):
-            keys[m] = piece_key(row_keys[m], piece - first)
+        for m in range(len(piece_keys)):
+            piece_keys[m] = piece_key(row_keys[m], piece - first)
         values = parameters[edges.pieces.stretch[piece]]
-        fault = _step_through(edges, rates, values, piece, states, counts, keys)
+        fault = _step_through(
+            edges, rates, values, piece, states, counts, piece_keys, memory, keys[1]
+        )
         if fault != FINE:
             return fault
     return FINE
 
 
-@compiled
+@exact_inner
 def _step_through(
     edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, counts: Floats,
-    piece_keys: Key,
+    piece_keys: Key, memory: Floats, keys: Key,
 ) -> int:  # fmt: skip
     table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(piece_keys)
     whole_rows = math.floor(edges.pieces.edges[piece])
@@ -104,11 +118,11 @@ def _step_through(
         for i in range(edges.size):
             states[i, m] = inputs[1 + i]
 
-    memory = np.empty((12 + edges.size + len(outputs), width))
     left, rest, scale, share, moved = memory[0], memory[1], memory[2], memory[3], memory[4]
-    keys, work = memory[5].view(np.uint64), memory[6:11]
-    before, sizes = memory[11 : 12 + edges.size], memory[12 + edges.size :]
-    before[-1] = 1.0  # the outside, as if one member made each inflow
+    work, before = memory[5:10], memory[10 : _SCRATCH_ROWS + edges.size]
+    sizes = memory[_SCRATCH_ROWS + edges.size :]
+    for m in range(width):
+        before[edges.size, m] = 1.0  # the outside, as if one member made each inflow
     sliver = SLIVER * edges.substeps
     for substep in range(math.floor(begin + sliver), math.ceil(end - sliver)):
         time = start + max(substep, begin) * step
@@ -179,29 +193,38 @@ def _step_through(
     return FINE
 
 
-@compiled
+@exact_inner
 def _add(totals: Floats, place: int, sign: float, moved: Floats) -> None:
     if place >= 0:
         for m in range(len(moved)):
             totals[place, m] += sign * moved[m]
 
 
-@compiled
 def run_multinomial(
     edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers
 ) -> int:  # fmt: skip
     """Fill the rows of `results` (member, row, place), given the first. Stops at a fault."""
-    width = len(keys)
-    current, row_keys = np.zeros((results.shape[2], width)), np.empty_like(keys)
+    current = np.zeros((results.shape[2], len(keys)))
+    current[: edges.size] = results[:, 0, : edges.size].T
+    memory = np.empty((_SCRATCH_ROWS + edges.size + len(rates.outputs), len(keys)))
+    spare_keys = np.empty((3, len(keys)), dtype=np.uint64)
+    return _run(edges, rates, parameters, first_row, keys, results, current, memory, spare_keys)
+
+
+@borrowing
+def _run(
+    edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers,
+    current: Floats, memory: Floats, spare_keys: Key,
+) -> int:  # fmt: skip
+    width, row_keys = len(keys), spare_keys[2]
     states, counts = current[: edges.size], current[edges.size :]
-    for i in range(edges.size):
-        for m in range(width):
-            states[i, m] = results[m, 0, i]
     for done in range(1, results.shape[1]):
         row = first_row + done
         for m in range(width):
             row_keys[m] = branch(keys[m], row)
-        fault = step_together(edges, rates, parameters, row, states, counts, row_keys)
+        fault = _step_row(
+            edges, rates, parameters, row, states, counts, row_keys, memory, spare_keys
+        )
         if fault != FINE:
             return fault
         for m in range(width):

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from compartments.codegen.jit import HAS_NUMBA, Function, compiled
+from compartments.codegen.jit import borrowing, exact_inner, inlined
 from compartments.support.arrays import Floats
 
 Key: TypeAlias = Any  # a numpy.uint64
@@ -29,17 +29,7 @@ _STIRLING = np.array(
 )
 
 
-def _inlined(function: Function) -> Function:
-    """A loop vectorises only if nothing is called from it."""
-    if not HAS_NUMBA:
-        return function
-    import numba
-
-    inlined: Function = numba.njit(forceinline=True, error_model="numpy")(function)
-    return inlined
-
-
-@compiled
+@borrowing
 def branch(key: Key, number: int) -> Key:
     """The key's child of this number, from 0. Children are independent of each other."""
     z = key + np.uint64(number + 1) * _GOLDEN
@@ -48,13 +38,13 @@ def branch(key: Key, number: int) -> Key:
     return z ^ (z >> np.uint64(31))
 
 
-@compiled
+@borrowing
 def uniform(key: Key) -> float:
     """Strictly between 0 and 1."""
     return (float(np.int64(key >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
-@compiled
+@exact_inner
 def _stirling(k: float) -> float:
     """What Stirling's formula at k + 1 lacks of log(k!)."""
     if k < len(_STIRLING):
@@ -63,7 +53,7 @@ def _stirling(k: float) -> float:
     return (1 / 12 - (1 / 360 - x * x / 1260) * x * x) * x
 
 
-@compiled
+@exact_inner
 def _inverted(u: float, mass: float, scale: float, shift: float, most: float) -> float:
     """Searches up from 0, where P(k) / P(k - 1) = scale / k - shift."""
     k = 0
@@ -74,7 +64,7 @@ def _inverted(u: float, mass: float, scale: float, shift: float, most: float) ->
     return float(k)
 
 
-@_inlined
+@inlined
 def _below_exp(x: float) -> float:
     """At most exp(x), as any odd Taylor polynomial is, and close to it for moderate x."""
     x /= 16
@@ -85,7 +75,7 @@ def _below_exp(x: float) -> float:
     return y * y
 
 
-@_inlined
+@inlined
 def _proposal(u: float, v: float, n: float, p: float) -> tuple[float, float, float]:
     """A count k, a height to compare with P(k) / P(mode), and k, _REJECTED or _UNDECIDED."""
     variance = n * p * (1 - p)
@@ -103,7 +93,7 @@ def _proposal(u: float, v: float, n: float, p: float) -> tuple[float, float, flo
     return k, height, _REJECTED if (k < 0) | (k > n) else verdict
 
 
-@compiled
+@exact_inner
 def _by_rejection(key: Key, u: float, n: float, p: float, attempt: int) -> float:
     """`u` serves attempt 0."""
     while True:
@@ -124,14 +114,14 @@ def _by_rejection(key: Key, u: float, n: float, p: float, attempt: int) -> float
             return float(k)
 
 
-@_inlined
+@inlined
 def _rarer(key: Key, p: float) -> tuple[float, float]:
     """The first uniform number and the probability, for whichever outcome is the rarer."""
     u = uniform(key)
     return 1 - u if p > 0.5 else u, 1 - p if p > 0.5 else p
 
 
-@compiled
+@exact_inner
 def binomial(key: Key, n: float, p: float) -> float:
     """`n` is a whole number, and `p` is from 0 to 1."""
     u, q = _rarer(key, p)
@@ -145,7 +135,7 @@ def binomial(key: Key, n: float, p: float) -> float:
     return n - k if p > 0.5 else k
 
 
-@_inlined
+@inlined
 def _chance_of_none(n: float, p: float) -> float:
     """(1 - p)^n for p to 1/2 and a mean below 20, by series, since those vectorise."""
     z, series, power = p / (2 - p), 0.0, 0.0
@@ -159,7 +149,7 @@ def _chance_of_none(n: float, p: float) -> float:
     return power
 
 
-@compiled
+@exact_inner
 def binomials(keys: Key, n: Floats, p: Floats, out: Floats, work: Floats) -> None:
     """`binomial` for each place, in loops that the compiler vectorises. `work` has five rows."""
     u, q, mass, rest, odds = work[0], work[1], work[2], work[3], work[4]
@@ -197,7 +187,7 @@ def binomials(keys: Key, n: Floats, p: Floats, out: Floats, work: Floats) -> Non
         out[i] = n[i] - out[i] if p[i] > 0.5 else out[i]
 
 
-@compiled
+@exact_inner
 def poisson(key: Key, mean: float) -> float:
     u = uniform(key)
     if mean < _LEAST_FOR_REJECTION:

@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from compartments.simulation.variates import _proposal, binomial, binomials, branch, poisson
+from compartments.simulation import variates
+from compartments.simulation.variates import branch, poisson
+
+# Only compiled code can call these.
+binomial = numba.njit(lambda key, n, p: variates.binomial(key, n, p))
+binomials = numba.njit(lambda keys, n, p, out, work: variates.binomials(keys, n, p, out, work))
+_proposal = numba.njit(lambda u, v, n, p: variates._proposal(u, v, n, p))
 
 
 @numba.njit
