@@ -1,18 +1,6 @@
 """The estimators. Each has one method, `fit(problem)`, which returns a `Fit`."""
 
-from .ensemble import EnsembleMCMC
-from .glm import PoissonGLM
-from .metropolis import Metropolis
-from .nuts import NUTS
-from .optimum import MaximumLikelihood, MaximumPosterior
-from .state_space import StateSpace
+from lazy_loader import attach_stub
 
-__all__ = [
-    "NUTS",
-    "EnsembleMCMC",
-    "MaximumLikelihood",
-    "MaximumPosterior",
-    "Metropolis",
-    "PoissonGLM",
-    "StateSpace",
-]
+# A fit needs only one of them, so each name in __init__.pyi waits for its use.
+__getattr__, __dir__, __all__ = attach_stub(__name__, __file__)

@@ -78,20 +78,13 @@ class EnsembleMCMC(Sampler):
         }
 
     def advance(self, problem: Problem, state: State, most: int) -> int:
-        import emcee
+        from .ensemble_steps import walk  # only a fit needs emcee
 
-        steps = min(most, _ROUND)
-        # Differential evolution mixes about four times as fast as emcee's default stretch.
-        moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.StretchMove(), 0.1)]
-        sampler = emcee.EnsembleSampler(*state["walkers"].shape, None, moves=moves, vectorize=True)
-        # Given afterwards, since emcee's own wrapper prints every walker at an error or interrupt.
-        sampler.log_prob_fn = partial(_log_density, problem)
-        generator = np.random.RandomState(self.round_rng(state).integers(2**32, size=4))
-        start = emcee.State(state["walkers"], random_state=generator.get_state())
-        # emcee would take a narrow, correlated posterior for a degenerate ensemble.
-        state["walkers"] = sampler.run_mcmc(start, steps, skip_initial_state_check=True).coords
-        state["accepted"] = state["accepted"] + steps * sampler.acceptance_fraction.mean()
-        thinned(state, sampler.get_chain().swapaxes(0, 1), _MOST_KEPT)
+        steps, seed = min(most, _ROUND), self.round_rng(state).integers(2**32, size=4)
+        path, acceptance = walk(partial(_log_density, problem), state["walkers"], steps, seed)
+        state["walkers"] = path[:, -1].copy()
+        state["accepted"] = state["accepted"] + steps * acceptance
+        thinned(state, path, _MOST_KEPT)
         return steps
 
     def kept(self, state: State) -> Floats:

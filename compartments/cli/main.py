@@ -11,6 +11,7 @@ import typer
 
 from compartments.cli import studies
 from compartments.support.errors import CompartmentsError, CompartmentsWarning
+from compartments.support.garbage import seldom_collected
 
 # Each is a function of the same name in a module of the same name.
 _COMMANDS = ("new", "show", "r0", "simulate", "data", "fit", "forecast")
@@ -47,7 +48,7 @@ def build_app() -> typer.Typer:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    with seldom_collected(), warnings.catch_warnings():
         usual = warnings.showwarning
 
         def show(message: Any, category: Any, *rest: Any, **options: Any) -> None:

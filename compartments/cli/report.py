@@ -1,9 +1,7 @@
 """One HTML page for a fit. It holds its own images and no script, so it works offline."""
 
 import base64
-import io
 import platform
-import re
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
@@ -15,6 +13,7 @@ import tomli_w
 
 from compartments.diagram.file import to_table
 from compartments.model import Model
+from compartments.plots.formula import formula_svg
 from compartments.results.fit import Fit
 from compartments.support.errors import CompartmentsError
 from compartments.symbolic.equations import equations_text
@@ -101,15 +100,10 @@ def _verdict(fit: Fit, omissions: Sequence[str]) -> Iterator[str]:
 
 
 def _typeset(latex: str, plain: str) -> str:
-    from matplotlib.font_manager import FontProperties
-    from matplotlib.mathtext import math_to_image
-
-    buffer, font = io.BytesIO(), FontProperties(size=14, math_fontfamily="cm")
     try:
-        math_to_image("$" + latex.replace(r"\frac", r"\dfrac") + "$", buffer, font, format="svg")
+        svg = formula_svg(latex.replace(r"\frac", r"\dfrac"), points=14)
     except (ValueError, RecursionError):  # mathtext knows only part of LaTeX
         return f"<pre>{escape(plain)}</pre>"
-    svg = re.sub(rb"<metadata>.*?</metadata>", b"", buffer.getvalue(), flags=re.DOTALL)
     return f'<div class="equation">{_image(svg, "svg+xml", plain)}</div>'
 
 

@@ -1,6 +1,5 @@
 """The files that `compartments fit` writes for one fit."""
 
-import io
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 from compartments.cli.options import json_text
 from compartments.cli.report import report
 from compartments.data.csv import csv_text
+from compartments.plots.png import png_of
 from compartments.results.figures import bands
 from compartments.results.fit import Fit
 from compartments.support.errors import CompartmentsError
@@ -91,6 +91,4 @@ def _csv(make: Callable[[], pd.DataFrame]) -> bytes:
 
 
 def _png(make: Callable[[], Any]) -> bytes:
-    buffer = io.BytesIO()
-    make().savefig(buffer, format="png", dpi=150)
-    return buffer.getvalue()
+    return png_of(make(), dpi=150)

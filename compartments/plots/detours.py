@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import dijkstra
+import scipy  # which imports each of its parts at first use; most diagrams have no detour
 
 from compartments.plots.sheet import Rectangle, Sheet, unit
 from compartments.support.arrays import Floats
@@ -38,9 +37,9 @@ def detour(sheet: Sheet, source: Rectangle, target: Rectangle) -> Floats:
         (states[0], states[1], turns),
     ]
     tails, heads, costs = (np.concatenate([link[k].ravel() for link in links]) for k in range(3))
-    graph = sparse.csr_matrix((costs, (tails, heads)), shape=(states.size, states.size))
+    graph = scipy.sparse.csr_matrix((costs, (tails, heads)), shape=(states.size, states.size))
     starts, ends = (states[_doors(points, box)] for box in (source, target))
-    reached, before, _ = dijkstra(
+    reached, before, _ = scipy.sparse.csgraph.dijkstra(
         graph, directed=False, indices=starts, min_only=True, return_predecessors=True
     )
     trail = [ends[reached[ends].argmin()]]
@@ -77,8 +76,8 @@ def _tolls(sheet: Sheet, points: Floats, ends: tuple[Rectangle, ...]) -> tuple[F
     for spread in (-2.5, 2.5):  # closes the lane between two parallel arrows
         nearest = np.rint((ink + spread) / STEP).astype(int)
         inked[*nearest[((nearest >= 0) & (nearest < inked.shape)).all(axis=1)].T] = True
-    toll = 1 + 12.0 * inked + 1.0 * ndimage.maximum_filter(inked, 3)
-    toll += 0.3 * ndimage.maximum_filter(inked, 7)  # leave room for a label
+    toll = 1 + 12.0 * inked + 1.0 * scipy.ndimage.maximum_filter(inked, 3)
+    toll += 0.3 * scipy.ndimage.maximum_filter(inked, 7)  # leave room for a label
     toll -= 1e-4 * np.arange(toll.shape[1]) / toll.shape[1]  # of two equal ways, take the upper
     turns = _BEND + 30.0 * inked
     for label in sheet.labels.values():

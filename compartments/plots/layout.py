@@ -33,7 +33,10 @@ def arrange(names: Sequence[str], flows: Iterable[Pair], ties: Iterable[Pair]) -
     # Ageing and moving join like to like (S1 to S2), and are best drawn down the page.
     unlike = nx.restricted_view(forward, [], [pair for pair in forward.edges if _alike(*pair)])
     starts = np.array([_layered(forward), _layered(unlike)])
-    columns, rows = _anneal(starts, _Cost(graph, forward, list(ties)))
+    ties = list(ties)
+    # One chain, with a column for each box and no other arrow, cannot be bettered.
+    chain = starts[0, 0].max() == len(names) - 1 == len(graph.edges) and not ties
+    columns, rows = starts[0] if chain else _anneal(starts, _Cost(graph, forward, ties))
     columns = np.unique(columns, return_inverse=True)[1]
     rows = rows - rows.min()
     width = math.ceil((columns.max() + 1) / math.ceil((columns.max() + 1) / _WIDEST))

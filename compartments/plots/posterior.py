@@ -170,8 +170,6 @@ def _corner(axes: Axes, note: str, colour: str) -> None:
 
 def _density(draws: Floats) -> tuple[Floats, Floats]:
     """A smoothed histogram, reflected at both ends so that no mass leaks past a bound."""
-    from scipy.ndimage import gaussian_filter1d
-
     values = draws[np.isfinite(draws)]
     if values.size == 0:
         return np.empty(0), np.empty(0)
@@ -181,8 +179,14 @@ def _density(draws: Floats) -> tuple[Floats, Floats]:
     quartiles = np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34
     spread = min(values.std(), quartiles) if quartiles > 0 else values.std()
     bandwidth = 1.06 * spread * min(values.size, 5000) ** -0.2  # draws are seldom independent
-    smooth = gaussian_filter1d(heights, max(bandwidth / (edges[1] - edges[0]), 0.5), mode="reflect")
+    smooth = _blurred(heights, max(bandwidth / (edges[1] - edges[0]), 0.5))
     return (edges[:-1] + edges[1:]) / 2, smooth
+
+
+def _blurred(heights: Floats, sd: float) -> Floats:
+    reach = round(4 * sd)
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sd) ** 2)
+    return np.convolve(np.pad(heights, reach, "symmetric"), weights / weights.sum(), "valid")
 
 
 def _is_constant(values: Floats) -> bool:

@@ -101,7 +101,8 @@ def tidy(axes: Axes, *, grid: bool = True, size: float = 9) -> None:
 
 
 def name_panel(axes: Axes, name: object) -> None:
-    axes.set_title(short(name, 60), loc="left", fontsize=11, color=INK)
+    # Without `y`, matplotlib measures both axes at every pass to see what the title must clear.
+    axes.set_title(short(name, 60), loc="left", fontsize=11, color=INK, y=1)
 
 
 def line_look(number: int) -> dict[str, Any]:

@@ -1,0 +1,29 @@
+"""Keeps Python's collector of cycles from taking a third of a short command's time."""
+
+import atexit
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# New objects before a collection. The libraries make about 700,000 that never die. After that a
+# figure makes some 10,000, and holds megabytes until it is collected.
+_BEFORE_THE_FIRST, _BETWEEN = 1_000_000, 50_000
+
+
+@contextmanager
+def seldom_collected() -> Iterator[None]:
+    """Nor is there a search for cycles at exit, when the system takes back the memory anyway."""
+    usual = gc.get_threshold()
+
+    def after_the_first(*_: object) -> None:
+        gc.set_threshold(_BETWEEN)
+
+    gc.set_threshold(_BEFORE_THE_FIRST)
+    gc.callbacks.append(after_the_first)
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.callbacks.remove(after_the_first)
+        gc.set_threshold(*usual)

@@ -1,0 +1,16 @@
+from .ensemble import EnsembleMCMC
+from .glm import PoissonGLM
+from .metropolis import Metropolis
+from .nuts import NUTS
+from .optimum import MaximumLikelihood, MaximumPosterior
+from .state_space import StateSpace
+
+__all__ = [
+    "NUTS",
+    "EnsembleMCMC",
+    "MaximumLikelihood",
+    "MaximumPosterior",
+    "Metropolis",
+    "PoissonGLM",
+    "StateSpace",
+]
