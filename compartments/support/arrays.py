@@ -17,7 +17,9 @@ def is_number(value: object) -> bool:
 
 
 def finite_number(value: Any, what: str, *, positive: bool = False) -> float:
-    if not is_number(value) or not abs(value) < 1e308:  # NaN fails the comparison too
+    # numpy would narrow the bound to a float32, and float() would overflow on a huge integer.
+    plain = float(value) if isinstance(value, np.floating) else value
+    if not is_number(value) or not abs(plain) < 1e308:  # NaN fails the comparison too
         raise CompartmentsError(f"{what} must be a finite number, but is {shorten(value)}.")
     if positive and value <= 0:
         raise CompartmentsError(f"{what} must be above 0, but is {value}.")
