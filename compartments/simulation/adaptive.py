@@ -18,10 +18,14 @@ from compartments.simulation.handles import Handles
 from compartments.simulation.rates import supplied_environment
 from compartments.simulation.scope import Scope
 from compartments.simulation.steps import change, transferred
-from compartments.support.arrays import Floats
+from compartments.support.arrays import Floats, Integers
 from compartments.support.errors import CompartmentsError
 
 _LOOKS = 12  # rows at which a compartment that was lost is asked whether it could grow back
+
+
+def _some_of(numbers: Integers) -> Integers:
+    return numbers[np.linspace(0, len(numbers) - 1, min(_LOOKS, len(numbers)), dtype=int)]
 
 
 class AdaptiveSolver:
@@ -123,26 +127,34 @@ class AdaptiveSolver:
             faded &= levels[1:] != 0
         if not faded.any():
             return []
-        lost = np.maximum.accumulate(faded, axis=0)
-        timeline, pieces = self.scope.timeline, self.scope.pieces
-        rows = 1 + np.flatnonzero((lost & low[1:]).any(axis=1))
-        for row in np.unique(
-            rows[np.linspace(0, len(rows) - 1, min(_LOOKS, len(rows)), dtype=int)]
-        ):
-            places = np.flatnonzero(lost[row - 1] & low[row])
-            values = table[pieces.stretch[pieces.first_of_row[row] - 1]]
-            inputs = np.tile(np.r_[row * timeline.step, levels[row], values], (len(places) + 1, 1))
-            nudge = 1e-9 * np.abs(levels).max()
-            inputs[1 + np.arange(len(places)), 1 + places] += nudge
-            slopes = self.kernel(inputs)[:, places]
-            jacobian = np.nan_to_num(slopes[1:] - slopes[0]) / nudge
-            jacobian = np.where(np.eye(len(places)), jacobian, np.maximum(jacobian, 0))
-            # With no negative entry off its diagonal, J grows more slowly than r just if
-            # (r - J) x = 1 has a positive solution (Berman and Plemmons 1994, chapter 6).
-            shifted = np.eye(len(places)) / (timeline.rows * timeline.step) - jacobian
-            if np.any(np.linalg.solve(shifted, np.ones(len(places))) <= 0):
-                return places
+        lost = np.maximum.accumulate(faded, axis=0) & low[1:]  # by row, from 1
+        first_of_row, nudge = self.scope.pieces.first_of_row, 1e-9 * np.abs(levels).max()
+        rows = 1 + np.flatnonzero(lost.any(axis=1))
+        before_rising = 1 + np.flatnonzero((lost[:-1] & ~lost[1:]).any(axis=1))
+        for row in np.union1d(_some_of(rows), _some_of(before_rising)):
+            places = np.flatnonzero(lost[row - 1])
+            # The next row counts too, since by its end the compartment may be low no longer.
+            end = first_of_row[min(row + 1, len(lost))]
+            for piece in _some_of(np.arange(first_of_row[row] - 1, end)):
+                if self._multiplies(places, levels[row], table, piece, nudge):
+                    return places
         return []
+
+    def _multiplies(
+        self, places: Integers, state: Floats, table: Floats, piece: int, nudge: float
+    ) -> bool:
+        """Whether a little more in these places would grow, at the end of the piece."""
+        timeline, pieces = self.scope.timeline, self.scope.pieces
+        point = np.r_[pieces.edges[piece + 1] * timeline.step, state, table[pieces.stretch[piece]]]
+        inputs = np.tile(point, (len(places) + 1, 1))
+        inputs[1 + np.arange(len(places)), 1 + places] += nudge
+        slopes = self.kernel(inputs)[:, places]
+        jacobian = np.nan_to_num(slopes[1:] - slopes[0]) / nudge
+        jacobian = np.where(np.eye(len(places)), jacobian, np.maximum(jacobian, 0))
+        # With no negative entry off its diagonal, J grows more slowly than r just if
+        # (r - J) x = 1 has a positive solution (Berman and Plemmons 1994, chapter 6).
+        shifted = np.eye(len(places)) / (timeline.rows * timeline.step) - jacobian
+        return bool(np.any(np.linalg.solve(shifted, np.ones(len(places))) <= 0))
 
     @property
     def _weighted_gradient(self) -> Kernel:

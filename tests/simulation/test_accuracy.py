@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import compartments as cm
 from compartments.estimators import MaximumPosterior
+from compartments.models import sir
 
 GROWTH = [cm.Flow(None, "I", total="b * I"), cm.Flow("I", None, rate=1)]
 FAST = [cm.Flow("A", "B", rate=1e5), cm.Flow("B", "A", rate=1e5)]
@@ -53,6 +54,15 @@ def test_a_trough_below_the_least_number_is_announced_only_if_it_could_end():
     model.simulate({"b": 0}, initial={"I": 1}, end=2000)
     with pytest.warns(cm.CompartmentsWarning, match="'I' falls below"):
         model.simulate({"b": cm.Piecewise([0, 1000], [0, 2])}, initial={"I": 1}, end=2000)
+
+
+@pytest.mark.parametrize(
+    ("times", "rates"), [([0, 70], [0, 30]), ([0, 70, 70.9], [0, 40, 0]), ([0, 70, 71], [0, 30, 0])]
+)
+def test_a_trough_is_announced_though_it_ends_within_one_row(times, rates):
+    values = {"gamma": 10, "beta": cm.Piecewise(times, rates)}
+    with pytest.warns(cm.CompartmentsWarning, match="'I' falls below"):
+        sir.simulate(values, initial={"S": 999, "I": 1}, end=90)
 
 
 PULSES = {  # and their areas, in widths
