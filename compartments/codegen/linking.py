@@ -10,6 +10,9 @@ from numba.core import codegen, compiler
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout  # and the passes wait for the caller
+
     def _optimize_final_module(self) -> None:
         self._shared_module = _with_linkage(self._final_module.clone(), "linkonce_odr")
         _with_linkage(self._final_module, "available_externally")  # for which no code is generated

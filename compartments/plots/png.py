@@ -18,8 +18,11 @@ _METRES_IN_AN_INCH = 0.0254
 
 
 def png_of(figure: Figure, *, dpi: float) -> bytes:
-    """The figure keeps the new resolution."""
+    """For a figure that is finished: it keeps the new resolution, and takes no more labels."""
     figure.set_dpi(dpi)
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if not axis.get_label_text():  # or every tick is measured to place it, at every pass
+            axis.set_label_coords(0.5, 0.5)
     canvas: Any = FigureCanvasAgg(figure)
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())

@@ -78,19 +78,24 @@ def step_together(
     """
     memory = np.empty((_SCRATCH_ROWS + edges.size + len(rates.outputs), len(row_keys)))
     keys = np.empty((2, len(row_keys)), dtype=np.uint64)
-    return _step_row(edges, rates, parameters, row, states, counts, row_keys, memory, keys)
+    return _step_row(edges, rates, parameters, row, states, counts, row_keys, memory, keys, True)
 
 
 @exact_inner
 def _step_row(
     edges: Edges, rates: Handle, parameters: Floats, row: int, states: Floats, counts: Floats,
-    row_keys: Key, memory: Floats, keys: Key,
+    row_keys: Key, memory: Floats, keys: Key, transfers: bool | None,
 ) -> int:  # fmt: skip
+    """If `transfers` is None the diagram has none, and numba does not compile their code."""
     first, piece_keys = edges.pieces.first_of_row[row - 1], keys[0]
     for piece in range(first, edges.pieces.first_of_row[row]):
         for m in range(len(piece_keys)):
             piece_keys[m] = piece_key(row_keys[m], piece - first)
         values = parameters[edges.pieces.stretch[piece]]
+        if transfers is not None and len(edges.table) > edges.flows:
+            fault = _transfer_each(edges, rates, values, piece, states, piece_keys)
+            if fault != FINE:
+                return fault
         fault = _step_through(
             edges, rates, values, piece, states, counts, piece_keys, memory, keys[1]
         )
@@ -100,24 +105,36 @@ def _step_row(
 
 
 @exact_inner
+def _span(edges: Edges, piece: int) -> tuple[float, float, float, float]:
+    """When the piece's row begins, a step's length, and the piece's ends in steps since then."""
+    whole_rows = math.floor(edges.pieces.edges[piece])
+    begin = (edges.pieces.edges[piece] - whole_rows) * edges.substeps
+    end = (edges.pieces.edges[piece + 1] - whole_rows) * edges.substeps
+    return whole_rows * edges.row_length, edges.row_length / edges.substeps, begin, end
+
+
+@exact_inner
+def _transfer_each(
+    edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, piece_keys: Key
+) -> int:
+    start, step, begin, _ = _span(edges, piece)
+    for m in range(len(piece_keys)):
+        _evaluate(rates, start + begin * step, states, parameters, m)
+        fault = transfer(edges, rates.outputs, rates.inputs[1:], branch(piece_keys[m], 0))
+        if fault != FINE:
+            return fault
+        for i in range(edges.size):
+            states[i, m] = rates.inputs[1 + i]
+    return FINE
+
+
+@exact_inner
 def _step_through(
     edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, counts: Floats,
     piece_keys: Key, memory: Floats, keys: Key,
 ) -> int:  # fmt: skip
     table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(piece_keys)
-    whole_rows = math.floor(edges.pieces.edges[piece])
-    start, step = whole_rows * edges.row_length, edges.row_length / edges.substeps
-    # The piece's ends, in steps since its row began.
-    begin = (edges.pieces.edges[piece] - whole_rows) * edges.substeps
-    end = (edges.pieces.edges[piece + 1] - whole_rows) * edges.substeps
-    for m in range(width if len(table) > edges.flows else 0):
-        _evaluate(rates, start + begin * step, states, parameters, m)
-        fault = transfer(edges, outputs, inputs[1:], branch(piece_keys[m], 0))
-        if fault != FINE:
-            return fault
-        for i in range(edges.size):
-            states[i, m] = inputs[1 + i]
-
+    start, step, begin, end = _span(edges, piece)
     left, rest, scale, share, moved = memory[0], memory[1], memory[2], memory[3], memory[4]
     work, before = memory[5:10], memory[10 : _SCRATCH_ROWS + edges.size]
     sizes = memory[_SCRATCH_ROWS + edges.size :]
@@ -208,13 +225,16 @@ def run_multinomial(
     current[: edges.size] = results[:, 0, : edges.size].T
     memory = np.empty((_SCRATCH_ROWS + edges.size + len(rates.outputs), len(keys)))
     spare_keys = np.empty((3, len(keys)), dtype=np.uint64)
-    return _run(edges, rates, parameters, first_row, keys, results, current, memory, spare_keys)
+    transfers = len(edges.table) > edges.flows or None
+    return _run(
+        edges, rates, parameters, first_row, keys, results, current, memory, spare_keys, transfers
+    )
 
 
 @borrowing
 def _run(
     edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers,
-    current: Floats, memory: Floats, spare_keys: Key,
+    current: Floats, memory: Floats, spare_keys: Key, transfers: bool | None,
 ) -> int:  # fmt: skip
     width, row_keys = len(keys), spare_keys[2]
     states, counts = current[: edges.size], current[edges.size :]
@@ -223,7 +243,7 @@ def _run(
         for m in range(width):
             row_keys[m] = branch(keys[m], row)
         fault = _step_row(
-            edges, rates, parameters, row, states, counts, row_keys, memory, spare_keys
+            edges, rates, parameters, row, states, counts, row_keys, memory, spare_keys, transfers
         )
         if fault != FINE:
             return fault

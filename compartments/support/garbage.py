@@ -5,9 +5,9 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# New objects before a collection. The libraries make about 700,000 that never die. After that a
-# figure makes some 10,000, and holds megabytes until it is collected.
-_BEFORE_THE_FIRST, _BETWEEN = 1_000_000, 50_000
+# New objects before a collection. The libraries and the compiler make over a million, few of which
+# die. After that a long run should not wait, since each dead figure holds megabytes.
+_BEFORE_THE_FIRST, _BETWEEN = 2_000_000, 50_000
 
 
 @contextmanager

@@ -2,9 +2,10 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from compartments import CompartmentsError
-from compartments.plots.posterior import draw_pairs, draw_traces
+from compartments.plots.posterior import _blurred, draw_pairs, draw_traces
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -61,3 +62,9 @@ def test_pairs_keep_each_draw_together():
 def test_bad_draws_are_refused(draw, message):
     with pytest.raises(CompartmentsError, match=message):
         draw()
+
+
+@pytest.mark.parametrize("sd", [0.5, 7.3, 100.0])
+def test_the_smoothing_is_a_gaussian_filter_with_reflection(sd):
+    heights = np.random.default_rng(1).random(256)
+    np.testing.assert_allclose(_blurred(heights, sd), gaussian_filter1d(heights, sd))
