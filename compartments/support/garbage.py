@@ -5,9 +5,9 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# New objects before a collection. The libraries and the compiler make over a million, few of which
-# die. After that a long run should not wait, since each dead figure holds megabytes.
-_BEFORE_THE_FIRST, _BETWEEN = 2_000_000, 50_000
+# New objects before a collection. The libraries and the compiler make over half a million, few of
+# which die. After that a long run should not wait, since each dead figure holds megabytes.
+_BEFORE_THE_FIRST, _BETWEEN = 1_000_000, 50_000
 
 
 @contextmanager
@@ -26,4 +26,7 @@ def seldom_collected() -> Iterator[None]:
         yield
     finally:
         gc.callbacks.remove(after_the_first)
+        # Together these mark all as old, or the usual threshold would start a collection at once.
+        gc.freeze()
+        gc.unfreeze()
         gc.set_threshold(*usual)
