@@ -4,15 +4,34 @@ The draws are those that emcee's own classes make from the same seed.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from compartments.support.arrays import Floats
+from compartments.support.arrays import Floats, Integers
 from compartments.support.imports import import_deferring
 
 # scipy.stats takes longer to import than a small fit takes to run, and serves only the KDE move.
 emcee = import_deferring("emcee", "scipy.stats", "gaussian_kde")
+
+
+@lru_cache(maxsize=2)
+def _pairs(count: int) -> tuple[Integers, Integers]:
+    """Each of them with each other one, in emcee's order."""
+    later, earlier = np.tril_indices(count, -1)
+    return np.r_[later, earlier], np.r_[earlier, later]
+
+
+class _Evolution(emcee.moves.DEMove):  # type: ignore[misc,name-defined]
+    """In fewer calls of numpy, since for a small model they outlast the likelihood."""
+
+    def get_proposal(self, own: Floats, rest: list[Floats], random: Any) -> tuple[Floats, float]:
+        (others,) = rest
+        tails, heads = _pairs(len(others))
+        chosen = random.randint(len(tails), size=len(own))
+        stretch = self.g0 * (1 + self.sigma * random.randn(len(own), 1))
+        return own + stretch * (others.take(heads[chosen], 0) - others.take(tails[chosen], 0)), 0.0
 
 
 class _HalfAtOnce:
@@ -49,7 +68,7 @@ def walk(
 ) -> tuple[Floats, float]:
     """The positions by walker, step and coordinate, and the share of proposals accepted."""
     # Differential evolution mixes about four times as fast as emcee's default stretch.
-    shares = (emcee.moves.DEMove(), 0.9), (emcee.moves.StretchMove(), 0.1)
+    shares = (_Evolution(), 0.9), (emcee.moves.StretchMove(), 0.1)
     moves = [(_HalfAtOnce(move), share) for move, share in shares]
     sampler = _Sampler(*walkers.shape, None, moves=moves, vectorize=True)
     # Given afterwards, since emcee's own wrapper prints every walker at an error or interrupt.

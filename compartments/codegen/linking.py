@@ -1,7 +1,7 @@
 """Spares numba the machine code of a function that only compiled code calls.
 
 numba optimises a function and generates its code, and then does both again within each caller, and
-each caller's caller. Here only the outermost does, which takes about half the time.
+each caller's caller. Here only the outermost does.
 """
 
 from typing import Any

@@ -12,10 +12,10 @@ def formula_svg(latex: str, points: float) -> bytes:
     """Outlines, which need no font. Raises ValueError for LaTeX that mathtext does not know."""
     text, font = f"${latex}$", FontProperties(size=points, math_fontfamily="cm")
     width, height, depth = text_to_path.get_text_width_height_descent(text, font, ismath=True)
-    outline = Path(*text_to_path.get_text_path(font, text, ismath=True))
+    vertices, codes = text_to_path.get_text_path(font, text, ismath=True)
     steps = "".join(
         _COMMANDS[code] + " ".join(f"{x:.1f}" for x in corners) if code in _COMMANDS else "Z"
-        for corners, code in outline.iter_segments(simplify=False)
+        for corners, code in Path(vertices, codes).iter_segments(simplify=False)
     )
     scale, baseline = points / text_to_path.FONT_SCALE, _MARGIN + height - depth
     width, height = width + 2 * _MARGIN, height + 2 * _MARGIN

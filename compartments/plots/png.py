@@ -1,4 +1,4 @@
-"""A figure as the bytes of a PNG file, in about half the time of `savefig`.
+"""A figure as the bytes of a PNG file, sooner than by `savefig`.
 
 `savefig` goes through a figure twice if it has a layout engine, and its encoder tries five filters
 on each row of pixels. Plots are mostly flat colour, which compresses well with none.
@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_EFFORT = 3  # zlib's next level takes twice as long
+_SIGNATURE, _NO_FILTER = b"\x89PNG\r\n\x1a\n", b"\0"
+_EFFORT = 3  # the highest of zlib's quick levels
 _METRES_IN_AN_INCH = 0.0254
 
 
@@ -27,14 +27,15 @@ def png_of(figure: Figure, *, dpi: float) -> bytes:
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())
     height, width, _ = pixels.shape
-    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))  # a first byte of 0: no filter
+    packer = zlib.compressobj(_EFFORT)
+    packed = [packer.compress(_NO_FILTER + row.tobytes()) for row in pixels]
     per_metre = round(dpi / _METRES_IN_AN_INCH)
     return b"".join(
         [
             _SIGNATURE,
             _chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0)),  # 8-bit RGBA
             _chunk(b"pHYs", struct.pack(">IIB", per_metre, per_metre, 1)),
-            _chunk(b"IDAT", zlib.compress(rows.data, _EFFORT)),
+            _chunk(b"IDAT", b"".join([*packed, packer.flush()])),
             _chunk(b"IEND", b""),
         ]
     )

@@ -1,4 +1,4 @@
-"""Keeps Python's collector of cycles from taking a third of a short command's time."""
+"""Keeps Python's collector of cycles from taking much of a short command's time."""
 
 import atexit
 import gc

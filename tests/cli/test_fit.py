@@ -1,5 +1,7 @@
 import errno
 import json
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
@@ -226,3 +228,15 @@ def test_an_observation_by_region(command, columns, second):
     assert list(cm.load_fit("out/fit.nc").problem.spec.observed) == ["Goa", second]
     for name in ("fitted.csv", "forecast.csv"):
         assert second in Path("out", name).read_text(encoding="utf-8")
+
+
+def test_the_starter_imports_no_slow_library_that_it_has_no_use_for(tmp_path):
+    script = (
+        "import atexit, sys; from compartments.cli.main import main; "
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    starter = Path(cm.__file__).with_name("cli") / "starter" / "analysis.toml"
+    command = [sys.executable, "-c", script, "fit", starter, "--out", tmp_path / "out"]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "emcee" in loaded
+    assert not {"scipy.stats", "scipy.optimize", "scipy.ndimage", "arviz_stats"} & set(loaded)
