@@ -192,7 +192,6 @@ def _step_through(
                     for m in range(width):
                         taken = scale[m] if source >= 0 and edges.hazards else length
                         moved[m] = share[m] * members[m] * taken
-                    _add(states, source, -1.0, moved)
                 elif source < 0:
                     for m in range(width):
                         moved[m] = poisson(keys[m], share[m] * length)
@@ -204,7 +203,7 @@ def _step_through(
                     binomials(keys, left, share, moved, work)
                     for m in range(width):
                         left[m] -= moved[m]
-                    _add(states, source, -1.0, moved)
+                _add(states, source, -1.0, moved)
                 _add(states, table[edge, TARGET], 1.0, moved)
                 _add(counts, table[edge, COUNTER], 1.0, moved)
     return FINE
