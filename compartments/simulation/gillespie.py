@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from compartments.codegen.jit import Handle, call, compiled, exact_inner
+from compartments.codegen.jit import Handle, call, compiled
 from compartments.simulation.edges import (
     COUNTER,
     FINE,
@@ -28,7 +28,7 @@ EVENTS = 1_000_000_000  # in one replicate, which is about a minute's work
 TOO_MANY_EVENTS = -2
 
 
-@exact_inner
+@compiled
 def _intensity(edges: Edges, edge: int, outputs: Floats, first: int, state: Floats) -> float:
     source = edges.table[edge, SOURCE]
     if source >= 0 and state[source] == 0:

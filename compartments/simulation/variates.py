@@ -149,7 +149,7 @@ def _chance_of_none(n: float, p: float) -> float:
     return power
 
 
-@exact_inner
+@borrowing  # optimised alone first, which makes its loops faster
 def binomials(keys: Key, n: Floats, p: Floats, out: Floats, work: Floats) -> None:
     """`binomial` for each place, in loops that the compiler vectorises. `work` has five rows."""
     u, q, mass, rest, odds = work[0], work[1], work[2], work[3], work[4]

@@ -4,11 +4,10 @@ import pytest
 from scipy import stats
 
 from compartments.simulation import variates
-from compartments.simulation.variates import branch, poisson
+from compartments.simulation.variates import binomials, branch, poisson
 
 # Only compiled code can call these.
 binomial = numba.njit(lambda key, n, p: variates.binomial(key, n, p))
-binomials = numba.njit(lambda keys, n, p, out, work: variates.binomials(keys, n, p, out, work))
 _proposal = numba.njit(lambda u, v, n, p: variates._proposal(u, v, n, p))
 
 
