@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from compartments.codegen.jit import Handle, call, compiled
+from compartments.codegen.jit import Handle, borrowing, call, compiled, exact_inner
 from compartments.simulation.edges import (
     COUNTER,
     FINE,
@@ -26,8 +26,10 @@ from compartments.simulation.pieces import SLIVER
 from compartments.simulation.variates import Key, binomials, branch, poisson
 from compartments.support.arrays import Floats, Integers
 
+_SCRATCH_ROWS = 11  # besides one for each place of the state and each rate
 
-@compiled
+
+@exact_inner
 def _evaluate(rates: Handle, time: float, states: Floats, parameters: Floats, member: int) -> None:
     inputs, size = rates.inputs, len(states)
     inputs[0] = time
@@ -38,7 +40,7 @@ def _evaluate(rates: Handle, time: float, states: Floats, parameters: Floats, me
     call(rates)
 
 
-@compiled
+@exact_inner
 def _per_member(edges: Edges, edge: int, sizes: Floats, members: Floats, out: Floats) -> None:
     size, weight = sizes[edges.table[edge, OUTPUT]], edges.weights[edge]
     if edges.table[edge, PER_MEMBER]:
@@ -49,7 +51,7 @@ def _per_member(edges: Edges, edge: int, sizes: Floats, members: Floats, out: Fl
             out[m] = size[m] * weight / members[m] if members[m] > 0 else 0.0
 
 
-@compiled
+@exact_inner
 def _first_outside(values: Floats, most: float) -> int:
     """The first place whose value is not from 0 to `most`, or -1."""
     inside = 0
@@ -74,41 +76,70 @@ def step_together(
     `states` and `counts` have a column for each member. `parameters` is by stretch, member (or one
     for all) and parameter.
     """
-    first, keys = edges.pieces.first_of_row[row - 1], np.empty_like(row_keys)
+    memory = np.empty((_SCRATCH_ROWS + edges.size + len(rates.outputs), len(row_keys)))
+    keys = np.empty((2, len(row_keys)), dtype=np.uint64)
+    return _step_row(edges, rates, parameters, row, states, counts, row_keys, memory, keys, True)
+
+
+@exact_inner
+def _step_row(
+    edges: Edges, rates: Handle, parameters: Floats, row: int, states: Floats, counts: Floats,
+    row_keys: Key, memory: Floats, keys: Key, transfers: bool | None,
+) -> int:  # fmt: skip
+    """If `transfers` is None the diagram has none, and numba does not compile their code."""
+    first, piece_keys = edges.pieces.first_of_row[row - 1], keys[0]
     for piece in range(first, edges.pieces.first_of_row[row]):
-        for m in range(len(keys)):
-            keys[m] = piece_key(row_keys[m], piece - first)
+        for m in range(len(piece_keys)):
+            piece_keys[m] = piece_key(row_keys[m], piece - first)
         values = parameters[edges.pieces.stretch[piece]]
-        fault = _step_through(edges, rates, values, piece, states, counts, keys)
+        if transfers is not None and len(edges.table) > edges.flows:
+            fault = _transfer_each(edges, rates, values, piece, states, piece_keys)
+            if fault != FINE:
+                return fault
+        fault = _step_through(
+            edges, rates, values, piece, states, counts, piece_keys, memory, keys[1]
+        )
         if fault != FINE:
             return fault
     return FINE
 
 
-@compiled
-def _step_through(
-    edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, counts: Floats,
-    piece_keys: Key,
-) -> int:  # fmt: skip
-    table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(piece_keys)
+@exact_inner
+def _span(edges: Edges, piece: int) -> tuple[float, float, float, float]:
+    """When the piece's row begins, a step's length, and the piece's ends in steps since then."""
     whole_rows = math.floor(edges.pieces.edges[piece])
-    start, step = whole_rows * edges.row_length, edges.row_length / edges.substeps
-    # The piece's ends, in steps since its row began.
     begin = (edges.pieces.edges[piece] - whole_rows) * edges.substeps
     end = (edges.pieces.edges[piece + 1] - whole_rows) * edges.substeps
-    for m in range(width if len(table) > edges.flows else 0):
+    return whole_rows * edges.row_length, edges.row_length / edges.substeps, begin, end
+
+
+@exact_inner
+def _transfer_each(
+    edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, piece_keys: Key
+) -> int:
+    start, step, begin, _ = _span(edges, piece)
+    for m in range(len(piece_keys)):
         _evaluate(rates, start + begin * step, states, parameters, m)
-        fault = transfer(edges, outputs, inputs[1:], branch(piece_keys[m], 0))
+        fault = transfer(edges, rates.outputs, rates.inputs[1:], branch(piece_keys[m], 0))
         if fault != FINE:
             return fault
         for i in range(edges.size):
-            states[i, m] = inputs[1 + i]
+            states[i, m] = rates.inputs[1 + i]
+    return FINE
 
-    memory = np.empty((12 + edges.size + len(outputs), width))
+
+@exact_inner
+def _step_through(
+    edges: Edges, rates: Handle, parameters: Floats, piece: int, states: Floats, counts: Floats,
+    piece_keys: Key, memory: Floats, keys: Key,
+) -> int:  # fmt: skip
+    table, inputs, outputs, width = edges.table, rates.inputs, rates.outputs, len(piece_keys)
+    start, step, begin, end = _span(edges, piece)
     left, rest, scale, share, moved = memory[0], memory[1], memory[2], memory[3], memory[4]
-    keys, work = memory[5].view(np.uint64), memory[6:11]
-    before, sizes = memory[11 : 12 + edges.size], memory[12 + edges.size :]
-    before[-1] = 1.0  # the outside, as if one member made each inflow
+    work, before = memory[5:10], memory[10 : _SCRATCH_ROWS + edges.size]
+    sizes = memory[_SCRATCH_ROWS + edges.size :]
+    for m in range(width):
+        before[edges.size, m] = 1.0  # the outside, as if one member made each inflow
     sliver = SLIVER * edges.substeps
     for substep in range(math.floor(begin + sliver), math.ceil(end - sliver)):
         time = start + max(substep, begin) * step
@@ -161,7 +192,6 @@ def _step_through(
                     for m in range(width):
                         taken = scale[m] if source >= 0 and edges.hazards else length
                         moved[m] = share[m] * members[m] * taken
-                    _add(states, source, -1.0, moved)
                 elif source < 0:
                     for m in range(width):
                         moved[m] = poisson(keys[m], share[m] * length)
@@ -173,35 +203,47 @@ def _step_through(
                     binomials(keys, left, share, moved, work)
                     for m in range(width):
                         left[m] -= moved[m]
-                    _add(states, source, -1.0, moved)
+                _add(states, source, -1.0, moved)
                 _add(states, table[edge, TARGET], 1.0, moved)
                 _add(counts, table[edge, COUNTER], 1.0, moved)
     return FINE
 
 
-@compiled
+@exact_inner
 def _add(totals: Floats, place: int, sign: float, moved: Floats) -> None:
     if place >= 0:
         for m in range(len(moved)):
             totals[place, m] += sign * moved[m]
 
 
-@compiled
 def run_multinomial(
     edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers
 ) -> int:  # fmt: skip
     """Fill the rows of `results` (member, row, place), given the first. Stops at a fault."""
-    width = len(keys)
-    current, row_keys = np.zeros((results.shape[2], width)), np.empty_like(keys)
+    current = np.zeros((results.shape[2], len(keys)))
+    current[: edges.size] = results[:, 0, : edges.size].T
+    memory = np.empty((_SCRATCH_ROWS + edges.size + len(rates.outputs), len(keys)))
+    spare_keys = np.empty((3, len(keys)), dtype=np.uint64)
+    transfers = len(edges.table) > edges.flows or None
+    return _run(
+        edges, rates, parameters, first_row, keys, results, current, memory, spare_keys, transfers
+    )
+
+
+@borrowing
+def _run(
+    edges: Edges, rates: Handle, parameters: Floats, first_row: int, keys: Key, results: Integers,
+    current: Floats, memory: Floats, spare_keys: Key, transfers: bool | None,
+) -> int:  # fmt: skip
+    width, row_keys = len(keys), spare_keys[2]
     states, counts = current[: edges.size], current[edges.size :]
-    for i in range(edges.size):
-        for m in range(width):
-            states[i, m] = results[m, 0, i]
     for done in range(1, results.shape[1]):
         row = first_row + done
         for m in range(width):
             row_keys[m] = branch(keys[m], row)
-        fault = step_together(edges, rates, parameters, row, states, counts, row_keys)
+        fault = _step_row(
+            edges, rates, parameters, row, states, counts, row_keys, memory, spare_keys, transfers
+        )
         if fault != FINE:
             return fault
         for m in range(width):

@@ -3,7 +3,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from compartments.simulation.variates import _proposal, binomial, binomials, branch, poisson
+from compartments.simulation import variates
+from compartments.simulation.variates import binomials, branch, poisson
+
+# Only compiled code can call these.
+binomial = numba.njit(lambda key, n, p: variates.binomial(key, n, p))
+_proposal = numba.njit(lambda u, v, n, p: variates._proposal(u, v, n, p))
 
 
 @numba.njit
