@@ -91,11 +91,8 @@ def inlined(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """As `borrowing`, for one that only compiled code calls. Its sums may be reordered."""
-    reordered = {"contract", "reassoc", "nsz"}
-    return _compiled(
-        function, cached=False, _nrt=False, no_cpython_wrapper=True, fastmath=reordered
-    )
+    """As `exact_inner`, but its sums may be reordered, so that they vectorise."""
+    return _linked(function, fastmath={"contract", "reassoc", "nsz"})
 
 
 def load_source(source: str) -> ModuleType:

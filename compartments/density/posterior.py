@@ -99,8 +99,8 @@ class Posterior(CompiledDensity):
 
 
 def search_modes(
-    posterior: Posterior, rng: np.random.Generator, density: Density, surrogate: Density, starts: int, *,
-    direct: bool = False, into: _Map = np.asarray, back: _Map = np.asarray,
+    posterior: Posterior, rng: np.random.Generator, density: Density, surrogate: Density,
+    starts: int, *, direct: bool = False, into: _Map = np.asarray, back: _Map = np.asarray,
 ) -> list[Mode]:  # fmt: skip
     """As `find_modes`, in coordinates that have these maps `into` them and `back`."""
     candidates = posterior.draw_prior(rng, max(_CANDIDATES, 16 * starts), steady=True)
