@@ -50,7 +50,7 @@ class Problem:
             is "difference", and with `noise` it is "rk4".
         step: The time between rows of the model, in its `unit`; by default 1.
         unit: That of the rates, among dates: "day" (the default), "hour", "week", "month", "year".
-        substeps: Solver steps in a row. By default "ode" takes 8, or as many more as its error
+        substeps: Solver steps in a row. By default "ode" takes as many as its error
             calls for, and the others 1.
         hazards: Whether the exits of a discrete step compete; by default not.
         interventions: Those that act beside the model's own.
