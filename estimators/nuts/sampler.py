@@ -27,7 +27,7 @@ _FEWEST_FOR_WARP, _DRAWS_FOR_WARP = 500, 8  # in all, and for each unknown
 _STEP_WINDOW = 80
 _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
 _TOLERATED = 0.001  # the share of draws that may diverge before the run starts again
-_WORK_IN_A_ROUND = 5e8  # floats of workspace times steps: about a second
+_WORK_IN_A_ROUND = 5e8  # operations: about a second
 _MOST_KEPT = 5000
 _LEAPFROGS, _DIVERGING, _DEPTH = map(STATISTICS.index, ("n_steps", "diverging", "tree_depth"))
 _METRIC, _STEP, _SAMPLING = range(3)
@@ -125,15 +125,9 @@ class NUTS(Sampler):
         def run(number: int) -> Floats:
             own, warming = groups[number], bool(state["stage"] != _SAMPLING)
             chains = Chains.starting(
-                state["positions"][own],
-                warp,
-                tuning[own],
-                rngs[own],
-                steps,
-                warming,
-                int(state["least_depth"]),
-                self.max_depth,
-            )
+                state["positions"][own], warp, tuning[own], rngs[own], steps, warming,
+                int(state["least_depth"]), self.max_depth,
+            )  # fmt: skip
             run_chains(handles[number], lanes, metric, warp, chains)
             return chains.draws
 
@@ -234,6 +228,10 @@ def _no_draws(state: State) -> State:
 def _adapt(density: Centred, state: State, points: Floats) -> bool:
     """Fits the warp and the metric to these draws. Says whether more would teach nothing."""
     size, gradients = points.shape[1], density.value_and_gradient(points)[1]
+    usable = np.isfinite(np.c_[points, gradients]).all(axis=1)
+    if not usable.any():
+        return False
+    points, gradients = points[usable], gradients[usable]
     enough = len(points) >= max(_FEWEST_FOR_WARP, _DRAWS_FOR_WARP * size)
     warp = fitted_warp(points, gradients) if enough else Warp.none(size)
     metric = Metric(*(state[name] for name in Metric._fields))

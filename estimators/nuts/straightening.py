@@ -44,30 +44,26 @@ def is_straight(points: Floats, gradients: Floats) -> bool:
 def fitted_warp(points: Floats, gradients: Floats) -> Warp:
     """Each part is fitted to the first half of the draws, and judged on the second."""
     size, half = points.shape[1], len(points) // 2
-    plain = Warp.none(size)._replace(middle=np.median(points, axis=0), width=points.std(axis=0))
     if is_straight(points, gradients):
         return Warp.none(size)
+    plain = Warp.none(size)._replace(middle=np.median(points, axis=0), width=points.std(axis=0))
+    trials: list[tuple[float, int, Warp]] = []  # the stiffness left by so many shears of a start
     try:
-        starts = [plain, _skewed(plain, points)] if size <= _MOST_SKEWED else [plain]
-        trials: list[tuple[float, int, Warp]] = []
-        for warp in starts:
+        for start in [plain, _skewed(plain, points)] if size <= _MOST_SKEWED else [plain]:
+            warp = start
             for shears in range(_MOST_SHEARS + 1):
+                warp = _sheared(warp, points[:half], gradients[:half]) if shears else start
                 left = _stiffness(warp, points[half:], gradients[half:])
-                if shears and left > _GAIN * trials[-1][0] and shears > 1:
+                # A ridge that bends two ways may gain nothing from the first shear alone.
+                if shears > 1 and left > _GAIN * trials[-1][0]:
                     break
-                trials.append((left, shears, warp._replace(**_without_shears(warp))))
-                if shears < _MOST_SHEARS:
-                    warp = _sheared(warp, points[:half], gradients[:half])
-        left, shears, warp = min(trials, key=lambda trial: trial[0] / _GAIN ** trial[1])
+                trials.append((left, shears, start))
+        _, shears, warp = min(trials, key=lambda trial: trial[0] / _GAIN ** trial[1])
         for _ in range(shears):
             warp = _sheared(warp, points, gradients)
     except np.linalg.LinAlgError:  # the chains have hardly moved
         return Warp.none(size)
     return warp
-
-
-def _without_shears(warp: Warp) -> dict[str, Floats]:
-    return {name: getattr(warp, name)[:0] for name in Warp._fields[3:]}
 
 
 def _skewed(warp: Warp, points: Floats) -> Warp:

@@ -73,25 +73,14 @@ class Chains(NamedTuple):
         steps: int, adapt: bool, least_depth: int, most_depth: int,
     ) -> "Chains":  # fmt: skip
         count, size = positions.shape
-        states, points = (
-            np.zeros(count, _CHAIN),
-            np.zeros((count, _STACK + most_depth + 2, 3, size)),
-        )
+        states = np.zeros(count, _CHAIN)
+        points = np.zeros((count, _STACK + most_depth + 2, 3, size))
         states["key"] = [rng.integers(2**63) for rng in rngs]
         points[:, _CHOSEN, POSITION] = warp.straightened(positions, np.zeros_like(positions))[0]
         momenta = np.array([rng.standard_normal((steps, size)) for rng in rngs])
         draws = np.empty((count, steps, size + len(STATISTICS)))
-        return cls(
-            states,
-            tuning,
-            points,
-            draws,
-            momenta,
-            warp_memory(warp, count),
-            adapt,
-            least_depth,
-            most_depth,
-        )
+        memory = warp_memory(warp, count)
+        return cls(states, tuning, points, draws, momenta, memory, adapt, least_depth, most_depth)
 
 
 @inner
