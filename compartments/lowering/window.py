@@ -11,6 +11,7 @@ from compartments.language.delays import delay_matrix, delay_weights
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import names_in
 from compartments.language.functions import Expr
+from compartments.lowering.first_row import at_row_0
 from compartments.lowering.mask import Mask, Masked
 from compartments.lowering.scope import FitScope
 from compartments.observed.table import filled
@@ -56,7 +57,7 @@ class Window(Masked):
         scope, at_start = self.scope, self.last == 0
         if not at_start.any():
             return self._after_start(name)
-        first = scope.initial[name] if name in scope.initial else scope.at_start(name)
+        first = scope.initial[name] if name in scope.initial else at_row_0(scope, name)
         if at_start.all():
             return first
         chosen = scope.build.constant(at_start, self.along)

@@ -15,6 +15,7 @@ from compartments.language.functions import Expr, delayed
 from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
 from compartments.language.smooth import Weekday
 from compartments.language.varying import Periodic
+from compartments.observed.covariates import names_reached_at
 from compartments.observed.reporting import backlog, since_last
 from compartments.observed.table import Table
 from compartments.simulation.values import is_expression, names_reached, own_names
@@ -98,7 +99,8 @@ class _Uses(NamedTuple):
     spans: bool  # whether an entry is an incidence over its rows, not a prevalence at the last
     at_start: bool  # whether a value at the start can be fitted
     by_weekday: bool
-    gaps_at_end: Any  # by row from 0: where no entry can end, for want of a column's value
+    gappy: list[str]  # the columns that it uses under any label, and that have gaps
+    gaps_at_end: Any  # by row from 0: where no entry can end, for want of a state's value
     gaps_within: Any  # the same for the rows that an entry steps from; None if there are none
     support: Bounds
 
@@ -121,17 +123,22 @@ def match_series(
         counted = not reached.isdisjoint(diagram.named_flows)
         lagged = names_reached(_delayed(family, reached, values), diagram, values)
         spans = counted or bool(table.columns_among(lagged, own))
-        gaps = _gaps(table.columns_among(reached, own), table)
-        if state_gaps is not None and not reached.isdisjoint(states):
-            gaps |= state_gaps
         return _Uses(
             spans=spans,
             at_start=not (spans or lagged or states or reached.isdisjoint(diagram.compartments)),
             by_weekday=any(_by_weekday(values.get(name), table) for name in reached),
-            gaps_at_end=gaps,
+            gappy=[x for x in table.columns_among(reached, own) if _gaps([x], table).any()],
+            gaps_at_end=_gaps([], table) if reached.isdisjoint(states) else state_gaps,
             gaps_within=state_gaps if counted else None,
             support=family.support(*(float(a) if a.is_number else a for a in family.arguments)),
         )
+
+    def covariates_of(series: Series, gappy: list[str]) -> list[str]:
+        """Those of these columns that it uses at its own labels."""
+        if not (gappy and series.stratum):
+            return gappy
+        reached = names_reached_at(series.stratum, series.family, diagram, values)
+        return [column for column in gappy if column in reached]
 
     matched, known = [], {}
     for observation in observations:
@@ -151,7 +158,7 @@ def match_series(
                 # A value that the initial state or the states are made of is no second evidence.
                 at_start = uses.at_start and given.isdisjoint(series.columns)
                 series = _within_fit(series, table, spans=uses.spans, at_start=at_start)
-                series = _predictable(series, uses, table)
+                series = _predictable(series, uses, covariates_of(series, uses.gappy), table)
                 if uses.spans and period is None:
                     _check_not_sparser(series)
                     if not uses.by_weekday:
@@ -160,6 +167,8 @@ def match_series(
                 for tail in TAILS[: 1 if series.limits is None else None]:
                     _check_support(series.term(tail), uses.support, table)
                 matched.append(series)
+    for column in sorted({column for uses in known.values() for column in uses.gappy}):
+        _check_not_empty(column, table)
     return matched
 
 
@@ -308,9 +317,9 @@ def _gaps(columns: Iterable[str], table: Table) -> Any:
     return gaps
 
 
-def _predictable(series: Series, uses: _Uses, table: Table) -> Series:
+def _predictable(series: Series, uses: _Uses, covariates: list[str], table: Table) -> Series:
     """The entries for which every column that predicts them has a value."""
-    rows, keep = table.timeline.rows, ~uses.gaps_at_end[series.last]
+    rows, keep = table.timeline.rows, ~(uses.gaps_at_end | _gaps(covariates, table))[series.last]
     if uses.gaps_within is not None:
         before = np.r_[0, np.cumsum(uses.gaps_within)]
         keep &= before[series.last] == before[series.first - 1]
@@ -320,6 +329,16 @@ def _predictable(series: Series, uses: _Uses, table: Table) -> Series:
             f"{moment_text(table.timeline.later(rows))}. Check start, end and the column."
         )
     return series.where(keep)
+
+
+def _check_not_empty(column: str, table: Table) -> None:
+    """All strata are worked out together, with each gap closed by a value of the same column."""
+    if _gaps([column], table)[1:].all():
+        raise CompartmentsError(
+            f"column {column!r} has no value from {moment_text(table.timeline.later(1))} to "
+            f"{moment_text(table.timeline.later(table.timeline.rows))}, but an observation uses "
+            "it. For a stratum that is not observed, give any number in its place."
+        )
 
 
 def _check_not_sparser(series: Series) -> None:
