@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from compartments.data.frames import checked_frame
+from compartments.data.frames import checked_frame, column_names, with_columns
 from compartments.diagram.axes import axis_of
 from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import When, moment_text
@@ -83,7 +83,7 @@ class ProblemSpec:
             with located(f"the expression for {name!r}"):
                 mentioned += names_used(text)
         mentioned = [name for name in mentioned if name not in derived]
-        columns = [name for name in data.columns if isinstance(name, str)]
+        columns = column_names(data)
         values = checked_values(
             diagram, parameters, process.initial, also_needed=mentioned, columns=columns
         ) | dict(derived)
@@ -217,7 +217,8 @@ def _check_by(observation: Observe, diagram: Diagram, data: pd.DataFrame) -> Non
         if not diagram.strata:
             raise CompartmentsError("the model has no strata. Stratify it, or remove by.")
         check_known("axis", [axis], diagram.strata)
-        for label, _ in observation.parts:
+        labels = diagram.strata[axis]
+        for label, columns in observation.parts:
             if (other := diagram.axis_of_label.get(str(label))) == axis:
                 continue
             if other is not None:
@@ -228,8 +229,13 @@ def _check_by(observation: Observe, diagram: Diagram, data: pd.DataFrame) -> Non
             fix = ""
             if not isinstance(observation.column, Mapping):
                 fix = " If the columns are not named after the labels, give {label: column}."
+            elif columns[0] in labels and label in column_names(data):
+                raise CompartmentsError(
+                    f"{label!r} is a column and {columns[0]!r} a label, but the labels come "
+                    f"first. Swap them, as in {{{columns[0]!r}: {label!r}}}."
+                )
             raise CompartmentsError(
-                f"unknown label {shorten(label)}. {suggestion(label, diagram.strata[axis])}{fix}"
+                f"unknown label {shorten(label)}. {suggestion(label, labels)}{fix}"
             )
         for label in observation.stratum or ():
             if axis_of(diagram, label) == axis:
@@ -237,7 +243,7 @@ def _check_by(observation: Observe, diagram: Diagram, data: pd.DataFrame) -> Non
                     f"stratum holds {label!r}, but each column has its own {axis}. Keep stratum "
                     "for the other axes."
                 )
-        check_known("column", observation.columns, data.columns)
+        with_columns(data, observation.columns)
 
 
 def _distinct(observations: Iterable[Observe]) -> list[Distribution]:

@@ -31,7 +31,7 @@ def checked_frame(frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
             f"the data must be a DataFrame, not {shorten(frame)}. Read a file with read_counts."
         )
     names = list(dict.fromkeys(columns))
-    check_known("column", names, frame.columns)
+    frame = with_columns(frame, names)
     if not len(frame):
         raise CompartmentsError("the data have no rows. Check how they were filtered.")
     index, headings, period = _times(frame, names)
@@ -53,6 +53,31 @@ def checked_frame(frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
         )
     result.attrs = ({"period": period} if period else {}) | frame.attrs
     return result
+
+
+def column_names(frame: pd.DataFrame) -> list[str]:
+    """The names by which columns can be asked for. A whole number stands for its text."""
+    return [str(name) for name in frame.columns if isinstance(name, str | int | np.integer)]
+
+
+def with_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The frame with each of these columns under its name as text. It refuses any that it lacks."""
+    wanted = dict.fromkeys(names)
+    others = {str(x): x for x in frame.columns if not isinstance(x, str) and str(x) in wanted}
+    for text, name in others.items():
+        if text in frame.columns:
+            raise CompartmentsError(
+                f"the data have both a column {text!r} and a column {text}. Rename one."
+            )
+        if not isinstance(name, int | np.integer):
+            raise CompartmentsError(
+                f"a column's name must be text or a whole number, but one is {shorten(name)}. "
+                "Make them text, as in data.rename(columns=str)."
+            )
+    if others:
+        frame = frame.rename(columns={name: text for text, name in others.items()})
+    check_known("column", wanted, frame.columns)
+    return frame
 
 
 def _times(frame: pd.DataFrame, used: list[str]) -> tuple[pd.Index, list[str], float | None]:

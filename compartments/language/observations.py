@@ -1,7 +1,7 @@
 """How the data arise from the model."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import KeysView, Mapping, Sequence, ValuesView
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -25,11 +25,29 @@ def _labels(stratum: Any) -> tuple[str, ...] | None:
     return tuple(map(str, stratum if isinstance(stratum, list | tuple) else [stratum]))
 
 
+def _name(given: Any) -> Any:
+    """A whole number, such as a postcode, stands for its text."""
+    return str(given) if type(given) is int or isinstance(given, np.integer) else given
+
+
 def _names(given: Any) -> Any:
-    """Several columns as a tuple, and anything else as it is."""
-    if isinstance(given, list | tuple | pd.Index | np.ndarray):
-        return tuple(given if isinstance(given, list | tuple) else given.tolist())
-    return given
+    """Several columns as a tuple, and anything else as one name."""
+    if isinstance(given, pd.Index | np.ndarray):
+        given = given.tolist()
+    if isinstance(given, list | tuple | range | KeysView | ValuesView):
+        return tuple(map(_name, given))
+    return _name(given)
+
+
+def _check_not_data(given: Any) -> None:
+    if isinstance(given, pd.DataFrame) or (
+        isinstance(given, pd.Series) and given.dtype.kind in "biuf"
+    ):
+        raise CompartmentsError(
+            f"Observe takes the names of columns, but got a {type(given).__name__} of values. "
+            'Give the data to Problem, and names here, as in "cases", or with by a list of them '
+            "or a dict of {label: column}."
+        )
 
 
 def _as_tuple(names: Any) -> tuple[Any, ...]:
@@ -77,6 +95,7 @@ class Observe(Declaration):
     by: str | None = None
 
     def __post_init__(self) -> None:
+        _check_not_data(self.column)
         with located(f"observation of {shorten(self.column)}"):
             family = self.distribution
             if not isinstance(family, Distribution) or isinstance(family, Flat):
@@ -86,9 +105,14 @@ class Observe(Declaration):
             self._set(column=_names(self.column) if self.by is None else self._checked_by())
             wanted = len(family.p) if isinstance(family, Multinomial) else 1
             for _, columns in self.parts:
-                if len(columns) != wanted or not all(isinstance(c, str) for c in columns):
+                if len(columns) != wanted or any(isinstance(c, Mapping) for c in columns):
                     raise CompartmentsError(
                         f"{family} needs the name of {wanted} column(s){self._advice(wanted)}"
+                    )
+                if odd := [column for column in columns if not isinstance(column, str)]:
+                    raise CompartmentsError(
+                        f"a column's name must be text or a whole number, not {shorten(odd[0])}. "
+                        "Make them text, here and with data.rename(columns=str)."
                     )
             self._set(stratum=_labels(self.stratum))
             if isinstance(self.period, str):
@@ -104,6 +128,10 @@ class Observe(Declaration):
                 if not isinstance(limit, str | None):
                     finite_number(limit, name)
 
+    def __hash__(self) -> int:
+        # A mapping has no hash, and equals one that is in another order.
+        return hash((frozenset(self.parts), self.distribution, self.stratum, self.by))
+
     def _checked_by(self) -> Any:
         if not isinstance(self.by, str):
             raise CompartmentsError(
@@ -111,7 +139,13 @@ class Observe(Declaration):
                 "For a further axis, give an Observe for each of its labels, with stratum."
             )
         if isinstance(self.column, Mapping | pd.Series) and len(self.column):
-            return {label: _names(names) for label, names in by_label(self.column).items()}
+            columns = {label: _names(names) for label, names in by_label(self.column).items()}
+            for label, names in columns.items():
+                if pd.api.types.is_scalar(names) and pd.isna(names):
+                    raise CompartmentsError(
+                        f"{label!r} has no column. If it is not observed, leave it out."
+                    )
+            return columns
         if isinstance(names := _names(self.column), tuple) and names:
             if twice := [name for name, count in Counter(map(str, names)).items() if count > 1]:
                 raise CompartmentsError(f"{twice[0]!r} is there twice. Give it once.")
@@ -160,7 +194,8 @@ class ObserveTransitions(Declaration):
     stratum: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        pairs = self.flows.items() if isinstance(self.flows, Mapping) else []
+        given = self.flows.items() if isinstance(self.flows, Mapping) else []
+        pairs = [(_name(column), flow) for column, flow in given]
         if not pairs or not all(isinstance(text, str) for pair in pairs for text in pair):
             raise CompartmentsError(
                 'ObserveTransitions maps columns to flows, as in {"cases": "infection"}, but got '
@@ -168,7 +203,12 @@ class ObserveTransitions(Declaration):
             )
         if len(set(self.flows.values())) < len(self.flows):
             raise CompartmentsError("ObserveTransitions names a flow twice. Observe each once.")
-        self._set(flows=dict(self.flows), stratum=_labels(self.stratum))
+        if len(dict(pairs)) < len(pairs):
+            raise CompartmentsError("ObserveTransitions names a column twice. Observe each once.")
+        self._set(flows=dict(pairs), stratum=_labels(self.stratum))
+
+    def __hash__(self) -> int:
+        return hash((frozenset(self.flows.items()), self.stratum))
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -56,7 +56,11 @@ class Measurement:
             axis = scope.strata[name]
             differs = [axis in shape_of(argument).strata for argument in arguments]
             if not any(differs):
-                raise CompartmentsError(f"nothing in it differs by {name}. Remove that label.")
+                raise CompartmentsError(
+                    f"nothing in it differs by {name}. For a column of one {name}, use a quantity "
+                    f"that does, with no sum() along {name}. For a total, leave {name} out of by "
+                    "and stratum."
+                )
             if name in panel.axes:
                 continue
             labels = panel.shared[name]

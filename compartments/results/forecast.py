@@ -122,7 +122,7 @@ class Forecast:
         """
         checked_frame(data, [])
         known = self._names
-        names = [name for name in data if figures.whole_name(str(name), known) in known]
+        names = [name for name in map(str, data) if figures.whole_name(name, known) in known]
         if not names:
             raise CompartmentsError(
                 f"no column of the data is named as a series of the forecast, such as "

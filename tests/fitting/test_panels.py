@@ -338,6 +338,12 @@ def test_a_fit_by_label_is_saved_forecast_and_plotted(tmp_path):
         ({"north": REGIONS}, {"by": "region"}, r"1 column\(s\) for each label"),
         (REGIONS, {}, 'as in by="region"'),
         ({"north": "north"}, {}, 'as in by="region"'),
+        ({"north": "north", "south": None}, {"by": "region"}, "'south' has no column.*leave it"),
+        (pd.Series({"north": "north", "south": np.nan}), {"by": "region"}, "'south' has no column"),
+        (counts(REGIONS)["north"], {"by": "region"}, "names of columns, but got a Series"),
+        (counts(REGIONS)["north"], {}, "names of columns, but got a Series"),
+        (counts(REGIONS), {"by": "region"}, "names of columns, but got a DataFrame"),
+        ([1.5, 2.5], {"by": "region"}, "must be text or a whole number, not 1.5"),
     ],
 )
 def test_refusals(column, options, message):
@@ -346,3 +352,50 @@ def test_refusals(column, options, message):
             stratified(), counts(REGIONS), parameters=VALUES, initial=INITIAL,
             observations=[cm.Observe(column, cm.Poisson("I"), **options)],
         )  # fmt: skip
+
+
+def test_advice_on_a_sum_and_on_a_mapping_the_wrong_way_round():
+    total = cm.Observe(list("ab"), cm.Poisson("sum(infection)"), by="region")
+    with pytest.raises(cm.CompartmentsError, match=r"no sum\(\) along region.*out of by"):
+        regions(counts("ab"), [total])
+    swapped = cm.Observe({"x": "a", "y": "b"}, cm.Poisson("I"), by="region")
+    with pytest.raises(cm.CompartmentsError, match="Swap them, as in {'a': 'x'}"):
+        regions(counts("xy"), [swapped], labels=list("ab"))
+
+
+def test_equal_observations_have_one_hash():
+    columns, family = {"a": "a", "b": "b"}, cm.Poisson("I")
+    given = [columns, dict(reversed(columns.items())), list(columns), columns.keys()]
+    assert len({cm.Observe(x, family, by="region") for x in given}) == 2
+    assert len({cm.ObserveTransitions(x) for x in given[:2]}) == 1
+
+
+@pytest.mark.filterwarnings("ignore::compartments.CompartmentsWarning")
+@pytest.mark.parametrize("names", [[10, 20], ["10", "20"]])
+@pytest.mark.parametrize("columns", [[10, 20], ["10", "20"], pd.Index([10, 20]), {10: 10, 20: 20}])
+def test_a_whole_number_names_a_column_or_a_label_as_its_text_does(names, columns):
+    def likelihood(labels, observations):
+        problem = regions(counts("ab").set_axis(labels, axis=1), observations)
+        return problem.log_likelihood({"beta": 0.4})
+
+    family = cm.Poisson("I")
+    expected = likelihood(list("ab"), [cm.Observe(list("ab"), family, by="region")])
+    assert likelihood(names, [cm.Observe(columns, family, by="region")]) == expected
+    assert likelihood(names, [cm.Observe(x, family, stratum=x) for x in columns]) == expected
+
+
+@pytest.mark.filterwarnings("ignore::compartments.CompartmentsWarning")
+def test_a_fit_to_numbered_columns_is_saved_and_scored(tmp_path):
+    data = counts([10, 20])
+    problem = regions(data, [cm.Observe(data.columns, cm.Poisson("I"), by="region")], end=15)
+    MaximumPosterior(seed=1).fit(problem).save(tmp_path / "fit.nc")
+    scores = cm.load_fit(tmp_path / "fit.nc").forecast(days=6).score(data)
+    assert scores["values"].to_dict() == data.loc[16:].count().rename(str).to_dict()
+
+
+@pytest.mark.parametrize(
+    ("names", "message"), [([10, "10"], "both a column '10' and a column 10"), ([1.5], "=str")]
+)
+def test_a_column_whose_name_is_in_doubt_is_refused(names, message):
+    with pytest.raises(cm.CompartmentsError, match=message):
+        regions(counts(names), [cm.Observe(names[0], cm.Poisson("sum(I)"))], labels=list("ab"))
