@@ -16,6 +16,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import Timeline
 from compartments.language.expressions import as_text
 from compartments.language.interventions import Intervention
+from compartments.language.plain import to_plain
 from compartments.simulation.adaptive import AdaptiveSolver
 from compartments.simulation.fixed_steps import FixedSteps
 from compartments.simulation.forcing import Forcing
@@ -237,6 +238,7 @@ class _Structure:
 
     diagram: Diagram = field(compare=False)
     identity: int
+    defaults: str  # as text, since they are in a dict that can be changed
     form: Form
     count: int
     timeline: Timeline
@@ -264,7 +266,10 @@ def prepare(
     if small and (found := split(diagram, parameters, initial, interventions)):
         form, numbers = found
         resolution = getattr(timeline.start, "unit", None)
-        key = _Structure(diagram, id(diagram), form, len(numbers), timeline, resolution, scheme)
+        defaults = repr(to_plain(diagram.defaults))
+        key = _Structure(
+            diagram, id(diagram), defaults, form, len(numbers), timeline, resolution, scheme
+        )
         if prepared := _kept(key):
             return prepared, numbers
     initial = as_mapping(initial, "initial")

@@ -358,3 +358,18 @@ def test_a_changed_number_never_compiles(method, kept, monkeypatch):
         sirs.simulate(values, initial=initial, end=9, method=method, seed=1)
         counts.append(len(programs))
     assert counts[0] == counts[-1] > 0
+
+
+@pytest.mark.parametrize("gamma", [0.4, "2 * beta", {"young": 0.2, "old": 0.4}])
+def test_a_default_that_is_changed_in_place_takes_effect(gamma):
+    defaults = {"beta": 0.5, "gamma": dict.fromkeys(AGES, 0.2)}
+    model = sir.stratify("age", AGES, mixing="separate", differ=["gamma"], parameters=defaults)
+    call = {"initial": {x: dict.fromkeys(AGES, n) for x, n in START.items()}, "end": 9}
+    before, expected = (outcome(model, parameters=x, **call)[0] for x in ({}, {"gamma": gamma}))
+    if isinstance(gamma, dict):
+        model.diagram.defaults["gamma"].update(gamma)
+    else:
+        model.diagram.defaults["gamma"] = gamma
+    after = outcome(model, parameters={}, **call)[0]
+    assert np.allclose(after, expected, equal_nan=True)
+    assert not np.allclose(after, before, equal_nan=True)
