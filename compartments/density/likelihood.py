@@ -57,6 +57,7 @@ class Likelihood:
         possible = np.all((levels >= -slack) & (levels < np.inf), axis=2)
         return possible[:, 0] & ~possible.all(axis=1)
 
+    @np.errstate(all="ignore")  # the levels of a solver that has blown up are no numbers
     def beyond_population(self, point: Floats) -> str | None:
         """Names data that count more than the model holds at this point, where it expects fewer."""
         scope = self.scope
@@ -86,6 +87,7 @@ class Likelihood:
                 )
         return None
 
+    @np.errstate(all="ignore")
     def why_impossible(self, point: Floats) -> str:
         """Names the first thing that the model cannot produce at this point."""
         scope = self.scope

@@ -19,6 +19,7 @@ from compartments.language.parser import NAME, parse_call
 _CALL = re.compile(rf"\s*({NAME.pattern})\s*\(")
 # Labels and columns, never calls.
 _TEXT_KEYS = ("column", "stratum", "censored_below", "censored_above")
+_QUOTED_KIND = "`kind`"  # no label or name can hold a backtick
 
 
 def from_plain(value: Any) -> Any:
@@ -26,10 +27,14 @@ def from_plain(value: Any) -> Any:
     if isinstance(value, list):
         return [from_plain(item) for item in value]
     if isinstance(value, Mapping):
+        if not isinstance(value.get("kind"), str):
+            return {key: from_plain(x) for key, x in unquoted(value).items()}
         items = {
-            k: x if k in _TEXT_KEYS else from_plain(x) for k, x in value.items() if k != "kind"
+            k: unquoted(x) if k in _TEXT_KEYS else from_plain(x)
+            for k, x in value.items()
+            if k != "kind"
         }
-        return construct(find_kind(value["kind"]), **items) if "kind" in value else items
+        return construct(find_kind(value["kind"]), **items)
     match = _CALL.match(value) if isinstance(value, str) else None
     if match is None or match[1] in WRITTEN:
         return value
@@ -41,6 +46,18 @@ def from_plain(value: Any) -> Any:
     kind, call = find_kind(match[1], "distribution"), parse_call(value)
     keywords = {key: _number_or_text(text) for key, text in call.keywords.items()}
     return construct(kind, *map(_number_or_text, call.arguments), **keywords)
+
+
+def _quoted(key: str, item: Any) -> str:
+    """A label or a name "kind" goes in backticks where it would be read as naming a class."""
+    return _QUOTED_KIND if key == "kind" and isinstance(item, str) else key
+
+
+def unquoted(table: Any) -> Any:
+    """A table with its keys as they were before `to_plain`. Any other value is left as it is."""
+    if not isinstance(table, Mapping):
+        return table
+    return {"kind" if key == _QUOTED_KIND else key: x for key, x in table.items()}
 
 
 def _number_or_text(text: str) -> Any:
@@ -57,7 +74,8 @@ def to_plain(value: Any) -> Any:
     if is_data_array(value) and not value.indexes:
         return to_plain(value.to_numpy())
     if has_labels(value):
-        return {key: to_plain(item) for key, item in by_label(value).items() if item is not None}
+        items = {key: to_plain(item) for key, item in by_label(value).items() if item is not None}
+        return {_quoted(key, item): item for key, item in items.items()}
     if isinstance(value, datetime.date | np.datetime64):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, np.ndarray | np.generic):

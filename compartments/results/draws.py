@@ -51,6 +51,11 @@ class Draws:
         labels, values = _scalars(self.values, self.reported(names))
         return dict(zip(labels, np.moveaxis(values, 2, 0), strict=True))
 
+    def varying(self, names: tuple[str, ...] = ()) -> dict[str, Floats]:
+        """The `scalars` without those that are fixed, unless all are."""
+        scalars = self.scalars(names)
+        return {label: x for label, x in scalars.items() if np.any(x != x.flat[0])} or scalars
+
 
 def _scalars(draws: xr.Dataset, names: list[str]) -> tuple[list[str], Floats]:
     """The label of each element, and an array of chain by draw by element."""
@@ -67,6 +72,10 @@ def summarise(draws: xr.Dataset, names: list[str], level: float, *, chains: bool
     flat = values.reshape(-1, len(labels))
     lower, upper = np.quantile(flat, interval_ends(level), axis=0)
     ess, r_hat = Convergence.of(values) if chains else (np.nan, np.nan)
-    columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1)}
+    fixed = np.all(flat == flat[0], axis=0) & (len(flat) > 1)  # a sum would round these
+    columns = {
+        "mean": np.where(fixed, flat[0], flat.mean(axis=0)),
+        "sd": np.where(fixed, 0.0, flat.std(axis=0, ddof=1)),
+    }
     columns |= {"lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat}
     return pd.DataFrame(columns, pd.Index(labels, name="quantity"))

@@ -84,13 +84,13 @@ def _reproduction(draws: Draws, names: tuple[str, ...]) -> Any:
 def _traces(draws: Draws, names: tuple[str, ...]) -> Any:
     from compartments.plots.posterior import draw_traces
 
-    return draw_traces(dict(list(draws.scalars(names).items())[:_MOST_PANELS]))
+    return draw_traces(dict(list(draws.varying(names).items())[:_MOST_PANELS]))
 
 
 def _pairs(draws: Draws, names: tuple[str, ...]) -> Any:
     from compartments.plots.posterior import draw_pairs
 
-    return draw_pairs(dict(list(draws.scalars(names).items())[: None if names else _MOST_PAIRS]))
+    return draw_pairs(dict(list(draws.varying(names).items())[: None if names else _MOST_PAIRS]))
 
 
 KINDS: dict[str, Callable[[Draws, tuple[str, ...]], Any]] = {

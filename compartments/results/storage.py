@@ -22,7 +22,7 @@ import xarray as xr
 
 from compartments.diagram import file as model_file
 from compartments.language.declarations import USERS_KINDS, construct, full_name
-from compartments.language.plain import from_plain, to_plain
+from compartments.language.plain import from_plain, to_plain, unquoted
 from compartments.model import Model
 from compartments.problem import Problem
 from compartments.results.draws import Draws
@@ -67,7 +67,7 @@ def problem_from(options: dict[str, Any], model: Model | None, data: pd.DataFram
             value = [{"kind": "Observe", **v} if isinstance(v, dict) else v for v in value]
         if isinstance(value, dict) and key != "noise":
             built[key] = {}
-            for name, item in value.items():
+            for name, item in unquoted(value).items():
                 with located(f"{key}.{name}"):
                     built[key][name] = from_plain(item)
         else:
@@ -83,7 +83,7 @@ def settings_of(estimator: Any) -> dict[str, Any]:
     settings = {
         f.name: getattr(estimator, f.name) for f in fields(estimator) if f.name not in skipped
     }
-    return dict(to_plain({"kind": type(estimator).__name__} | settings))
+    return {"kind": type(estimator).__name__, **to_plain(settings)}
 
 
 def fingerprint(problem: Problem, settings: dict[str, Any]) -> str:

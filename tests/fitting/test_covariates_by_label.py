@@ -68,7 +68,7 @@ def test_the_likelihood_and_its_gradient_are_as_column_by_column(parameters, tri
 
 @pytest.mark.parametrize("trials", ["sum(n)", "n + sum(n, region)"])
 def test_a_sum_needs_every_stratum(trials):
-    assert dropped(together(trials)) == dict.fromkeys(REGIONS, [0, 1, 3, 4, 7, 12])
+    assert dropped(together(trials)) == {x: [0, 1, 3, 4, 7, 12] for x in REGIONS}
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_only_the_axis_that_is_crossed_is_followed_whole(mean, gaps):
 
 def test_an_empty_covariate_of_a_stratum_that_is_not_observed_is_named():
     observe = cm.Observe(["a", "b"], cm.Binomial("n", "I / N"), by="region")
-    with pytest.raises(cm.CompartmentsError, match="'tests_c' has no value from.*any number"):
+    with pytest.raises(cm.CompartmentsError, match=r"'tests_c' has no value from.*any number"):
         problem([observe], {"n": TESTS}, table().assign(tests_c=np.nan))
 
 

@@ -359,7 +359,7 @@ def test_advice_on_a_sum_and_on_a_mapping_the_wrong_way_round():
     with pytest.raises(cm.CompartmentsError, match=r"no sum\(\) along region.*out of by"):
         regions(counts("ab"), [total])
     swapped = cm.Observe({"x": "a", "y": "b"}, cm.Poisson("I"), by="region")
-    with pytest.raises(cm.CompartmentsError, match="Swap them, as in {'a': 'x'}"):
+    with pytest.raises(cm.CompartmentsError, match=r"Swap them, as in {'a': 'x'}"):
         regions(counts("xy"), [swapped], labels=list("ab"))
 
 
@@ -399,3 +399,13 @@ def test_a_fit_to_numbered_columns_is_saved_and_scored(tmp_path):
 def test_a_column_whose_name_is_in_doubt_is_refused(names, message):
     with pytest.raises(cm.CompartmentsError, match=message):
         regions(counts(names), [cm.Observe(names[0], cm.Poisson("sum(I)"))], labels=list("ab"))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["difference", "rk4", "ode"])
+def test_a_solver_that_blows_up_is_explained_without_numpys_warnings(method):
+    observe = cm.Observe(list("ab"), cm.Poisson("infection"), by="region")
+    parameters = {"beta": "b0 * I", "b0": PRIOR}
+    problem = regions(counts("ab"), [observe], parameters=parameters, method=method, substeps=1)
+    with pytest.warns(cm.CompartmentsWarning, match="negative or infinite"):
+        assert problem.log_likelihood({"b0": 0.5}) == -np.inf

@@ -9,6 +9,7 @@ from problems import IN_BED, school
 
 import compartments as cm
 from compartments.estimators import MaximumPosterior, Metropolis
+from compartments.models import sir
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartments.support.errors.CompartmentsWarning")
 ODD = "Boys (in bed)/day"
@@ -143,3 +144,21 @@ def test_a_file_that_another_program_holds_open_loads(tmp_path):
             assert cm.load_fit(path).draws.equals(fit.draws)
         finally:
             holder.kill()
+
+
+@pytest.mark.parametrize("label", ["kind", "column", "stratum"])
+@pytest.mark.parametrize("value", [0.3, "2 * gamma", cm.Gamma(3, 10)])
+def test_a_label_may_be_one_of_the_words_of_a_file(label, value, tmp_path):
+    labels = [label, "other"]
+    problem = cm.Problem(
+        sir.stratify("group", labels, mixing="separate", differ=["beta"]),
+        pd.DataFrame({"a": [11, 12, 15], "b": [9, 13, 14]}, [1, 2, 3]),
+        parameters={"beta": {label: value, "other": 0.3}, "gamma": cm.Gamma(2, 10), "kind": "1"},
+        initial={"S": dict.fromkeys(labels, 900), "I": dict.fromkeys(labels, 10)},
+        observations=[cm.Observe({label: "a", "other": "b"}, cm.Poisson("kind * I"), by="group")],
+        method="difference", backend="numpy",
+    )  # fmt: skip
+    MaximumPosterior(seed=1, starts=1).fit(problem).save(tmp_path / "fit.nc")
+    loaded = cm.load_fit(tmp_path / "fit.nc").problem
+    for option in ("parameters", "initial", "observations"):
+        assert getattr(loaded, option) == getattr(problem, option)
