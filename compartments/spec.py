@@ -9,18 +9,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from compartments.data.frames import checked_frame, column_names, with_columns
-from compartments.diagram.axes import axis_of
+from compartments.data.frames import checked_frame, column_names
 from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import When, moment_text
 from compartments.language.delays import delay_weights
 from compartments.language.distribution import Distribution
-from compartments.language.expressions import as_expression, as_text, check_name
+from compartments.language.expressions import check_name
 from compartments.language.interventions import Intervention
-from compartments.language.literals import numbers_in, with_numbers
 from compartments.language.observations import SINCE_LAST, Observe, ObserveTransitions
 from compartments.language.varying import Piecewise
+from compartments.lowering.arguments import with_numbers_named
 from compartments.lowering.scope import FitScope
+from compartments.observed.by import check_by
 from compartments.observed.panel import Panel, merge
 from compartments.observed.series import Series, kind_of, match_series
 from compartments.observed.table import Table
@@ -28,7 +28,6 @@ from compartments.process.base import ProcessModel
 from compartments.simulation.interventions import intervene, names_needed, span_of
 from compartments.simulation.values import (
     checked_values,
-    is_expression,
     names_reached,
     names_used,
     own_names,
@@ -36,13 +35,9 @@ from compartments.simulation.values import (
 )
 from compartments.support.errors import (
     CompartmentsError,
-    check_known,
     listing,
     located,
-    shorten,
-    suggestion,
 )
-from compartments.support.limits import EXPRESSION_CHARACTERS
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -76,7 +71,7 @@ class ProblemSpec:
                 delay_weights(delay, 1.0, 1)
         own = [x for x in observations if isinstance(x, Observe)]
         for observation in own:
-            _check_by(observation, diagram, data)
+            check_by(observation, diagram, data)
         mentioned = [name for family in _distinct(own) for name in family.names] + process.names
         mentioned += names_needed([*diagram.interventions, *interventions])
         for name, text in derived.items():
@@ -134,7 +129,7 @@ class ProblemSpec:
             self.diagram, self.values, timeline, [*self.interventions, *scenario]
         )
         scope = FitScope(
-            diagram, _with_numbers_named(values), self.table, rows=timeline.rows, natural=natural,
+            diagram, with_numbers_named(values), self.table, rows=timeline.rows, natural=natural,
             substeps=process.substeps, stepper=process.stepper, delays=self.delays,
             interventions=(), clock=process.clock,
         )  # fmt: skip
@@ -193,57 +188,6 @@ class ProblemSpec:
                 note = f"Of {len(series.last)} values of {listing(series.columns)}, some are "
                 notes.append(f"{note}censored: {' and '.join(said)}. {series.note or ''}".strip())
         return notes
-
-
-def _with_numbers_named(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Each number in a parameter's expression becomes a fixed parameter, and so an argument.
-
-    A solver lowers the expression once for each of its stages, which can then share their work.
-    """
-    named = dict(values)
-    for name, value in values.items():
-        if is_expression(value) and (numbers := numbers_in(expression := as_expression(value))):
-            own = {f"{name}#{place}": number for place, number in enumerate(numbers)}
-            text = as_text(with_numbers(expression, symbols(own)))
-            if len(text) <= EXPRESSION_CHARACTERS:  # or else it could not be read back
-                named |= own | {name: text}
-    return named
-
-
-def _check_by(observation: Observe, diagram: Diagram, data: pd.DataFrame) -> None:
-    if (axis := observation.by) is None:
-        return
-    with located(f"observation by {axis!r}"):
-        if not diagram.strata:
-            raise CompartmentsError("the model has no strata. Stratify it, or remove by.")
-        check_known("axis", [axis], diagram.strata)
-        labels = diagram.strata[axis]
-        for label, columns in observation.parts:
-            if (other := diagram.axis_of_label.get(str(label))) == axis:
-                continue
-            if other is not None:
-                raise CompartmentsError(
-                    f"{label!r} is a label of {other}, not of {axis}. Give by={other!r}, or move "
-                    "it to stratum."
-                )
-            fix = ""
-            if not isinstance(observation.column, Mapping):
-                fix = " If the columns are not named after the labels, give {label: column}."
-            elif columns[0] in labels and label in column_names(data):
-                raise CompartmentsError(
-                    f"{label!r} is a column and {columns[0]!r} a label, but the labels come "
-                    f"first. Swap them, as in {{{columns[0]!r}: {label!r}}}."
-                )
-            raise CompartmentsError(
-                f"unknown label {shorten(label)}. {suggestion(label, labels)}{fix}"
-            )
-        for label in observation.stratum or ():
-            if axis_of(diagram, label) == axis:
-                raise CompartmentsError(
-                    f"stratum holds {label!r}, but each column has its own {axis}. Keep stratum "
-                    "for the other axes."
-                )
-        with_columns(data, observation.columns)
 
 
 def _distinct(observations: Iterable[Observe]) -> list[Distribution]:

@@ -1,7 +1,7 @@
 """Takes the numbers out of an expression, so that a program can have them as arguments.
 
-An exponent stays, since it chooses the operation, and so does a minus sign. So does whatever
-stands in `delayed()`, which may be worked out from the data alone.
+A whole or half exponent stays, since it chooses a cheaper operation, and so does a minus sign. So
+does whatever stands in `delayed()`, which may be worked out from the data alone.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,9 +10,11 @@ from typing import Any
 
 import sympy
 
-from compartments.language.expressions import rebuild
+from compartments.language.expressions import as_expression, as_text, rebuild
 from compartments.language.functions import Expr, delayed
+from compartments.support.errors import CompartmentsError
 
+_MARK = " literal "
 _COMMUTATIVE = (sympy.Add, sympy.Mul, sympy.Min, sympy.Max)
 
 
@@ -20,7 +22,7 @@ _COMMUTATIVE = (sympy.Add, sympy.Mul, sympy.Min, sympy.Max)
 def _parts(node: Expr) -> tuple[tuple[Expr, bool], ...]:
     """Its operands, and whether each stays as it is. Their order does not depend on the numbers."""
     if node.is_Pow:
-        return (node.base, False), (node.exp, node.exp.is_number)
+        return (node.base, False), (node.exp, node.exp.is_Rational and node.exp.q <= 2)
     if node.func not in _COMMUTATIVE:
         return tuple((x, node.func is delayed) for x in node.args)
     numbers, others = sympy.sift(node.args, lambda x: bool(x.is_number), binary=True)
@@ -60,3 +62,21 @@ def with_numbers(expression: Expr, replacements: Iterable[Any]) -> Expr:
         return rebuild(node, [x if stays else walk(x, pending) for x, stays in _parts(node)])
 
     return walk(expression, iter(replacements))
+
+
+@lru_cache(maxsize=1024)
+def without_literals(owner: str, text: str) -> tuple[str, tuple[tuple[str, float], ...]]:
+    """A text that is the same whatever the numbers in this one, and the value of each new name."""
+    expression = as_expression(text)
+    named = {f"{owner}{_MARK}{place}": x for place, x in enumerate(numbers_in(expression), 1)}
+    general = as_text(with_numbers(expression, map(sympy.Symbol, named)))
+    try:
+        as_expression(general)
+    except CompartmentsError:  # the names have taken it past a limit on its size
+        return text, ()
+    return general, tuple(named.items())
+
+
+def is_literal(name: str) -> bool:
+    """Whether `without_literals` made this name, which then means nothing to a user."""
+    return _MARK in name

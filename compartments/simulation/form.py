@@ -15,9 +15,9 @@ import pandas as pd
 from compartments.diagram.diagram import Diagram
 from compartments.language.expressions import as_expression, as_text
 from compartments.language.interventions import Cap, Intervention, Scale, Transfer
+from compartments.language.literals import without_literals
 from compartments.language.varying import FROM_TABLE, Periodic, Piecewise, in_time
 from compartments.simulation.interventions import Idle
-from compartments.simulation.literals import without_literals
 from compartments.simulation.slots import Slot
 from compartments.simulation.values import as_batch, is_expression
 from compartments.support.arrays import Floats, is_number

@@ -20,8 +20,8 @@ from compartments.language.calendar import Timeline, moment_text
 from compartments.language.expressions import as_expression, as_text
 from compartments.language.functions import TIME, TINY, Expr
 from compartments.language.interventions import Intervention
+from compartments.language.literals import is_literal
 from compartments.language.varying import Changes, Piecewise, Positions, Varying
-from compartments.simulation.literals import is_literal
 from compartments.simulation.values import ending_early, is_expression, names_reached, names_used
 from compartments.support.arrays import is_number
 from compartments.support.errors import CompartmentsError, check_known, located

@@ -16,6 +16,7 @@ from compartments.diagram.diagram import Diagram
 from compartments.language.calendar import Timeline
 from compartments.language.expressions import as_text
 from compartments.language.interventions import Intervention
+from compartments.language.literals import without_literals
 from compartments.language.plain import to_plain
 from compartments.simulation.adaptive import AdaptiveSolver
 from compartments.simulation.fixed_steps import FixedSteps
@@ -23,7 +24,6 @@ from compartments.simulation.forcing import Forcing
 from compartments.simulation.form import Form, Given, Numbers, split
 from compartments.simulation.grid import Clock
 from compartments.simulation.interventions import names_needed, over_too_soon, tables_ending_early
-from compartments.simulation.literals import without_literals
 from compartments.simulation.rates import Setting, leaf_parameters, leaves_by_stretch
 from compartments.simulation.reproduction import reproduction_along
 from compartments.simulation.scope import Scope
