@@ -10,13 +10,13 @@ import numpy as np
 
 from compartments.codegen.kernel import Kernel
 from compartments.density.compiled import CompiledDensity
-from compartments.density.posterior import Posterior, search_modes
+from compartments.density.posterior import Posterior
 from compartments.optimize.density import Held
 from compartments.optimize.newton import Mode, maximise
 from compartments.support.arrays import Floats
 
 _INFORMED = 3.0  # normals' worth of information, above which a walk is centred
-_POOLED_ROUNDS, _WALK_ROUNDS = 3, 8
+_POOLED_ROUNDS, _WALK_ROUNDS = 12, 8
 
 
 class Centring(NamedTuple):
@@ -83,8 +83,8 @@ class Centred(CompiledDensity):
         own = self.to_posterior(point[None])
         (m,), (s,) = self._location_and_scale(own)
         with np.errstate(all="ignore"):
-            # The curvature is (1 + q s^2) r, for the true q and the r that is in use.
-            inflation = -np.diag(self.hessian(point)) * (1 + self.centring.precision * s**2)
+            curvature = -np.diag(self.posterior.hessian(own[0]))
+            inflation = np.where(self.pooled, curvature * s**2, curvature)  # 1 + q s^2
             precision = (inflation - 1) / s**2
             # So that the new coordinate is 0 at the point.
             weighted_mean = (
@@ -99,35 +99,6 @@ class Centred(CompiledDensity):
         return Mode(self, point, float(self.value_and_gradient(point[None])[0][0]), True)
 
 
-def sampler_modes(posterior: Posterior, rng: np.random.Generator, starts: int) -> list[Mode]:
-    """As `find_modes`, but with pooled unknowns non-centred.
-
-    In their own coordinates the density rises without bound as their scale falls to 0.
-    """
-    if not (density := Centred(posterior)).pooled.any():
-        return posterior.find_modes(rng, starts=starts)
-    surrogate = Centred(posterior, surrogate=True)
-    return search_modes(
-        posterior,
-        rng,
-        density,
-        surrogate,
-        starts,
-        into=density.from_posterior,
-        back=density.to_posterior,
-    )
-
-
-def in_posterior(mode: Mode) -> Mode:
-    """A point to start from in the posterior's own coordinates, for one of `sampler_modes`."""
-    if not isinstance(density := mode.density, Centred):
-        return mode
-    density, point = _centre_pooled(density, mode.point)
-    own = density.to_posterior(point)
-    value = density.posterior.value_and_gradient(own[None])[0][0]
-    return Mode(density.posterior, own, float(value), mode.converged)
-
-
 def centre_near(posterior: Posterior, start: Floats) -> Floats:
     """Where a few Newton steps lead from a draw, without falling into a pooled prior's funnel."""
     if not (density := Centred(posterior)).pooled.any():
@@ -140,17 +111,17 @@ def choose_centring(posterior: Posterior, mode: Mode) -> tuple[Centred, Mode]:
     """The density for a sampler to move in, and a centre to start from in its coordinates."""
     if not (density := Centred(posterior)).parts:
         return density, mode
-    density, point = _centre_pooled(density, density.from_posterior(mode.point[None])[0])
+    density, point = centre_pooled(density, density.from_posterior(mode.point[None])[0])
     density, point = _centre_walks(density, point)
     return density, density.mode_at(point)
 
 
-def _centre_pooled(density: Centred, point: Floats) -> tuple[Centred, Floats]:
+def centre_pooled(density: Centred, point: Floats) -> tuple[Centred, Floats]:
     """The Jacobian is then Laplace's determinant, so the mode has the scale's marginal mode."""
     for _ in range(_POOLED_ROUNDS if density.pooled.any() else 0):
         density, start = density.informed(point, density.pooled)
-        point = maximise(density, start, tolerance=1e-3, most=50).point
-        if np.all(np.abs(point - start)[density.pooled] < 0.2):
+        point = (found := maximise(density, start, tolerance=1e-3, most=20)).point
+        if found.converged and np.all(np.abs(point - start)[density.pooled] < 0.2):
             break
     return density, point
 

@@ -1,5 +1,6 @@
 """A problem's unknowns as the coordinates of a real vector space, and their prior."""
 
+from dataclasses import fields
 from functools import cached_property
 
 import numpy as np
@@ -102,6 +103,9 @@ def _draw_unconstrained(
     prior: Distribution, arguments: list[Floats], shape: tuple[int, ...], rng: np.random.Generator
 ) -> Floats:
     possible = np.all([np.isfinite(x) for x in arguments], axis=0)
+    given = [field.name for field in fields(prior) if getattr(prior, field.name) is not None]  # type: ignore[arg-type]
+    for name, argument in zip(given, arguments, strict=False):
+        possible = possible & (argument > 0) if name in prior.positive else possible
     with np.errstate(all="ignore"):
         values = prior.draw(rng, *(np.where(possible, x, 1.0) for x in arguments))
     bounds = prior.support(*arguments)

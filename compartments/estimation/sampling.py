@@ -13,8 +13,8 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from compartments.density.centring import in_posterior, sampler_modes
 from compartments.density.fewest_steps import fewest_steps
+from compartments.density.starts import in_posterior, sampler_modes
 from compartments.estimation.checkpoint import Checkpoint, State
 from compartments.estimation.estimator import Estimator
 from compartments.optimize.newton import Mode
@@ -120,9 +120,12 @@ class Sampler(Estimator):
                 )
                 if shortfall <= 1 or state["steps"] >= limit:
                     return state, convergence, shortfall
-                draws = len(self.kept(state)) * state["steps"]
-                state = self.reconsider(coarse, state, np.nan_to_num(convergence.ess).min() / draws)
-                goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0))
+                reported = convergence.ess[~problem.posterior.prior.latent]
+                draws = len(self.kept(state)) * int(state["steps"])
+                state = self.reconsider(
+                    coarse, state, np.nan_to_num(reported).min(initial=draws) / draws
+                )
+                goal = int(state["steps"] * np.clip(1.1 * shortfall, 1.25, 2.0)) or self.first_check
                 state["goal"] = np.array(min(goal, limit))
 
     def estimate(self, problem: Problem) -> Fit:

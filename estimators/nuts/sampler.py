@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartments.density.centring import Centred, Centring, choose_centring
+from compartments.density.starts import in_posterior
 from compartments.estimation.checkpoint import State
 from compartments.estimation.estimator import GRADIENT
 from compartments.estimation.sampling import Sampler, on_all_cores, thinned
@@ -21,15 +22,21 @@ from .warp import Warp
 
 _WINDOWS = (40, 80, 160, 320, 640)  # draws for each update of the metric, until it settles
 _SETTLED = 1.3
-_SLOW = 0.15  # effective draws to a draw
+_SLOW = 0.1  # effective draws to a draw
 _MOST_LENGTHENED = 2  # doublings
 _FEWEST_FOR_WARP, _DRAWS_FOR_WARP = 500, 8  # in all, and for each unknown
 _STEP_WINDOW = 80
 _CAUTIOUS_TARGETS = (0.9, 0.95, 0.99)
 _TOLERATED = 0.001  # the share of draws that may diverge before the run starts again
+# Steps that are cut and then refused wall off a tail, with no divergence to show it.
+_FEW_REFUSED, _MANY_REFUSED = 0.005, 0.01  # shares of the draws: to halve the step, and to warn
+_MOST_HALVED = 2
+_MOST_WARMUP = 2000  # steps, after which it no longer begins again from a better mode
 _WORK_IN_A_ROUND = 5e8  # operations: about a second
 _MOST_KEPT = 5000
-_LEAPFROGS, _DIVERGING, _DEPTH = map(STATISTICS.index, ("n_steps", "diverging", "tree_depth"))
+_LEAPFROGS, _DIVERGING, _DEPTH, _IRREVERSIBLE = map(
+    STATISTICS.index, ("n_steps", "diverging", "tree_depth", "irreversible")
+)
 _METRIC, _STEP, _SAMPLING = range(3)
 
 
@@ -73,11 +80,13 @@ class NUTS(Sampler):
             "centring": np.array(density.centring),
             "positions": mode.draw(self.rng(0, 1), self.chains),
             "draws": np.empty((self.chains, 0, size + len(STATISTICS))),
+            "peak": np.array(mode.value),
             "leapfrogs": np.array(30.0),
             "least_depth": np.array(0),
+            "halved": np.array(0),
             "lengthened": np.array(0),
             "warmup": np.array(0),
-            "totals": np.zeros(2),
+            "totals": np.zeros(3),
             **Warp.none(size)._asdict(),
             **Metric.of_precision(mode.bounded_precision)._asdict(),
         }
@@ -93,18 +102,33 @@ class NUTS(Sampler):
 
         Quick coordinates turn a trajectory back before a slow one has gone far, so it is extended.
         """
-        if efficiency > _SLOW:
+        if efficiency > _SLOW or state["lengthened"] == _MOST_LENGTHENED:
             return state
-        state, density = dict(state), Centred(problem.posterior, Centring(*state["centring"]))
+        usual = int(np.median(state["draws"][:, :, _DEPTH - len(STATISTICS)]))
+        state = state | {
+            "least_depth": np.array(max(usual, int(state["least_depth"])) + 1),
+            "lengthened": state["lengthened"] + 1,
+        }
+        self._learn_from_draws(problem, state)
+        return state | _no_draws(state) | {"steps": np.array(0)}
+
+    def _learn_from_draws(self, problem: Problem, state: State) -> None:
+        """Adapts to them, which makes them part of the warm-up, and tunes the step again."""
+        density = Centred(problem.posterior, Centring(*state["centring"]))
         points = self.kept(state).reshape(-1, problem.posterior.dimension)
         _adapt(density, state, density.from_posterior(points[:: 1 + len(points) // _MOST_KEPT]))
-        if state["lengthened"] < _MOST_LENGTHENED:
-            usual = np.median(state["draws"][:, :, _DEPTH - len(STATISTICS)])
-            state["least_depth"] = np.array(max(int(usual), state["least_depth"]) + 1)
-            state["lengthened"] = state["lengthened"] + 1
-        tuning = state["tuning"][0]
-        self._open_window(state, _STEP, _STEP_WINDOW, tuning["step"], tuning["target"])
-        return state
+        state["warmup"], tuning = state["warmup"] + state["seen"], state["tuning"][0]
+        step = tuning["step"] * 2 ** state["halved"]
+        self._open_window(state, _STEP, _STEP_WINDOW, step, tuning["target"])
+
+    def _halve_step(self, problem: Problem, state: State) -> bool:
+        """If it may be halved once more."""
+        if state["halved"] == _MOST_HALVED:
+            return False
+        self._learn_from_draws(problem, state)
+        state["halved"] = state["halved"] + 1
+        state["least_depth"] = state["least_depth"] + (state["least_depth"] > 0)
+        return True
 
     def _open_window(
         self, state: State, stage: int, length: int, step: float, target: float
@@ -147,27 +171,38 @@ class NUTS(Sampler):
         )
         if not warming:
             saturated = np.sum(draws[:, :, size + _DEPTH] >= self.max_depth)
-            state["totals"] = state["totals"] + [draws[:, :, size + _DIVERGING].sum(), saturated]
+            failed = draws[:, :, [size + _DIVERGING, size + _IRREVERSIBLE]].sum(axis=(0, 1))
+            diverged, refused, _ = state["totals"] = state["totals"] + [*failed, saturated]
             draws[:, :, :size] = density.to_posterior(draws[:, :, :size])
             thinned(state, draws, self.steps or _MOST_KEPT)
-            allowed = max(2, _TOLERATED * self.chains * (state["steps"] + steps))
-            step = state["tuning"]["step"][0]
-            if state["totals"][0] > allowed and self._grow_cautious(state, step):
+            total, step = self.chains * (state["steps"] + steps), state["tuning"]["step"][0]
+            if (diverged > max(2, _TOLERATED * total) and self._grow_cautious(state, step)) or (
+                refused > max(5, _FEW_REFUSED * total) and self._halve_step(problem, state)
+            ):
                 state.update(_no_draws(state))
                 return -int(state["steps"])  # what was drawn may have missed part of the posterior
             return steps
         state["warmup"] = state["warmup"] + steps
         state["window"] = np.concatenate([state["window"], draws], axis=1)
         if steps == wanted:
-            self._close_window(density, state)
+            self._close_window(problem, density, state)
         return 0
 
-    def _close_window(self, density: Centred, state: State) -> None:
+    def _close_window(self, problem: Problem, density: Centred, state: State) -> None:
         size, length = len(state["order"]), int(state["length"])
         window = state["window"][:, length // 8 :]
         step = float(np.exp(np.log(state["tuning"]["average"]).mean()))
         target = state["tuning"]["target"][0]
-        if state["stage"] == _METRIC:
+        best = window.reshape(-1, window.shape[2])[np.argmax(window[..., size])]
+        if (
+            density.pooled.any()
+            and best[size] > state["peak"] + 1
+            and state["warmup"] < _MOST_WARMUP
+        ):
+            # The search missed the mode, so the centring was chosen in the wrong place.
+            mode = in_posterior(density.mode_at(best[:size]))
+            state.update(self.begin(problem, mode), warmup=state["warmup"])
+        elif state["stage"] == _METRIC:
             settled = _adapt(density, state, window[..., :size].reshape(-1, size))
             if settled or length == _WINDOWS[-1]:
                 self._open_window(state, _STEP, _STEP_WINDOW, step, target)
@@ -176,12 +211,13 @@ class NUTS(Sampler):
         else:
             diverged = window[:, length // 4 :, size + _DIVERGING].sum() > 1
             if not (diverged and self._grow_cautious(state, step)):
-                self._open_window(state, _SAMPLING, 0, step, target)
+                self._open_window(state, _SAMPLING, 0, step / 2 ** state["halved"], target)
 
     def _grow_cautious(self, state: State, step: float) -> bool:
         """Warm up again, at length and for a higher acceptance, if there is one left to try."""
         higher = [target for target in _CAUTIOUS_TARGETS if target > state["tuning"]["target"][0]]
         if higher:
+            state["halved"] = np.array(0)
             self._open_window(state, _METRIC, _WINDOWS[-2], step / 2, higher[0])
         return bool(higher)
 
@@ -191,8 +227,8 @@ class NUTS(Sampler):
     def findings(self, problem: Problem, state: State) -> dict[str, Any]:
         columns = np.moveaxis(state["draws"][:, :, -len(STATISTICS) :], 2, 0)
         per_draw = dict(zip(STATISTICS, columns, strict=True))
-        per_draw["diverging"] = per_draw["diverging"] > 0
-        divergences, saturated = state["totals"]
+        per_draw |= {name: per_draw[name] > 0 for name in ("diverging", "irreversible")}
+        divergences, refused, saturated = state["totals"]
         total = self.chains * int(state["steps"])
         faults, warnings = [], []
         diverged = (
@@ -204,6 +240,12 @@ class NUTS(Sampler):
             faults.append(f"NOT CONVERGED: {diverged}")
         elif divergences:
             warnings.append(diverged)
+        if refused > _MANY_REFUSED * total:
+            warnings.append(
+                f"{refused / total:.0%} of the paths ended at a bend too sharp for their steps, so a "
+                "tail of the posterior may have been missed. Raise target_accept towards 1, or "
+                "tighten the priors."
+            )
         if saturated > 0.2 * total:
             warnings.append(
                 f"{saturated / total:.0%} of the paths were cut short by max_depth, which slows "
@@ -222,7 +264,7 @@ class NUTS(Sampler):
 
 
 def _no_draws(state: State) -> State:
-    return {"draws": state["draws"][:, :0], "totals": np.zeros(2), "stride": 1, "seen": 0}
+    return {"draws": state["draws"][:, :0], "totals": np.zeros(3), "stride": 1, "seen": 0}
 
 
 def _adapt(density: Centred, state: State, points: Floats) -> bool:

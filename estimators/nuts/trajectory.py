@@ -21,13 +21,15 @@ from compartments.support.arrays import Floats
 from .metric import Metric, drift, whiten
 from .warp import Warp, bend, pull_back, warp_memory
 
-STATISTICS = ("lp", "acceptance_rate", "n_steps", "diverging", "energy", "tree_depth")
+STATISTICS = (
+    "lp", "acceptance_rate", "n_steps", "diverging", "energy", "tree_depth", "irreversible",
+)  # fmt: skip
 POSITION, MOMENTUM, GRADIENT = 0, 1, 2  # the rows of a point, whose gradient is whitened
 TOTAL, FIRST, LAST = 0, 1, 2  # the rows of a stretch of trajectory: its momenta
 # A chain's points. The trajectory's two ends come first, and its stack of stretches last.
 _CHOSEN, _CANDIDATE, _ORIGIN, _TRIAL, _SCRATCH, _STACK = range(2, 8)
 _DIVERGENCE = 1000.0
-_TOLERANCE = 2.0  # the range of energies that a step may span before it is cut
+_TOLERANCE = 5.0  # the range of energies that a step may span before it is cut
 # Cuts are few and far apart, since near each threshold the way back often takes another.
 _STRIDE = 3  # halvings
 _MOST_HALVINGS = 6
@@ -253,15 +255,14 @@ def _bent(warp: Warp, points: Floats, place: int, memory: Floats) -> float:
 
 
 @inner
-def _record(
-    state: Any, position: Floats, log_jacobian: float, diverged: bool, draw: Floats
-) -> None:
+def _record(state: Any, position: Floats, log_jacobian: float, outcome: int, draw: Floats) -> None:
     size = len(position)
     for i in range(size):
         draw[i] = position[i]
     draw[size], draw[size + 1] = state["chosen"] - log_jacobian, state["accepted"] / state["steps"]
-    draw[size + 2], draw[size + 3] = state["gradients"], diverged
+    draw[size + 2], draw[size + 3] = state["gradients"], outcome == _DIVERGED
     draw[size + 4], draw[size + 5] = state["energy"], state["depth"]
+    draw[size + 6] = outcome == _IRREVERSIBLE
 
 
 @inner
@@ -316,7 +317,7 @@ def run_chains(kernel: Handle, lanes: int, metric: Metric, warp: Warp, chains: C
                         _bent(warp, points, _CHOSEN, memory),
                         chains.draws[chain, draw],
                     )
-                    _record(state, scratch, log_jacobian, outcome == _DIVERGED, row)
+                    _record(state, scratch, log_jacobian, outcome, row)
                     if chains.adapt:
                         _tune(tuning, state["accepted"] / state["steps"])
                 state["draw"] = draw + 1

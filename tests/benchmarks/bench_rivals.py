@@ -117,15 +117,12 @@ def fit_of_walk():
     start = problem.posterior.find_mode(np.random.default_rng(0)).point.copy()
     start[2:58] *= np.exp(start[1])
     start[1], density = np.log(start[2:58].std()), walk(problem)
-    values, vectors = np.linalg.eigh(-jax.hessian(density)(start))
-    covariance = vectors / np.abs(values) @ vectors.T
-    rivals = {
-        "adapting a dense metric": {},
-        "handed the inverse Hessian": {
-            "inverse_mass_matrix": covariance,
-            "adapt_mass_matrix": False,
-        },
-    }
+    draws = {name: x.to_numpy().reshape(-1, *x.shape[2:]) for name, x in fit.draws.items()}
+    columns = [np.log(draws[name]) for name in ("beta.level", "beta.scale")]
+    columns += [draws["beta.normals"] * draws["beta.scale"][:, None], np.log(draws["rho.scale"])]
+    columns += [draws["rho.normals"], np.log(draws["k"]), np.log(draws["i0"])]
+    answer = {"inverse_mass_matrix": np.cov(np.column_stack(columns).T), "adapt_mass_matrix": False}
+    rivals = {"handed the covariance of our draws": answer, "adapting a dense metric": {}}
     for name, options in rivals.items():
         kernel = numpyro.infer.NUTS(potential_fn=lambda x: -density(x), dense_mass=True, **options)
         sampler = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)

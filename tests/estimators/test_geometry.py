@@ -1,5 +1,7 @@
 """NUTS on funnels and curved ridges, against closed forms and quadrature."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,44 @@ def test_any_number_of_chains_gives_the_same_draws_on_any_number_of_cores(chains
     one, two = (NUTS(seed=1, chains=chains, steps=20, cores=n).fit(funnel()) for n in (1, 2))
     assert one.draws.identical(two.draws)
     assert len(np.unique(one.draws["v"][:, -1])) == chains
+
+
+def measured_precisely(spread, **hyperparameters):
+    """Eight log rates that the data fix a thousand times better than they vary."""
+    logs = np.random.default_rng(3).normal(-1, 0.3, 8)
+    return logs, cm.Problem(
+        None,
+        pd.DataFrame({"y": np.exp(logs)}, range(1, 9)),
+        parameters={"m": cm.Normal(0, 10), "rate": cm.EachStep(cm.LogNormal("m", spread))}
+        | hyperparameters,
+        observations=[cm.Observe("y", cm.Normal("rate", 1e-4))],
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("spread", "prior"),
+    [("1 / sqrt(s)", cm.Gamma(0.001, 0.001)), ("s", cm.Flat(lower=0)), ("s", cm.Normal(0.1, 0.5))],
+    ids=str,
+)
+def test_a_vague_prior_on_a_pooled_spread_finds_the_one_mode(spread, prior, seed):
+    logs, problem = measured_precisely(spread, s=prior)
+    fit = NUTS(seed=seed).fit(problem)  # any warning, as of a second mode, fails it
+    assert fit.converged
+    assert_mean(fit, "m", logs.mean())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_the_tails_of_a_twisted_ridge_are_reached_or_warned_of(seed):
+    problem = one_value(
+        cm.Normal("a + b + c", 1e6),
+        a=cm.Normal(0, 1),
+        b=cm.Normal("a^2", 0.1),
+        c=cm.Normal("a * b", 0.3),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        fit = NUTS(seed=seed).fit(problem)
+    warned = any("may have been missed" in text for text in fit.warnings)
+    assert warned or np.abs(fit.draws["a"]).max() > 2.5
+    assert warned or float(fit.draws["a"].var()) == pytest.approx(1, abs=0.2)
