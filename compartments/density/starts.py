@@ -5,6 +5,7 @@ import numpy as np
 from compartments.density.centring import Centred, centre_pooled
 from compartments.density.posterior import Posterior, search_modes
 from compartments.optimize.newton import Mode
+from compartments.support.arrays import Floats
 
 
 def sampler_modes(posterior: Posterior, rng: np.random.Generator, starts: int) -> list[Mode]:
@@ -23,6 +24,9 @@ def sampler_modes(posterior: Posterior, rng: np.random.Generator, starts: int) -
     points = [plain.from_posterior(mode.point[None])[0] for mode in own]
     distinct = {tuple(point.round(2)): point for point in (*points, *(x.point for x in others))}
     refined = [centre_pooled(plain, point) for point in distinct.values()]
+    refined = [(x, point) for x, point in refined if _is_moderate(x.to_posterior(point), x)]
+    if not refined:
+        return own
     refined.sort(key=lambda found: -found[0].mode_at(found[1]).value)
     best = refined[0][0]
     # All in the coordinates of the best, so that a valley between two can be looked for.
@@ -31,6 +35,11 @@ def sampler_modes(posterior: Posterior, rng: np.random.Generator, starts: int) -
         for x, point in refined
         if np.isfinite(value := x.mode_at(point).value)
     ] or own
+
+
+def _is_moderate(point: Floats, density: Centred) -> bool:
+    """A logarithm beyond the floats' range swamps every other term, and spoils the density."""
+    return bool(np.all(np.abs(point[density.bounded & density.pooled]) < 1e4))
 
 
 def in_posterior(mode: Mode) -> Mode:

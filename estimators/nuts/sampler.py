@@ -242,8 +242,8 @@ class NUTS(Sampler):
             warnings.append(diverged)
         if refused > _MANY_REFUSED * total:
             warnings.append(
-                f"{refused / total:.0%} of the paths ended at a bend too sharp for their steps, so a "
-                "tail of the posterior may have been missed. Raise target_accept towards 1, or "
+                f"{refused / total:.0%} of the paths ended at a bend too sharp for their steps, so "
+                "a tail of the posterior may have been missed. Raise target_accept towards 1, or "
                 "tighten the priors."
             )
         if saturated > 0.2 * total:

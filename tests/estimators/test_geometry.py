@@ -168,7 +168,7 @@ def test_centring_is_a_change_of_variables(prior):
 
 
 @pytest.mark.parametrize("chains", [1, 3, 9])
-@pytest.mark.filterwarnings("ignore:(NOT CONVERGED|.*diverged)")
+@pytest.mark.filterwarnings("ignore:(NOT CONVERGED|.*may have been missed)")
 def test_any_number_of_chains_gives_the_same_draws_on_any_number_of_cores(chains):
     one, two = (NUTS(seed=1, chains=chains, steps=20, cores=n).fit(funnel()) for n in (1, 2))
     assert one.draws.identical(two.draws)
