@@ -17,7 +17,6 @@ from compartments.codegen.jit import inner
 from compartments.support.arrays import Floats, Integers
 
 PREDICTORS = 6  # of a shear
-_REACH = 5.0  # standard deviations, at which a cubic's predictors level off
 _LEAST_SLOPE = 0.1  # of a skew, which would otherwise map the real line onto half of it
 
 
@@ -55,7 +54,7 @@ class Warp(NamedTuple):
             bend = self.skew * (slope - _LEAST_SLOPE) / (slope * self.width)
             points, gradients = self.middle + self.width * y, gradients * slope + bend
         for direction, projection, coefficients in zip(*self[3:], strict=True):
-            values, slopes = _levelled((points - self.middle) @ projection.T)
+            values = _with_ones((points - self.middle) @ projection.T)
             # By each factor in turn, the derivative of a monomial is the other two.
             rise = sum(
                 values[:, _TERMS[:, i - 1]] * values[:, _TERMS[:, i - 2]] * coefficients
@@ -63,7 +62,7 @@ class Warp(NamedTuple):
                 for i in range(3)
             )  # fmt: skip
             points = points - np.outer(values[:, _TERMS].prod(axis=2) @ coefficients, direction)
-            gradients = gradients + (gradients @ direction)[:, None] * (rise * slopes) @ projection
+            gradients = gradients + (gradients @ direction)[:, None] * rise @ projection
         return points, gradients
 
 
@@ -79,32 +78,29 @@ def skew_slope(y: Floats, skew: Floats) -> Floats:
     return np.asarray(_LEAST_SLOPE + (1 - _LEAST_SLOPE) * np.exp(skew * y))
 
 
-def _levelled(predictors: Floats) -> tuple[Floats, Floats]:
-    """Their values, with a column of ones, and their slopes."""
-    shrink = 1 / np.sqrt(1 + (predictors / _REACH) ** 2)
-    return np.c_[predictors * shrink, np.ones(len(predictors))], shrink**3
+def _with_ones(predictors: Floats) -> Floats:
+    return np.asarray(np.c_[predictors, np.ones(len(predictors))])
 
 
 def cubic_terms(predictors: Floats) -> Floats:
-    return np.asarray(_levelled(predictors)[0][:, _TERMS].prod(axis=2))
+    return np.asarray(_with_ones(predictors)[:, _TERMS].prod(axis=2))
 
 
 def warp_memory(warp: Warp, chains: int) -> Floats:
-    """For each chain, what `bend` leaves for `pull_back`: 3 rows for the skew and each shear."""
-    return np.zeros((chains, len(warp.directions) + 1, 3, max(len(warp.skew), PREDICTORS + 1)))
+    """For each chain, what `bend` leaves for `pull_back`: 2 rows for the skew and each shear."""
+    return np.zeros((chains, len(warp.directions) + 1, 2, max(len(warp.skew), PREDICTORS + 1)))
 
 
 @inner
 def bend(warp: Warp, point: Floats, memory: Floats) -> float:
     """Moves a point to the density's coordinates, and returns the log-Jacobian."""
     for shear in range(len(warp.directions) - 1, -1, -1):
-        values, slopes, rise = memory[shear + 1, 0], memory[shear + 1, 1], memory[shear + 1, 2]
+        values, rise = memory[shear + 1, 0], memory[shear + 1, 1]
         for j in range(PREDICTORS):
             predictor = 0.0
             for i in range(len(point)):
                 predictor += warp.projections[shear, j, i] * (point[i] - warp.middle[i])
-            shrink = 1 / math.sqrt(1 + predictor * predictor / _REACH**2)
-            values[j], slopes[j], rise[j] = predictor * shrink, shrink * shrink * shrink, 0.0
+            values[j], rise[j] = predictor, 0.0
         values[PREDICTORS], shift = 1.0, 0.0
         for term in range(len(_TERMS)):
             a, b, c = _TERMS[term, 0], _TERMS[term, 1], _TERMS[term, 2]
@@ -140,6 +136,6 @@ def pull_back(warp: Warp, gradient: Floats, memory: Floats) -> None:
         for i in range(len(gradient)):
             along += gradient[i] * warp.directions[shear, i]
         for j in range(PREDICTORS):
-            weight = along * memory[shear + 1, 1, j] * memory[shear + 1, 2, j]
+            weight = along * memory[shear + 1, 1, j]
             for i in range(len(gradient)):
                 gradient[i] += weight * warp.projections[shear, j, i]
