@@ -57,10 +57,10 @@ def _set_up_and_rest(program: Program) -> tuple[Program, Program]:
 
 @lru_cache(maxsize=256)
 def _compiled(program: Program, storage: Storage) -> tuple[int, Contents]:
-    from compartments.codegen.llvm_source import llvm_source  # llvmlite comes with numba
-    from compartments.codegen.machine import address_of
+    from compartments.codegen.machine import address_of  # llvmlite comes with numba
+    from compartments.codegen.sources import source_of
 
-    text, contents = llvm_source(_set_up_and_rest(program)[1], storage)
+    text, contents = source_of(_set_up_and_rest(program)[1], storage)
     return address_of(text), contents
 
 

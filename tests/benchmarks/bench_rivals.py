@@ -14,24 +14,26 @@ from compartments.estimators import NUTS
 from compartments.results.diagnostics import Convergence
 
 FOLDER = os.environ["COMPARTMENTS_DATA"]
+INFECTIONS, ONSETS = 3, 4  # among the slopes
 
 
-def incidence(force, start, betas, substeps):
-    """Each day's infections and onsets in an SEIR, by RK4. R is left out, since N is constant."""
+def incidence(force, start, betas, substeps, flow):
+    """Each day's infections or onsets in an SEIR, by RK4. R is left out, since N is constant."""
 
-    def slope(state, beta):
-        S, E, I = state
+    def slope(state, beta, h=0.0, by=(0.0,) * 3):
+        S, E, I = (x + h * change for x, change in zip(state, by[:3], strict=True))
         infections, onsets = beta * force(I) * S, 0.25 * E
-        return jnp.stack([-infections, infections - onsets, onsets - 0.2 * I, infections, onsets])
+        return -infections, infections - onsets, onsets - 0.2 * I, infections, onsets
 
     def step(state, beta, h=1 / substeps):
         a = slope(state, beta)
-        b = slope(state + h / 2 * a[:3], beta)
-        c = slope(state + h / 2 * b[:3], beta)
-        moved = h / 6 * (a + 2 * b + 2 * c + slope(state + h * c[:3], beta))
-        return state + moved[:3], moved[3:]
+        b = slope(state, beta, h / 2, a)
+        c = slope(state, beta, h / 2, b)
+        stages = zip(a, b, c, slope(state, beta, h, c), strict=True)
+        moved = [h / 6 * (w + 2 * x + 2 * y + z) for w, x, y, z in stages]
+        return tuple(x + change for x, change in zip(state, moved[:3], strict=True)), moved[flow]
 
-    flows = jax.lax.scan(step, start, jnp.repeat(betas, substeps, axis=0))[1]
+    flows = jax.lax.scan(step, tuple(start), jnp.repeat(betas, substeps, axis=0))[1]
     return flows.reshape(len(betas), substeps, *flows.shape[1:]).sum(axis=1)
 
 
@@ -50,7 +52,7 @@ def ages(problem, substeps):
     def log_density(x):
         k, cut = jnp.exp(x[16]), sigmoid(x[17])
         betas = jnp.where(closed, cut, 1.0)[:, None] * jnp.exp(x[:16])
-        onsets = incidence(lambda I: mixing @ I, start, betas, substeps)[:, 1]
+        onsets = incidence(lambda I: mixing @ I, start, betas, substeps, ONSETS)
         prior = -2 * jnp.sum((x[:16] + 3.3) ** 2) + 2 * x[16] - 0.1 * k
         prior += 2 * (log_sigmoid(x[17]) + log_sigmoid(-x[17]))
         return prior + negative_binomial(counts, 0.1 * onsets, k)
@@ -75,7 +77,7 @@ def walk(problem):
         )
         betas = jnp.exp(level + jnp.r_[0.0, jnp.cumsum(steps)])[week]
         start = jnp.array([35e6, jnp.exp(i0), jnp.exp(i0)])
-        infections = incidence(lambda I: I, start, betas / start.sum(), 1)[seen, 0]
+        infections = incidence(lambda I: I, start, betas / start.sum(), 1, INFECTIONS)[seen]
         mean = 0.1 * jnp.exp(jnp.exp(rho_scale) * weekdays @ effects) * infections
         prior = -2 * (level + 1.3) ** 2 - (i0 - 7) ** 2 / 8 + 2 * k - 0.1 * jnp.exp(k)
         prior += sum(s - jnp.exp(2 * s) / 0.18 for s in (scale, rho_scale))

@@ -55,7 +55,7 @@ def test_two_compile_at_once_then_damage_is_mended(tmp_path):
     # A few wrong bytes within the machine code would crash the process, or worse.
     for path in folder.iterdir():
         content = bytearray(path.read_bytes())
-        at = content.index(b"\x7fELF" if sys.platform == "linux" else b"kernel") + 64
+        at = content.index(b"\x7fELF" if b"\x7fELF" in content else b"kernel") + 64
         content[at : at + 32] = b"\xff" * 32
         path.write_bytes(content)
     assert finish(start(folder))[0] == COMPILED

@@ -1,13 +1,18 @@
 """Each statement of the program form, on both back ends, against plain loops."""
 
+import itertools
+
 import numpy as np
 import pytest
 import sympy
 
 from compartments.codegen import jit
 from compartments.codegen.builder import Builder
-from compartments.codegen.kernel import Kernel, optimise
+from compartments.codegen.kernel import Kernel, _set_up_and_rest, optimise
+from compartments.codegen.llvm_source import llvm_source
 from compartments.codegen.program import Scan, Shape, leaves, variables_in
+from compartments.codegen.sources import source_of
+from compartments.codegen.storage import Storage
 from compartments.language.functions import log_rising
 
 PHASE_OF_STEP = np.array([0, 0, 0, 1, 1, 2, 2])
@@ -107,3 +112,17 @@ def test_an_interrupt_within_a_numpy_kernel_stops_the_driver():
 def test_rows_of_the_wrong_length_never_reach_compiled_code():
     with pytest.raises(ValueError, match="rows of 12 inputs"):
         Kernel(*everything(), "numba")(np.ones((2, 13)))
+
+
+def test_a_source_from_the_cache_is_the_one_that_would_be_written(tmp_path, monkeypatch):
+    monkeypatch.setenv("COMPARTMENTS_CACHE", str(tmp_path / "cache"))
+    programs = [everything()]
+    for factor in (0.1, np.nextafter(0.1, 1)):  # they differ only in a number's last bit
+        build = Builder()
+        programs.append(build.finish([build.let(float(factor) * build.input() ** 2)]))
+    for (program, arguments), lanes in itertools.product(programs, (1, 4)):
+        program = _set_up_and_rest(optimise(program, True))[1]
+        storage = Storage.choose(program, arguments, lanes)
+        assert source_of(program, storage) == source_of(program, storage)
+        assert source_of(program, storage) == llvm_source(program, storage)
+    assert len(list((tmp_path / "cache").iterdir())) == 6
