@@ -81,8 +81,6 @@ def barely_seen():
     )  # fmt: skip
 
 
-# Whether a few of some 15,000 draws diverge turns on rounding, and they cannot move the deciles.
-@pytest.mark.filterwarnings(r"ignore:1?\d of \d\d,\d{3} draws diverged")
 @pytest.mark.filterwarnings("ignore:This is the joint mode", "ignore:The data did not inform")
 def test_draws_from_a_walks_optimum_are_like_the_posteriors():
     cases = np.random.default_rng(3).poisson(6 * np.exp(0.25 * np.arange(11)))
@@ -95,7 +93,7 @@ def test_draws_from_a_walks_optimum_are_like_the_posteriors():
     )  # fmt: skip
     fit = MaximumPosterior(seed=1).fit(problem)
     assert any("short run of NUTS" in note for note in fit.notes)
-    sampled = NUTS(seed=2).fit(problem)
+    sampled = NUTS(seed=2, target_accept=0.95).fit(problem)  # by default it warns of sharp bends
     ahead = [x.forecast(days=7, process=False)["y"][:, 0] for x in (fit, sampled)]
     np.testing.assert_allclose(*(np.quantile(x, [0.1, 0.5, 0.9]) for x in ahead), rtol=0.15)
 
