@@ -21,8 +21,9 @@ from compartments.language.varying import Piecewise
 from compartments.lowering.arguments import with_numbers_named
 from compartments.lowering.scope import FitScope
 from compartments.observed.by import check_by
+from compartments.observed.matching import match_series
 from compartments.observed.panel import Panel, merge
-from compartments.observed.series import Series, kind_of, match_series
+from compartments.observed.series import Series, kind_of
 from compartments.observed.table import Table
 from compartments.process.base import ProcessModel
 from compartments.simulation.interventions import intervene, names_needed, span_of

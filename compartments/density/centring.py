@@ -3,16 +3,15 @@
 `lowering.recentring` has the change of coordinates.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartments.codegen.kernel import Kernel
-from compartments.density.compiled import CompiledDensity
+from compartments.density.compiled import CompiledDensity, Source
 from compartments.density.posterior import Posterior
 from compartments.optimize.density import Held
-from compartments.optimize.newton import Mode, maximise
+from compartments.optimize.newton import Mode, maximise, mode_at
 from compartments.support.arrays import Floats
 
 _INFORMED = 3.0  # normals' worth of information, above which a walk is centred
@@ -57,9 +56,9 @@ class Centred(CompiledDensity):
         """The same points in the posterior's coordinates, which lie along the last axis."""
         if not self.parts or not points.size:
             return points
-        program, arguments = self.posterior.scope.build.finish([x.free for x in self.parts])
-        changed = replace(arguments, constants=arguments.constants | self._constants)
-        kernel, rows = Kernel(program, changed, "numpy"), points.reshape(-1, points.shape[-1])
+        source = Source(*self.posterior.scope.build.finish([x.free for x in self.parts]), "numpy")
+        kernel = Kernel(*source.with_constants(self._constants))
+        rows = points.reshape(-1, points.shape[-1])
         return self._at_parts(kernel.split(kernel(rows)), rows).reshape(points.shape)
 
     def _location_and_scale(self, points: Floats) -> tuple[Floats, Floats]:
@@ -95,9 +94,6 @@ class Centred(CompiledDensity):
         density = Centred(self.posterior, Centring(*np.where(chosen, found, self.centring)))
         return density, density.from_posterior(own)[0]
 
-    def mode_at(self, point: Floats) -> Mode:
-        return Mode(self, point, float(self.value_and_gradient(point[None])[0][0]), True)
-
 
 def centre_near(posterior: Posterior, start: Floats) -> Floats:
     """Where a few Newton steps lead from a draw, without falling into a pooled prior's funnel."""
@@ -113,7 +109,7 @@ def choose_centring(posterior: Posterior, mode: Mode) -> tuple[Centred, Mode]:
         return density, mode
     density, point = centre_pooled(density, density.from_posterior(mode.point[None])[0])
     density, point = _centre_walks(density, point)
-    return density, density.mode_at(point)
+    return density, mode_at(density, point)
 
 
 def centre_pooled(density: Centred, point: Floats) -> tuple[Centred, Floats]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from compartments.density.centring import Centred, centre_pooled
 from compartments.density.posterior import Posterior, search_modes
-from compartments.optimize.newton import Mode
+from compartments.optimize.newton import Mode, mode_at
 from compartments.support.arrays import Floats
 
 
@@ -27,13 +27,13 @@ def sampler_modes(posterior: Posterior, rng: np.random.Generator, starts: int) -
     refined = [(x, point) for x, point in refined if _is_moderate(x.to_posterior(point), x)]
     if not refined:
         return own
-    refined.sort(key=lambda found: -found[0].mode_at(found[1]).value)
+    refined.sort(key=lambda found: -mode_at(*found).value)
     best = refined[0][0]
     # All in the coordinates of the best, so that a valley between two can be looked for.
     return [
         Mode(best, best.from_posterior(x.to_posterior(point[None]))[0], value, True)
         for x, point in refined
-        if np.isfinite(value := x.mode_at(point).value)
+        if np.isfinite(value := mode_at(x, point).value)
     ] or own
 
 
@@ -46,6 +46,4 @@ def in_posterior(mode: Mode) -> Mode:
     """One of `sampler_modes` in the posterior's own coordinates."""
     if not isinstance(density := mode.density, Centred):
         return mode
-    point = density.to_posterior(mode.point)
-    value = density.posterior.value_and_gradient(point[None])[0][0]
-    return Mode(density.posterior, point, float(value), mode.converged)
+    return mode_at(density.posterior, density.to_posterior(mode.point), converged=mode.converged)

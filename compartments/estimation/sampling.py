@@ -17,7 +17,7 @@ from compartments.density.fewest_steps import fewest_steps
 from compartments.density.starts import in_posterior, sampler_modes
 from compartments.estimation.checkpoint import Checkpoint, State
 from compartments.estimation.estimator import Estimator
-from compartments.optimize.newton import Mode
+from compartments.optimize.newton import Mode, mode_at
 from compartments.problem import Problem
 from compartments.results.diagnostics import LEAST_ESS, Convergence
 from compartments.results.fit import Fit
@@ -66,8 +66,7 @@ class Sampler(Estimator):
 
     def begin_again(self, problem: Problem, state: State) -> State:
         """The state with no draws, since those were made with solver steps that were too coarse."""
-        value = problem.posterior.value_and_gradient(state["first_mode"][None])[0][0]
-        return self.begin(problem, Mode(problem.posterior, state["first_mode"], float(value), True))
+        return self.begin(problem, mode_at(problem.posterior, state["first_mode"]))
 
     def reconsider(self, problem: Problem, state: State, efficiency: float) -> State:
         """The state to go on from, when a draw has been worth too few effective ones."""

@@ -26,7 +26,7 @@ _MANY = 1_000
 
 
 class Function(NamedTuple):
-    """One row. Unless it `expands`, `codegen.runtime` has its numba form under its head's name."""
+    """One row. Unless it `expands`, `codegen.runtime` has it compiled, under its head's name."""
 
     head: Any  # the sympy class, whose `fdiff` is the derivative
     numpy: Callable[..., Any] | None = None  # None if it reaches across rows or strata

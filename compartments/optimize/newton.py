@@ -77,6 +77,11 @@ class Mode:
         return np.asarray(self.point + offsets)
 
 
+def mode_at(density: Density, point: Floats, *, converged: bool = True) -> Mode:
+    """A point that was found elsewhere, taken as a mode of this density."""
+    return Mode(density, point, float(density.value_and_gradient(point[None])[0][0]), converged)
+
+
 def maximise(density: Density, start: Floats, *, tolerance: float = 1e-9, most: int = 500) -> Mode:
     """Damped Newton steps, until the gain that is left falls below `tolerance`.
 

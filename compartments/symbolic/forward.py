@@ -1,8 +1,11 @@
 """Forward-mode differentiation, as far as it is the same for formulas and for numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, Generic, TypeVar
+
+import sympy
 
 from compartments.language.functions import Expr
 
@@ -23,3 +26,20 @@ class ForwardMode(ABC, Generic[Result]):
 
     @abstractmethod
     def _compute(self, node: Expr) -> Result: ...
+
+
+KINKS = (sympy.Abs, sympy.Max, sympy.Min)
+
+
+def across_kink(
+    node: Expr,
+    parts: Sequence[Result],
+    larger: Callable[[Result, Result], Result],
+    negative: Callable[[Result], Result],
+) -> Result:
+    """Any of the `KINKS`, from the rules for the larger of two and for a negative."""
+    if node.func is sympy.Abs:
+        return larger(parts[0], negative(parts[0]))
+    if node.func is sympy.Max:
+        return reduce(larger, parts)
+    return negative(reduce(larger, map(negative, parts)))

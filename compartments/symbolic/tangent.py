@@ -13,7 +13,7 @@ import sympy
 
 from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
-from compartments.symbolic.forward import ForwardMode
+from compartments.symbolic.forward import KINKS, ForwardMode, across_kink
 
 # A value of shape (batch,) and a gradient of shape (batch, variables), or None where it is zero.
 # A batch of 1 broadcasts.
@@ -39,12 +39,8 @@ class Tangent(ForwardMode[Pair]):
             return reduce(_product, parts)
         if node.is_Pow:
             return _power(*parts)
-        if node.func is sympy.Abs:
-            return _larger(parts[0], _negative(parts[0]))
-        if node.func is sympy.Max:
-            return reduce(_larger, parts)
-        if node.func is sympy.Min:
-            return _negative(reduce(_larger, map(_negative, parts)))
+        if node.func in KINKS:
+            return across_kink(node, parts, _larger, _negative)
         call = on_placeholders(node.func, len(parts))
         at = {symbol.name: value for symbol, (value, _) in zip(call.args, parts, strict=True)}
         return evaluate(call, at), add(

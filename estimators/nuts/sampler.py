@@ -10,7 +10,7 @@ from compartments.density.starts import in_posterior
 from compartments.estimation.checkpoint import State
 from compartments.estimation.estimator import GRADIENT
 from compartments.estimation.sampling import Sampler, on_all_cores, thinned
-from compartments.optimize.newton import Mode
+from compartments.optimize.newton import Mode, mode_at
 from compartments.problem import Problem
 from compartments.support.arrays import Floats, finite_number, whole_number
 from compartments.support.errors import CompartmentsError
@@ -200,7 +200,7 @@ class NUTS(Sampler):
             and state["warmup"] < _MOST_WARMUP
         ):
             # The search missed the mode, so the centring was chosen in the wrong place.
-            mode = in_posterior(density.mode_at(best[:size]))
+            mode = in_posterior(mode_at(density, best[:size]))
             state.update(self.begin(problem, mode), warmup=state["warmup"])
         elif state["stage"] == _METRIC:
             settled = _adapt(density, state, window[..., :size].reshape(-1, size))

@@ -5,13 +5,12 @@ from functools import reduce
 from math import prod
 
 import numpy as np
-import sympy
 
 from compartments.language import functions
 from compartments.language.evaluate import evaluate
 from compartments.language.functions import Expr
 from compartments.support.arrays import Floats
-from compartments.symbolic.forward import ForwardMode
+from compartments.symbolic.forward import KINKS, ForwardMode, across_kink
 from compartments.symbolic.stratified import MustWriteOut
 from compartments.symbolic.stratified.cells import Booleans, Cells, Over
 from compartments.symbolic.stratified.slopes import NONE, Slopes
@@ -74,12 +73,8 @@ class StratifiedTangent(ForwardMode[Pair]):
         values = [value for value, _ in parts]
         if node.is_Add:
             return reduce(np.add, values), Slopes.total(slopes for _, slopes in parts)
-        if node.func is sympy.Abs:
-            return _larger(parts[0], _negative(parts[0]))
-        if node.func is sympy.Max:
-            return reduce(_larger, parts)
-        if node.func is sympy.Min:
-            return _negative(reduce(_larger, map(_negative, parts)))
+        if node.func in KINKS:
+            return across_kink(node, parts, _larger, _negative)
         return _applied(node, values), Slopes.total(
             slopes.scaled(_partial(node, values, place))
             for place, (_, slopes) in enumerate(parts)
