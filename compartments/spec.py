@@ -284,6 +284,13 @@ class ProblemSpec:
             if said := [f"{count} {side} the limit" for side, count in sides.items() if count]:
                 note = f"Of {len(series.last)} values of {listing(series.columns)}, some are "
                 notes.append(f"{note}censored: {' and '.join(said)}. {series.note or ''}".strip())
+        counts = (x for x in self.series if x.family.counts)
+        if parts := [x.columns[i] for x in counts for i in np.flatnonzero(x.has_fractions)]:
+            notes.append(
+                f"Some values of {listing(parts)} are not whole numbers, and are fitted as counts "
+                "all the same. If they are moving averages or rates, the intervals are wrong: fit "
+                "the counts that they were made from."
+            )
         if lowered := sum(x.triangle.lowered for x in self.series if x.triangle):
             notes.append(
                 f"{lowered:,} version(s) of a count were later revised down, and are taken at the "

@@ -87,3 +87,4 @@ def test_a_notebook_runs_and_shows_its_figure_once(name, site, data_folder, tmp_
     nbclient.execute(notebook, cwd=tmp_path, timeout=1800)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 1
+    assert not [output for output in outputs if "TqdmWarning" in output.get("text", "")]

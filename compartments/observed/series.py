@@ -46,6 +46,11 @@ class Series:
         """The same for series whose values arise in one way, whatever their strata."""
         return kind_of(self.family), self.transitions, self.truncation
 
+    @property
+    def has_fractions(self) -> Any:
+        """By column, whether any value is not a whole number, beyond rounding error."""
+        return np.any(np.abs(self.values - np.round(self.values)) > 1e-6, axis=0)
+
     def where(self, keep: Any) -> "Series":
         limits = None if self.limits is None else self.limits[keep]
         first, last, values = self.first[keep], self.last[keep], self.values[keep]

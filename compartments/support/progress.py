@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,7 +12,10 @@ from typing import Any
 
 
 def progress_bar(label: str, total: int | None, *, unit: str = "step", show: bool = True) -> Any:
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():
+        # A notebook without ipywidgets gets a bar of text, which needs no warning.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
 
     # A log file gets an update every few seconds rather than several a second.
     interval = 0.2 if sys.stderr.isatty() else 10.0

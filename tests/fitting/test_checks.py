@@ -99,3 +99,21 @@ def test_an_intervention_adds_only_the_phases_in_which_it_changes():
     lasting, stale = cm.Scale("beta", 0.9, start=5), cm.Scale("beta", 0.5, start=-9, end=-3)
     fit = MaximumPosterior(seed=1, starts=1).fit(school(interventions=[lasting, stale]))
     assert said(fit, "does nothing") and fit.draws["R0"].shape[2] == 2
+
+
+@pytest.mark.parametrize(
+    ("family", "is_noted"),
+    [
+        (cm.Poisson("m"), True),
+        (cm.NegativeBinomial("m", 5), True),
+        (cm.Binomial(90, "m / (1 + m)"), True),
+        (cm.Normal("m", 5), False),
+    ],
+)
+def test_a_moving_average_that_is_fitted_as_counts_is_noted(family, is_noted):
+    def noted(values):
+        problem = counts(values, family, m=cm.LogNormal(2, 2)).replace(backend="numpy")
+        return any("not whole numbers" in x for x in MaximumPosterior(seed=1).fit(problem).notes)
+
+    assert noted([50, 52.5, np.nan, 49]) == is_noted
+    assert not noted([50, 0.1 * 3 * 170, np.nan, 49])
