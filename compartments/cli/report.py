@@ -12,6 +12,7 @@ import tomli_w
 from compartments.cli.answer import findings, trust
 from compartments.cli.page import bullets, captioned, folded, image, page, paragraph, scrolling
 from compartments.diagram.file import to_table
+from compartments.display.results import for_reading
 from compartments.model import Model
 from compartments.plots.formula import formula_svg
 from compartments.results.fit import Fit
@@ -113,14 +114,10 @@ def _coverage(table: pd.DataFrame | None) -> Iterator[str]:
 
 
 def _estimates(fit: Fit, summary: pd.DataFrame) -> Iterator[str]:
-    names = {"lower": "2.5%", "upper": "97.5%", "ess": "effective draws", "r_hat": "R-hat"}
-    if fit.estimates is not None:
-        names |= {"mean": "estimate", "sd": "standard error"}
-    formats = {"ess": "{:,.0f}".format, "r_hat": "{:.3f}".format, "share": "{:.0%}".format}
-    shown = summary.dropna(axis="columns", how="all").apply(
-        lambda column: column.map(formats.get(column.name, "{:.4g}".format), na_action="ignore")
+    shown = for_reading(summary.dropna(axis=1, how="all"), is_optimum=fit.estimates is not None)
+    table = shown.to_html(
+        border=0, index_names=False, escape=True, na_rep="", float_format="{:.4g}".format
     )
-    table = shown.rename(columns=names).to_html(border=0, index_names=False, escape=True, na_rep="")
     yield scrolling(table)
     yield bullets(
         [*fit.notes, *(f"{k.replace('_', ' ')}: {x:.6g}" for k, x in fit.statistics.items())]

@@ -11,6 +11,7 @@ from compartments.display import markup
 _NOT_CONVERGED = "NOT CONVERGED: do not use these numbers."
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "ess": "effective draws", "r_hat": "R-hat"}
 _OF_AN_OPTIMISER = {"mean": "estimate", "sd": "standard error"}
+_FORMATS = {"r_hat": "{:.3f}", "ess": "{:,.0f}", "share": "{:.0%}"}
 _LEVELS = {"median": 0.5, "2.5%": 0.025, "25%": 0.25, "75%": 0.75, "97.5%": 0.975}
 _FEWEST_TIMES, _MOST_TIMES = 2, 14
 MOST_SERIES = 12
@@ -32,6 +33,17 @@ def _spread(length: int, most: int) -> Any:
     return np.linspace(0, length - 1, min(length, most)).round().astype(int)
 
 
+def for_reading(summary: pd.DataFrame, *, is_optimum: bool) -> pd.DataFrame:
+    """A fit's summary with headings in words, and its diagnostics as text."""
+    texts = {
+        name: summary[name].map(form.format, na_action="ignore")
+        for name, form in _FORMATS.items()
+        if name in summary
+    }
+    headings = _HEADINGS | (_OF_AN_OPTIMISER if is_optimum else {})
+    return summary.assign(**texts).rename(columns=headings)
+
+
 def fit_html(
     title: str, summary: Callable[[], tuple[pd.DataFrame, int]], *, converged: bool,
     is_optimum: bool, warnings: Sequence[str], notes: Sequence[str],
@@ -40,11 +52,7 @@ def fit_html(
 
     def estimates() -> Iterator[str]:
         table, left_out = summary()
-        for name, form in (("r_hat", "{:.3f}"), ("ess", "{:,.0f}"), ("share", "{:.0%}")):
-            if name in table:
-                table[name] = table[name].map(form.format, na_action="ignore")
-        headings = _HEADINGS | (_OF_AN_OPTIMISER if is_optimum else {})
-        yield from markup.frame(table.rename(columns=headings), len(table) + left_out)
+        yield from markup.frame(for_reading(table, is_optimum=is_optimum), len(table) + left_out)
         if len(table) + left_out > markup.MOST_ROWS or left_out:
             yield markup.paragraph("fit.summary() has them all.")
 
