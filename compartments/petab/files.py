@@ -122,7 +122,8 @@ def read_files(path: Path) -> Files:
         raise unsupported("more than one entry in problems", "Give each a file of its own.")
     own = problems[0]
     kinds = ("sbml", "condition", "observable", "measurement", "visualization")
-    check_known("key in problems", map(str, own), [f"{kind}_files" for kind in kinds])
+    filled = (str(key) for key, names in own.items() if names)
+    check_known("key in problems", filled, [f"{kind}_files" for kind in kinds])
 
     def paths(table: dict[Any, Any], key: str) -> list[Path]:
         given = [table[key]] if isinstance(table.get(key), str) else table.get(key)
@@ -203,7 +204,7 @@ def _check_header(header: list[str], kind: str) -> None:
         if header.count(name) > 1:
             raise CompartmentsError(f"there are two columns {shorten(name)}. Remove one.")
         # A table may have any further columns, so one that is misspelt would be passed over.
-        if (right := spelt.get(re.sub(r"[\W_]", "", name).lower(), name)) != name:
+        if (right := spelt.get(re.sub(r"[\W_]", "", name).lower(), name)) not in header:
             raise CompartmentsError(f"write the column {shorten(name)} as {right!r}.")
     if missing := [name for name in required if name not in header]:
         raise CompartmentsError(

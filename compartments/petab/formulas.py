@@ -1,44 +1,124 @@
-"""The formulas of observables and of their noise, read by our own parser."""
+"""The formulas of observables and of their noise, put in the words of our own parser."""
 
 import math
 import re
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 
+from compartments.exchange.sbml.mathml import bounded, formula
 from compartments.language.functions import ACROSS, WRITTEN, Expr, Function
 from compartments.language.parser import parse_expression
-from compartments.petab.files import unsupported
+from compartments.support import limits
+from compartments.support.errors import CompartmentsError, shorten, silenced, warn
+
+_TOKEN = re.compile(r"\s*(`[^`]*`|[\d.]+[eE][+-]?\d+|[\w.]+|&&|\|\||\*\*|[<>=!]=|\S)")
+# In backticks, pi is an id even in an angle.
+_WORDS = {"true": "1", "false": "0", "pi": "`pi`", "**": "^"}
+_JUNCTIONS = {"&&": "and", "||": "or"}
+_COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
+_ARCSIN = "2 * atan(a / (1 + sqrt(1 - a^2)))"
+_TEXTS = {
+    "sin": "sin(a)", "cos": "cos(a)", "tan": "sin(a) / cos(a)",
+    "sinh": "(exp(a) - exp(-a)) / 2", "cosh": "(exp(a) + exp(-a)) / 2", "tanh": "tanh(a)",
+    "arcsin": _ARCSIN, "arccos": f"PI / 2 - {_ARCSIN}", "arctan": "atan(a)",
+    # Below 0 the usual sum would cancel.
+    "arcsinh": "where(a < 0, -1, 1) * log(where(a < 0, -a, a) + sqrt(a^2 + 1))",
+    "arccosh": "log(a + sqrt(a^2 - 1))", "arctanh": "log((1 + a) / (1 - a)) / 2",
+    "log10": f"log(a) / {math.log(10)!r}", "log2": f"log(a) / {math.log(2)!r}",
+    "sign": "(a > 0) - (a < 0)",
+}  # fmt: skip
+_RECIPROCALS = {
+    "csc": "sin", "sec": "cos", "cot": "tan", "csch": "sinh", "sech": "cosh", "coth": "tanh",
+}  # fmt: skip
+_TEXTS |= {name: f"1 / ({_TEXTS[of]})" for name, of in _RECIPROCALS.items()}
+_TEXTS |= {
+    f"arc{name}": re.sub(r"\ba\b", "(1 / a)", _TEXTS[f"arc{of}"])
+    for name, of in _RECIPROCALS.items()
+}
 
 
-def _written_as(*texts: str, fewest: int = 1) -> Function:
-    """A function that is each of these texts for one more argument: a, and then b."""
-
-    def build(*arguments: Expr) -> Expr:
-        text = texts[len(arguments) - fewest]
-        return parse_expression(text, dict(zip("ab", arguments, strict=False)))
-
-    return Function(None, build=build, arguments=(fewest, fewest + len(texts) - 1))
+def _written_as(text: str, *arguments: Expr) -> Expr:
+    return bounded(formula(text, *arguments))
 
 
-_FUNCTIONS = {name: row for name, row in WRITTEN.items() if row.head not in ACROSS} | {
-    "log": _written_as("log(a)", "log(a) / log(b)"),
+def _log(value: Expr, *base: Expr) -> Expr:
+    return formula("log(a) / log(b)" if base else "log(a)", value, *base)
+
+
+def _piecewise(*arguments: Expr) -> Expr:
+    if len(arguments) % 2 == 0:
+        raise CompartmentsError(
+            "piecewise lacks its last value. Write piecewise(value, condition, ..., otherwise)."
+        )
+    value = arguments[-1]
+    for own, condition in zip(arguments[-3::-2], arguments[-2::-2], strict=True):
+        value = formula("where(a, b, c)", condition, own, value)
+    return value
+
+
+_FUNCTIONS = {
+    **{name: Function(None, build=partial(_written_as, text)) for name, text in _TEXTS.items()},
+    **{name: row for name, row in WRITTEN.items() if row.head not in ACROSS},
+    "log": Function(None, build=_log, arguments=(1, 2)),
     "ln": WRITTEN["log"],
-    "log10": _written_as(f"log(a) / {math.log(10)!r}"),
-    "log2": _written_as(f"log(a) / {math.log(2)!r}"),
-    "pow": _written_as("a^b", fewest=2),
-    "tan": _written_as("sin(a) / cos(a)"),
+    "pow": Function(None, build=partial(formula, "a^b"), arguments=(2, 2)),
+    "piecewise": Function(None, build=_piecewise, arguments=(1, 2 * limits.EXPRESSION_NESTING)),
     "Abs": WRITTEN["abs"],
     "Min": WRITTEN["min"],
     "Max": WRITTEN["max"],
 }
 
 
+def _in_our_words(text: str) -> str:
+    """Brackets that do not pair up are left for the parser to point at."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        return text
+    # For each open bracket, the parts of each argument. What a bracket holds is one part.
+    opened: list[list[list[str]]] = [[[]]]
+    for token in _TOKEN.findall(text):
+        if token == "(":
+            opened.append([[]])
+        elif token == "," and len(opened) > 1:
+            opened[-1].append([])
+        elif token == ")" and len(opened) > 1:
+            inside, parts = ", ".join(map(_argument, opened.pop())), opened[-1][-1]
+            is_call = parts and parts[-1].isidentifier() and parts[-1] not in ("and", "or", "not")
+            parts.append(f"{parts.pop() if is_call else ''}({inside})")
+        else:
+            opened[-1][-1].append(_WORDS.get(token, token))
+    return "(".join(", ".join(map(_argument, arguments)) for arguments in opened)
+
+
+def _argument(parts: list[str]) -> str:
+    """A condition may stand anywhere, ! binds as a sign does, and && no tighter than ||."""
+    for first in reversed([at for at, part in enumerate(parts) if part == "!"]):
+        last = first + 1
+        while last < len(parts) and (parts[last] in ("+", "-") or "^" in parts[last : last + 2]):
+            last += 1
+        parts[first : last + 1] = [f"({' '.join(parts[first + 1 : last + 1])} == 0)"]
+    text, junction = "", None
+    for part in parts:
+        if part in _JUNCTIONS:
+            text = text if junction in (None, part) else f"({text.strip()})"
+            junction = part
+        text += " " + _JUNCTIONS.get(part, part)
+    signs = [x for x in parts if x in {*_COMPARISONS, *_JUNCTIONS, "and", "or"}]
+    if any(set(pair) <= _COMPARISONS for pair in pairwise(signs)):
+        warn(
+            f"In {shorten(' '.join(parts))}, comparisons in a row must all hold, whereas other "
+            "programs compare the result of the first. Join them with &&, or add brackets."
+        )
+    return f"({text.strip()})" if signs else text.strip()
+
+
 def ids_in(text: str) -> list[str]:
-    if re.search(r"\b[Pp]iecewise\s*\(", text):
-        raise unsupported("piecewise in a formula", "Write where(condition, value, otherwise).")
-    return sorted(x.name for x in parse_expression(text, functions=_FUNCTIONS).free_symbols)
+    with silenced():
+        parsed = parse_expression(_in_our_words(text), functions=_FUNCTIONS)
+    return sorted(x.name for x in parsed.free_symbols)
 
 
 def read_formula(text: str, meaning: Callable[[str], Expr]) -> Expr:
     """`meaning` gives the expression for each id."""
     known = {name: meaning(name) for name in ids_in(text)}
-    return parse_expression(text, known, _FUNCTIONS)
+    return parse_expression(_in_our_words(text), known, _FUNCTIONS)

@@ -1,5 +1,6 @@
 """Turns the measurement table into columns of data, each with the distribution that it follows."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -38,7 +39,8 @@ class Group(NamedTuple):
     @property
     def ids(self) -> list[str]:
         """Those of the model and of the parameter table that it may use."""
-        written = [x for column in _FORMULAS.values() for x in ids_in(self.observable.text(column))]
+        with self.observable.blamed():
+            written = [x for name in _FORMULAS.values() for x in ids_in(self.observable.text(name))]
         named = (self.placeholders.get(x, x) for x in written)
         return [x for x in named if isinstance(x, str)]
 
@@ -82,16 +84,12 @@ def grouped(files: Files) -> list[Group]:
 
 def _placeholders(row: Row, observable: Row) -> Iterator[tuple[str, str | float]]:
     name = observable.text("observableId")
-    with observable.blamed():
-        used = {x for column in _FORMULAS.values() for x in ids_in(observable.text(column))}
+    formulas = " ".join(map(observable.text, _FORMULAS.values()))
     for kind in _FORMULAS:
         column, prefix, suffix = f"{kind}Parameters", f"{kind}Parameter", f"_{name}"
-        numbers = (
-            x.removeprefix(prefix).removesuffix(suffix)
-            for x in used
-            if x.startswith(prefix) and x.endswith(suffix)
-        )
-        count = max((int(x) for x in numbers if x.isdecimal() and len(x) < 9), default=0)
+        # From the text, since one that cancels out still takes a value.
+        numbers = re.findall(rf"\b{prefix}([0-9]{{1,8}}){suffix}\b", formulas)
+        count = max(map(int, numbers), default=0)
         if len(given := row.parts(column)) != count:
             raise CompartmentsError(
                 f"{column} has {len(given)} value(s), but the formulas of {name!r} have {count} "

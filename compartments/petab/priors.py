@@ -16,10 +16,12 @@ _KINDS = (
 )  # fmt: skip
 
 
-def prior_of(row: Row) -> Distribution:
-    """Truncated at the bounds. By default it is uniform on the parameter's scale."""
+def prior_of(row: Row) -> Distribution | float:
+    """Truncated at the bounds, which may leave one value. By default uniform on its scale."""
     scale = SCALES[row.choice("parameterScale", list(SCALES))]
     lower, upper = (row.number(x, finite=False) for x in ("lowerBound", "upperBound"))
+    if lower == upper and math.isfinite(lower):
+        return lower
     if not lower < upper:
         raise CompartmentsError(
             "lowerBound must be below upperBound. To fix it, set estimate to 0."
@@ -30,7 +32,7 @@ def prior_of(row: Row) -> Distribution:
     given = [
         as_number(x, "objectivePriorParameters") for x in row.parts("objectivePriorParameters")
     ]
-    if len(given) != 2 and (given or kind != _KINDS[0]):
+    if len(given) != 2 and (given or not kind.lower().endswith("uniform")):
         raise CompartmentsError(f"a {kind} prior takes two objectivePriorParameters, as in 0;1.")
     if not kind.startswith("parameterScale"):
         scale = 1.0 if kind.startswith("log") else None

@@ -25,6 +25,7 @@ from compartments.support.errors import CompartmentsError, check_known, listing,
 from compartments.support.files import PathLike
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 500  # between which a step is one unit of the model's time
+_BUILT_IN = {"time": TIME, "pi": sympy.Float(math.pi)}  # unless the problem has these ids
 
 
 def load_petab(path: PathLike) -> Problem:
@@ -107,8 +108,8 @@ class _Reader:
 
     def _meaning(self, name: str) -> Expr:
         known = {**self.imported.names, **self.own}
-        if name == "time" and name not in known:
-            return TIME
+        if name in _BUILT_IN and name not in known:
+            return _BUILT_IN[name]
         if name not in known:
             raise CompartmentsError(
                 f"{name!r} is not in the model, the parameter table or the condition table. Add "
@@ -136,7 +137,7 @@ class _Reader:
                 if estimate not in (0, 1):
                     raise CompartmentsError(f"estimate must be 0 or 1, but is {estimate:g}.")
                 values[own] = prior_of(row) if estimate else row.number("nominalValue")
-                if estimate and row.text("nominalValue"):
+                if isinstance(values[own], Distribution) and row.text("nominalValue"):
                     nominal[own] = row.number("nominalValue")
         return values, nominal
 

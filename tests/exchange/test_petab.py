@@ -1,6 +1,8 @@
 """PEtab problems against closed forms, the format's test suite and its benchmark collection."""
 
 import json
+import math
+import re
 
 import numpy as np
 import pytest
@@ -50,10 +52,10 @@ def level(times, k=0.6, start=10):
 
 @pytest.fixture
 def write(tmp_path):
-    def written(top=TOP, **tables):
+    def written(top=TOP, model=MODEL, **tables):
         for name, text in (TABLES | tables).items():
-            (tmp_path / f"{name}.tsv").write_text(text.replace("|", "\t"))
-        (tmp_path / "model.xml").write_text(MODEL)
+            (tmp_path / f"{name}.tsv").write_text(re.sub(r"(?<! )\|(?! )", "\t", text))
+        (tmp_path / "model.xml").write_text(model)
         (tmp_path / "problem.yaml").write_text(top)
         return tmp_path / "problem.yaml"
 
@@ -105,6 +107,7 @@ def test_conditions_placeholders_and_formulas(write):
         ("log10", "", "", stats.loguniform(0.01, 10)),
         ("log10", "parameterScaleUniform", "-1;3", stats.loguniform(0.1, 10)),
         ("log10", "uniform", "0;2", stats.uniform(0, 2)),
+        ("log10", "uniform", "", stats.uniform(0.01, 9.99)),
         ("log10", "normal", "1;2", stats.norm(1, 2)),
         ("log", "laplace", "1;2", stats.laplace(1, 2)),
         ("lin", "logNormal", "0;0.5", stats.lognorm(0.5)),
@@ -157,7 +160,8 @@ OBSERVABLES = "observableId|observableFormula|noiseFormula\ny|"
             {"observables": OBSERVABLES + "k|1", "measurements": f"{MEASUREMENTS}\ny|c|0|1"},
             "time 0",
         ),
-        ({"observables": OBSERVABLES + "piecewise(X, time > 1, 2)|1"}, "Write where"),
+        ({"observables": OBSERVABLES + "piecewise(X, time > 1)|1"}, "lacks its last value"),
+        ({"observables": OBSERVABLES + "sinh(X, (1)|1"}, "ends too early"),
         (
             {"observables": OBSERVABLES + "X|1\nk|X|k", "measurements": f"{MEASUREMENTS}\nk|c|1|1"},
             "Rename",
@@ -172,6 +176,72 @@ OBSERVABLES = "observableId|observableFormula|noiseFormula\ny|"
 def test_what_is_wrong_or_not_supported_is_named(write, changes, said):
     with pytest.raises(cm.CompartmentsError, match=said):
         cm.load_petab(write(**changes))
+
+
+def functions(x):
+    """Each at an argument within its domain, for 0 < x < 1."""
+    for name, reciprocal in {"sin": "csc", "cos": "sec", "tan": "cot"}.items():
+        for h in ("", "h"):
+            plain, inverse = getattr(math, name + h), getattr(math, f"a{name}{h}")
+            text, a = ("1 + x", 1 + x) if name + h == "cosh" else ("-x", -x)
+            yield f"{name}{h}({text})", plain(a)
+            yield f"{reciprocal}{h}({text})", 1 / plain(a)
+            yield f"arc{name}{h}({text})", inverse(a)
+            yield f"arc{reciprocal}{h}(1 / ({text}))", inverse(a)
+    yield "arcsinh(-1e9 * x)", math.asinh(-1e9 * x)
+    yield "log(x, 3) + 2 * log2(x) + 4 * ln(x)", math.log(x, 3) + math.log2(x**2) + math.log(x**4)
+
+
+def conditions(x):
+    yield "sign(x) + 2 * sign(-x) + 4 * sign(floor(x))", -1
+    yield "piecewise(1, x > 0.9, 2, x > 0.1, 3, true, 4)", 2
+    yield "piecewise(1, false, 2, x > 0.1 && x > 0.9, x)", x
+    yield "piecewise(1, time >= 0.4, 2) + piecewise(4, time > 0.4, 8)", 9
+    yield "x > 0 || x > 2 && x > 3", 0  # from the left, unlike in C
+    yield "x > 3 && x > 2 || x > 0", 1
+    yield "!x + 2 * !(x > 1) + 4 * !!x + !-x^2 * 8", 6
+    yield "max(x != 1, x) + min(2, x <= 1)", 2
+    yield "where(0 < x and x < 0.1 or not x > 0, 1, 2) + -x**2", 2 - x**2
+    yield "cos(2 * pi) + x", 1 + x
+
+
+@pytest.mark.parametrize("cases", [functions, conditions])
+def test_the_functions_and_operators_of_formulas(write, cases):
+    """An error of 0.001 in any one would cost half a log unit."""
+    texts, values = zip(*cases(0.6), strict=True)
+    formulas = (re.sub(r"\bx\b", "k", text) for text in texts)
+    path = write(
+        observables=OBSERVABLES[:-3] + "".join(f"\ny{n}|{x}|0.001" for n, x in enumerate(formulas)),
+        measurements=MEASUREMENTS + "".join(f"\ny{n}|c|0.4|{x}" for n, x in enumerate(values)),
+    )
+    assert len(values) * stats.norm.logpdf(0, 0, 0.001) == at_nominal(path)
+
+
+def test_comparisons_in_a_row_are_warned_of(write):
+    path = write(observables=OBSERVABLES + "piecewise(0, 1 < k < 2, X)|0.3")
+    with pytest.warns(cm.CompartmentsWarning, match="Join them with &&"):
+        assert stats.norm.logpdf(VALUES, level(TIMES), 0.3).sum() == at_nominal(path)
+
+
+def test_an_id_called_pi_is_not_the_constant_even_in_an_angle(write):
+    path = write(model=MODEL.replace('"t"', '"pi"'), observables=OBSERVABLES + "X + sin(pi)|0.3")
+    assert stats.norm.logpdf(VALUES, level(TIMES) + np.sin(3), 0.3).sum() == at_nominal(path)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"top": TOP + "  mapping_files: []"},
+        {"parameters": TABLES["parameters"] + "\nsd|lin|0.3|0.3|0.3|1",
+         "observables": OBSERVABLES + "X|sd"},
+        {"measurements": TABLES["measurements"].replace("measurement", "measurement|Time")},
+        {"measurements": TABLES["measurements"].replace("\ny", "\n7|y").replace(
+            "observableId", "observableParameters|observableId"),
+         "observables": OBSERVABLES + "X + 0 * observableParameter1_y|0.3"},
+    ],
+)  # fmt: skip
+def test_what_is_odd_but_valid_changes_nothing(write, changes):
+    assert stats.norm.logpdf(VALUES, level(TIMES), 0.3).sum() == at_nominal(write(**changes))
 
 
 def test_a_condition_may_set_what_only_the_observables_use(write):
