@@ -1,5 +1,6 @@
 """`compartments hub`: forecasts in the hubverse format."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -58,6 +59,8 @@ def export(
 ) -> None:
     """Forecast from a saved fit, and write it as a hub takes it."""
     from compartments.hub.export import from_forecast
+    from compartments.hub.rules import Rules
+    from compartments.hub.terms import levels_for
     from compartments.results.fit import load_fit
 
     places = dict(text.rpartition("=")[::2] for text in location or [])
@@ -65,10 +68,18 @@ def export(
         raise CompartmentsError("give each --location once, as in cases=US.")
     path = fit_file(fit)
     loaded = load_fit(path)
-    table = from_forecast(
-        loaded.forecast(days=days, draws=max(samples, 1000), seed=seed), target=target,
-        locations=places or None, reference_date=date, samples=samples,
+    forecast = loaded.forecast(days=days, draws=max(samples, 1000), seed=seed)
+    export = partial(
+        from_forecast, forecast, target=target, locations=places or None, reference_date=date,
+        samples=samples,
     )  # fmt: skip
+    table = export()
+    if tasks is not None:
+        levels = levels_for(Rules.read(tasks), table["reference_date"].iloc[0], target)
+        if levels:
+            table = export(levels=levels)
+        elif samples:
+            table = table[table["output_type"] == "sample"]
     _write_rounds(table, model_id, out or path.parent, parquet, tasks)
     raise typer.Exit(0 if loaded.converged else NOT_CONVERGED)
 
@@ -149,10 +160,10 @@ def ensemble(
 ) -> None:
     """Combine models' forecasts, and write a file for each round."""
     from compartments import hub
-    from compartments.hub.quantiles import Quantiles
     from compartments.hub.rules import Rules
     from compartments.hub.scoring import of_target, only_target
     from compartments.hub.target_data import TargetData
+    from compartments.hub.terms import rounded_as_asked
 
     if (by_scores or recalibrate) != (truth is not None):
         raise CompartmentsError("--by-scores and --recalibrate need --truth, which is for them.")
@@ -166,18 +177,25 @@ def ensemble(
     combined = hub.ensemble(table[table["model_id"] != model_id], **options)
     if recalibrate and observed:
         combined = hub.recalibrate(combined, observed)
-    if tasks is not None and Rules.read(tasks).types.get("value") == "integer":
-        combined = Quantiles.of(combined).in_whole_numbers().table()
+    if tasks is not None:
+        combined = rounded_as_asked(combined, Rules.read(tasks))
     _write_rounds(combined, model_id, out or Path(), parquet, tasks)
 
 
 def _write_rounds(
     table: "pd.DataFrame", model_id: str, folder: Path, parquet: bool, tasks: Path | None
 ) -> None:
-    from compartments.hub.files import file_name, write_forecasts
+    from compartments.hub.files import write_forecasts
+    from compartments.hub.naming import file_name
+    from compartments.hub.rules import Rules
     from compartments.hub.table import ROUND_DATES, dates_of
 
-    for date, rows in table.groupby(dates_of(table, ROUND_DATES)):
-        path = folder / file_name(date, model_id, parquet=parquet)
+    rules = Rules.read(tasks) if tasks else Rules((), {})
+    names = [own.column for own in rules.rounds if own.column]
+    dated = [name for name in names if name in table and table[name].dtype.kind == "M"]
+    for date, rows in table.groupby(dates_of(table, [*dated, *ROUND_DATES])):
+        own = rules.round_of(date)
+        named = min(own.ids) if own and own.column is None else date
+        path = folder / file_name(named, model_id, parquet=parquet)
         write_forecasts(rows, path, tasks=tasks)
         print(f"Wrote {path}.")

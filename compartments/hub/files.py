@@ -1,20 +1,23 @@
 """Reads and writes a hub's model output, as CSV or Parquet."""
 
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 
-from compartments.data.csv import write_csv
+from compartments.data.csv import csv_text
+from compartments.data.table import as_cell
+from compartments.hub.naming import FILE_NAME, misnamed
+from compartments.hub.naming import file_name as file_name
 from compartments.hub.parquet import write_parquet
-from compartments.hub.reading import FILE_NAME, read_file
+from compartments.hub.reading import read_file
 from compartments.hub.rules import Rules
-from compartments.hub.table import MODEL, OUTPUT, checked_table, task_columns, with_dates
-from compartments.hub.validation import check_forecasts
+from compartments.hub.table import MODEL, OUTPUT, as_texts, checked_table, task_columns, with_dates
+from compartments.hub.terms import with_hubs_columns
+from compartments.hub.validation import broken_rules
 from compartments.support.errors import CompartmentsError, listing, shorten, warn
-from compartments.support.files import PathLike
+from compartments.support.files import PathLike, write_text
 from compartments.support.progress import progress_bar
 
 
@@ -22,8 +25,8 @@ def read_forecasts(*paths: PathLike) -> pd.DataFrame:
     """One table of the forecasts in hubverse files, with each file's team and model as `model_id`.
 
     Args:
-        paths: Files of CSV or Parquet. A folder, such as a hub's `model-output`, stands for all
-            the files below it that are named as in 2024-01-06-team-model.csv.
+        paths: Files of CSV, Parquet or Arrow. A folder, such as a hub's `model-output`, stands for
+            all the files below it that are named as in 2024-01-06-team-model.csv.
 
     >>> _ = Path("2024-01-06-my-sir.csv").write_text(
     ...     "location,output_type,output_type_id,value\\n01,quantile,0.5,320\\n"
@@ -71,8 +74,8 @@ def write_forecasts(
     Args:
         forecasts: The table. Its `model_id` is left out, since a hub reads that from the name.
         path: It ends in .csv or .parquet. A hub wants a name such as 2024-01-06-team-model.csv.
-        tasks: The hub's tasks.json; what breaks its rules is then refused, and Parquet gets its
-            column types. By default none.
+        tasks: The hub's tasks.json; the columns then get its names and types, and what breaks its
+            rules is refused. By default none.
 
     >>> from compartments.hub import from_forecast
     >>> table = from_forecast(fit.forecast(days=3), locations={"in_bed": "school"})
@@ -85,20 +88,28 @@ def write_forecasts(
             "Write each to its own."
         )
     table = with_dates(table[[*task_columns(table), *OUTPUT]])
-    if tasks is not None and (problems := check_forecasts(table, tasks)):
-        raise CompartmentsError("\n".join([f"the hub would reject {path.name}:", *problems]))
-    if path.suffix == ".csv":
-        write_csv(table, path)
-    elif path.suffix == ".parquet":
-        write_parquet(table, path, {} if tasks is None else Rules.read(tasks).types)
-    else:
+    if path.suffix not in (".csv", ".parquet"):
         raise CompartmentsError(f"end the name {shorten(path.name)} with .csv or .parquet.")
+    if rules := None if tasks is None else Rules.read(tasks):
+        table = with_hubs_columns(table, rules)
+        problems = list(misnamed(path)) if FILE_NAME.fullmatch(path.name) else []
+        if problems := problems + broken_rules(table, rules, path):
+            raise CompartmentsError("\n".join([f"the hub would reject {path.name}:", *problems]))
+    if path.suffix == ".parquet":
+        write_parquet(table, path, rules.types if rules else {})
+    else:
+        write_text(path, _as_csv(table, is_checked=bool(rules)))
 
 
-def file_name(date: pd.Timestamp, model_id: str, *, parquet: bool = False) -> str:
-    if not re.fullmatch(r"[\w+]+-[\w+]+", model_id, re.ASCII):
-        raise CompartmentsError(
-            f"{shorten(model_id)} is no model's name for a hub. Write it as TEAM-MODEL, each of "
-            "letters, digits and underscores."
-        )
-    return f"{date:%Y-%m-%d}-{model_id}.{'parquet' if parquet else 'csv'}"
+def _as_csv(table: pd.DataFrame, *, is_checked: bool) -> str:
+    """A hub compares cells as text, so 1.0 is written as 1, and a date has no time of day."""
+    cells = as_texts(table, lambda cell: str(as_cell(cell)))
+    exact = str(cells.to_csv(index=False, lineterminator="\n"))
+    # A hub would not know the cells that it lists behind a spreadsheet's guard.
+    if is_checked or (guarded := csv_text(cells)) == exact:
+        return exact
+    warn(
+        "A cell that begins with =, +, - or @ gained a ' in front, so that no spreadsheet runs it. "
+        "To write it as the hub has it, give the hub's tasks.json, or write Parquet."
+    )
+    return guarded

@@ -1,4 +1,4 @@
-"""A hub reads all its Parquet files as one data set, so each column must have the hub's type."""
+"""A hub reads its Parquet and Arrow files as one data set, so each column has one type."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -37,8 +37,23 @@ def write_parquet(table: pd.DataFrame, path: Path, types: Mapping[str, str]) -> 
         pa.parquet.write_table(pa.table(columns), scratch)
 
 
+def read_arrow(path: Path) -> pd.DataFrame:
+    pa = _arrow()
+    try:
+        with pa.ipc.open_file(str(path.expanduser())) as file:
+            table = file.read_all()
+        table.validate(full=True)
+        return table.to_pandas(ignore_metadata=True)
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise CompartmentsError(f"it cannot be read as Arrow ({error}). Check the file.") from None
+
+
 def wrong_types(path: Path, types: Mapping[str, str]) -> Iterator[str]:
-    for field in _arrow().parquet.read_schema(path):
+    pa = _arrow()
+    with pa.OSFile(str(path.expanduser())) as file:
+        is_arrow = path.suffix == ".arrow"
+        schema = pa.ipc.open_file(file).schema if is_arrow else pa.parquet.read_schema(file)
+    for field in schema:
         if field.name in types and str(field.type) not in (right := _ARROW[types[field.name]]):
             yield f"Save the column {field.name!r} as {right[0]}, and not as {field.type}."
 
@@ -48,6 +63,6 @@ def _arrow() -> Any:
         import pyarrow.parquet
     except ImportError:
         raise CompartmentsError(
-            'Parquet needs pyarrow. Run: pip install "compartments[parquet]"'
+            'Parquet and Arrow need pyarrow. Run: pip install "compartments[parquet]"'
         ) from None
     return pyarrow

@@ -102,12 +102,17 @@ class Quantiles:
     def _knots(self) -> Floats:
         if len(self.levels) < 2:
             raise CompartmentsError("one quantile makes no distribution. Give several levels.")
+        if self.levels[0] == 0 or self.levels[-1] == 1:
+            raise CompartmentsError(
+                "a distribution with normal tails has no quantile at the level 0 or 1. To pool or "
+                "recalibrate the forecasts, remove those rows."
+            )
         return np.asarray(special.ndtri(self.levels))
 
 
 def _by_level(rows: pd.DataFrame, tasks: pd.DataFrame) -> pd.DataFrame:
     levels = pd.to_numeric(rows["output_type_id"], errors="coerce").astype(float).round(10)
-    if len(wrong := rows["output_type_id"][~levels.between(0, 1, inclusive="neither")]):
+    if len(wrong := rows["output_type_id"][~levels.between(0, 1)]):
         raise CompartmentsError(
             f"a quantile's output_type_id must lie between 0 and 1, but the table has "
             f"{listing(wrong.unique(), 3)}. Correct it."

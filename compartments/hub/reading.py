@@ -2,6 +2,8 @@
 
 import datetime
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from compartments.data.files import open_plain_table
+from compartments.data.header import from_frame
 from compartments.data.numbers import NumberReader
 from compartments.data.table import Column, Notes, Table
+from compartments.hub.parquet import read_arrow
 from compartments.hub.table import as_text, checked_table
 from compartments.support.errors import CompartmentsError, located, shorten
-
-FILE_NAME = re.compile(r"(?P<round>.+)-(?P<model>[\w+]+-[\w+]+)\.(csv|parquet)", re.ASCII)
 
 
 class Submission(NamedTuple):
@@ -26,18 +28,18 @@ class Submission(NamedTuple):
 
 def read_file(path: Path) -> Submission:
     with located(str(path)):
-        table = open_plain_table(path)
+        table = _open(path)
         numbers = NumberReader(table, Notes())
         columns = {}
-        for column in map(table.column, table.names):
+        for column, labels in zip(map(table.column, table.names), _labels(table), strict=True):
             name = column.name.lower()
             if name in ("value", "horizon"):
                 columns[name] = numbers.read(column, table)
-            elif name.endswith("date"):
+            elif re.search(r"(^|[_. ])date$", name):
                 columns[name] = _dates(column, table)
             elif any(column.values):  # a spreadsheet leaves empty columns behind
                 columns[name] = np.array([as_text(x) or None for x in column.values])[column.codes]
-            elif name in ("output_type_id", "location", "target"):
+            elif any(labels):  # but a hub's own is empty where it does not apply
                 columns[name] = np.full(len(table), None)
         frame = checked_table(pd.DataFrame(columns))
         if "horizon" in frame and (frame["horizon"].dropna() % 1 == 0).all():
@@ -49,6 +51,17 @@ def read_file(path: Path) -> Submission:
         is_plain = table.records or (table.separator == "," and not table.title)
         is_plain = is_plain and list(frame) == list(table.names)
         return Submission(frame.assign(output_type_id=ids.infer_objects()), is_plain)
+
+
+def _open(path: Path) -> Table:
+    if path.suffix != ".arrow":
+        return open_plain_table(path)
+    table = from_frame(read_arrow(path))
+    return replace(table.without(table.names[-1]), records=True)  # less the frame's index
+
+
+def _labels(table: Table) -> Sequence[Sequence[str]]:
+    return table.aliases or [[name] for name in table.names]
 
 
 def _dates(column: Column, table: Table) -> Any:

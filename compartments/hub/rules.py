@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import pandas as pd
+
 from compartments.hub.table import TARGET_DATES, as_text
 from compartments.support.errors import CompartmentsError
 from compartments.support.files import PathLike
@@ -55,7 +57,7 @@ class OutputType(NamedTuple):
             samples = Samples(
                 int(own["min_samples_per_task"]), int(own["max_samples_per_task"]),
                 float(own.get("max_length", "inf")), own["type"] == "integer",
-                tuple(compound) if compound else None,
+                None if compound is None else tuple(compound),
             )  # fmt: skip
         return cls(
             entry.get("is_required", required), ids, samples, value["type"] == "integer",
@@ -70,12 +72,15 @@ class ModelTask(NamedTuple):
 
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> Self:
-        about = (entry.get("target_metadata") or [{}])[0]
+        unit, *others = {x.get("time_unit", "") for x in entry.get("target_metadata") or [{}]}
         return cls(
             {name: Choices.of(own) for name, own in entry["task_ids"].items()},
             {name: OutputType.of(own) for name, own in entry["output_type"].items()},
-            {"day": 1, "week": 7}.get(about.get("time_unit", "")),
+            None if others else {"day": 1, "week": 7}.get(unit),
         )
+
+    def takes(self, target: str) -> bool:
+        return "target" not in self.columns or target in self.columns["target"].allowed
 
 
 class Round(NamedTuple):
@@ -83,15 +88,19 @@ class Round(NamedTuple):
     ids: frozenset[str]
     model_tasks: tuple[ModelTask, ...]
     derived: frozenset[str]  # columns that follow from the others
+    formats: tuple[str, ...]  # of files; none if they are unknown
 
     @classmethod
-    def of(cls, entry: Mapping[str, Any], derived: list[str]) -> Self:
+    def of(cls, entry: Mapping[str, Any], derived: list[str], formats: list[str]) -> Self:
         tasks, name = tuple(map(ModelTask.of, entry["model_tasks"])), entry["round_id"]
-        follow = frozenset([*(entry.get("derived_task_ids") or derived), *TARGET_DATES])
+        follow = frozenset(entry.get("derived_task_ids") or derived)
+        if any("horizon" in task.columns for task in tasks):  # a hub may say so only in its code
+            follow |= set(TARGET_DATES)
+        taken = tuple(entry.get("file_format") or formats)
         if not entry["round_id_from_variable"]:
-            return cls(None, frozenset([str(name)]), tasks, follow)
+            return cls(None, frozenset([str(name)]), tasks, follow, taken)
         ids = frozenset(x for task in tasks for x in task.columns[name].allowed)
-        return cls(name, ids, tasks, follow)
+        return cls(name, ids, tasks, follow, taken)
 
     @property
     def columns(self) -> list[str]:
@@ -109,7 +118,8 @@ class Rules:
         try:
             whole = json.loads(Path(path).read_bytes())
             derived = whole.get("derived_task_ids") or []
-            rounds = tuple(Round.of(entry, derived) for entry in whole["rounds"])
+            formats = _formats(Path(path).with_name("admin.json"))
+            rounds = tuple(Round.of(entry, derived, formats) for entry in whole["rounds"])
             return cls(rounds, _column_types(whole))
         except OSError as error:
             raise CompartmentsError(f"cannot read {path}: {error.strerror}. {fix}") from None
@@ -117,6 +127,19 @@ class Rules:
             raise CompartmentsError(f"{path} lacks the key {error}. {fix}") from None
         except (ValueError, TypeError, AttributeError, RecursionError, OverflowError) as error:
             raise CompartmentsError(f"{path} is no hub's list of tasks ({error}). {fix}") from None
+
+    def round_of(self, date: pd.Timestamp) -> Round | None:
+        """The one of that date, or else the only one."""
+        only = self.rounds[0] if len(self.rounds) == 1 else None
+        return next((own for own in self.rounds if as_text(date) in own.ids), only)
+
+
+def _formats(admin: Path) -> list[str]:
+    """Those of the whole hub. Its tasks.json may have been copied without this file."""
+    try:
+        return list(json.loads(admin.read_bytes())["file_format"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
 def _column_types(whole: Mapping[str, Any]) -> dict[str, str]:
@@ -132,6 +155,8 @@ def _column_types(whole: Mapping[str, Any]) -> dict[str, str]:
                 found["output_type_id"].add(samples["type"])
     if (declared := whole.get("output_type_id_datatype", "auto")) != "auto":
         found["output_type_id"] = {declared}
+    elif not found["output_type_id"]:  # of means and medians alone
+        found["output_type_id"] = {"character"}
     return {
         name: "character" if "Date" in own and len(own) > 1 else max(own, key=_TYPES.index)
         for name, own in found.items()

@@ -1,6 +1,6 @@
 """The hubverse's long table: task columns, then `output_type`, `output_type_id` and `value`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,14 @@ def as_text(value: Any) -> str:
     """One spelling for a cell and a hub's rule: 1 and 1.0 are "1", and what is missing is ""."""
     text = str(as_cell(value))
     return "" if text == "NA" else text
+
+
+def as_texts(table: pd.DataFrame, spelt: Callable[[Any], str] = as_text) -> pd.DataFrame:
+    def of(column: pd.Series) -> pd.Series:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        return pd.Series(np.array([spelt(x) for x in values])[codes], column.index)
+
+    return table.apply(of)
 
 
 def described(task: pd.Series) -> str:
