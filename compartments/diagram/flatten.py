@@ -218,7 +218,8 @@ def flatten_values(
     flat = {}
     for name, value in given.items():
         with located(f"the value of {name!r}"):
-            axes, is_size = writer.of_name(name), name in diagram.compartments
+            axes = writer.of_name(name)
+            is_size = name in diagram.compartments and name not in diagram.settings
             check_differs(name, writer.of_value(value), tuple(axes))
             for place, leaf in entries(diagram, value, 0 if is_size else None):
                 if is_size:

@@ -13,7 +13,8 @@ class Pooler(Axes):
     def __init__(self, diagram: Diagram, axis: str) -> None:
         super().__init__(diagram)
         self.axis = axis
-        self.state = {*diagram.compartments, *diagram.named_flows}  # a flow's past, in delayed()
+        # A named flow stands for its past, in delayed(). A setting is no size to add up.
+        self.state = {*diagram.compartments, *diagram.named_flows}.difference(diagram.settings)
 
     def compartments_in(self, node: Expr) -> set[str]:
         return set(names_in(self.diagram.expand(node))).intersection(self.state)

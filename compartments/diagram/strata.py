@@ -16,6 +16,7 @@ from compartments.diagram.flow import Flow
 from compartments.diagram.mixing import Mixer
 from compartments.diagram.reactions import in_parts
 from compartments.language.expressions import as_expression, as_text, check_name, names_in
+from compartments.language.interventions import Set
 from compartments.language.labels import by_label, has_labels
 from compartments.support import limits
 from compartments.support.arrays import finite_number, is_number
@@ -47,6 +48,8 @@ class Stratify:
             labels = _labels(base, self.axis, self.labels)
             diagram = replace(base, strata={**base.strata, self.axis: labels})
             plain = self._plain(diagram)
+            if self.compartments is None:
+                plain = plain.with_settings_that_follow(diagram)
             diagram = plain.with_flows(plain.with_axis(diagram))
             size = sum(prod(diagram.shape(diagram.axes_of(name))) for name in base.compartments)
             limits.check_limit("compartments in all strata", size, _MOST_ELEMENTS, "Use fewer.")
@@ -90,6 +93,22 @@ class Stratify:
             flows=flows,
         )
 
+    def with_settings_that_follow(self, diagram: Diagram) -> "Stratify":
+        """It also divides each setting that a `Set` decides from the state of one stratum."""
+        axes, chosen = Axes(self.with_axis(diagram)), set(self.compartments or ())
+        more = {
+            name
+            for event in diagram.interventions
+            if isinstance(event, Set)
+            for name, value in event.values.items()
+            for text in (value, *event.conditions.values(), *event.instants.values())
+            if name in diagram.settings and self.axis in axes.of(as_expression(f"({text})"))
+        }
+        if more <= chosen:
+            return self
+        wider = replace(self, compartments=[x for x in diagram.compartments if x in chosen | more])
+        return wider.with_settings_that_follow(diagram)
+
     def with_axis(self, diagram: Diagram) -> Diagram:
         """The axis on each compartment and parameter that has it, and the new matrices."""
         axis, labels = self.axis, diagram.strata[self.axis]
@@ -132,9 +151,8 @@ class Stratify:
             with located(flow.label):
                 flows.append(mixer.divided(flow))
         if self.movement is not None:
-            flows += [
-                Flow(c, c, rate=1, across=f"{axis}_movement") for c in self.compartments or ()
-            ]
+            moving = (x for x in self.compartments or () if x not in diagram.settings)
+            flows += [Flow(x, x, rate=1, across=f"{axis}_movement") for x in moving]
         initial = dict(diagram.initial)
         for name, size in initial.items():  # such as a constant that is the first N
             undivided = isinstance(size, str) and axis not in diagram.axes_of(name)

@@ -281,9 +281,10 @@ class _Start(Environment):
             axes, given = scope.axes.of_name(name), scope.axes.of_value(value)
             check_differs(name, given, axes)
             quick = given == axes and as_array(scope.diagram, value)
-            parts = [] if quick else list(entries(scope.diagram, value, 0))
+            is_size = name not in scope.diagram.settings
+            parts = [] if quick else list(entries(scope.diagram, value, 0 if is_size else None))
             for cell, leaf in parts:
-                if not isinstance(leaf, Distribution | Pooled):
+                if is_size and not isinstance(leaf, Distribution | Pooled):
                     check_size(leaf, axes - cell.keys() - scope.axes.of_value(leaf))
             origin = Origin.of(name).part("initial")
             if is_expression(value):

@@ -8,6 +8,7 @@ import pytest
 
 import compartments as cm
 from compartments import CompartmentsError, Flow, Model
+from compartments.models import sir
 
 NUMPY = {"backend": "numpy"}
 
@@ -164,3 +165,50 @@ def test_a_start_that_is_not_divided_adds_up_the_strata():
     ).stratify("age", ["a", "b"])  # fmt: skip
     sizes = {"S": {"a": 10, "b": 20}, "I": {"a": 3}}
     assert model.simulate(initial=sizes, end=1, **NUMPY)["N0"][0] == 33
+
+
+AGES = ["young", "old"]
+MIXINGS = [
+    {"mixing": "even"},
+    {"mixing": "separate", "movement": {"young": {"old": 0.02}}},
+    {"mixing": {"young": {"young": 0.8, "old": 0.2}, "old": {"young": 0.3, "old": 0.7}}},
+]
+BY_AGE = {"S": {"young": 4000, "old": 1000}, "I": {"young": 20}}
+
+
+def saturating(*settings, **values):
+    """An SIR in which the `settings` are signed compartments, and the other values parameters."""
+    values = {"beta": 0.6, "half": 500} | values
+    flows = [cm.Flow("S", "I", rate="beta * I / N"), cm.Flow("I", "R", rate="150 / (half + I)")]
+    initial = {name: values.pop(name) for name in settings}
+    return cm.Model(
+        ["S", "I", "R", *settings], flows, definitions={"N": "S + I + R"}, parameters=values,
+        signed=settings, initial=initial,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("options", MIXINGS)
+@pytest.mark.parametrize("divided", [[], ["beta"], ["beta", "half"]])
+def test_a_setting_is_stratified_as_a_parameter_is(options, divided):
+    plain = saturating().stratify("age", AGES, differ=divided, **options)
+    model = saturating("beta", "half").stratify(
+        "age", AGES, compartments=["S", "I", "R", *divided], **options
+    )
+    runs = [x.simulate(initial=BY_AGE, end=30, **NUMPY)["R"] for x in (model, plain)]
+    np.testing.assert_allclose(*runs, rtol=1e-6)
+    assert model.r0_value(initial=BY_AGE) == pytest.approx(plain.r0_value(initial=BY_AGE))
+    if divided:
+        with pytest.raises(CompartmentsError, match="no value for the age 'old'"):
+            model.simulate(initial=BY_AGE | {"beta": {"young": 1}}, end=1, **NUMPY)
+
+
+@pytest.mark.parametrize("options", MIXINGS)
+def test_a_trigger_from_sbml_acts_in_each_stratum_as_the_original_does(options, tmp_path):
+    own = sir.with_interventions([cm.Scale("beta", 0.2, when="I > 90", until="I < 40")])
+    values = {"beta": 0.6, "gamma": 0.25}
+    own.save(tmp_path / "m.xml", values, initial={"S": 999, "I": 1})
+    read = cm.load_model(tmp_path / "m.xml").stratify("age", AGES, **options)
+    own = own.stratify("age", AGES, differ=["beta"], **options)
+    runs = [x.simulate(values, initial=BY_AGE, end=40, **NUMPY) for x in (read, own)]
+    np.testing.assert_allclose(runs[0]["R"], runs[1]["R"], rtol=1e-5)
+    assert np.ptp(runs[0]["scale1_active"].to_numpy(), axis=1).any()
