@@ -218,7 +218,8 @@ class Model(Derivations):
                 steps. A flow is then what moved since the time before, or since the start.
             method: "ode" (the default, adaptive); "rk4" or "difference" (fixed steps); or
                 "multinomial" (Euler-multinomial) or "gillespie", which are stochastic.
-            step: The time between rows, in the model's `unit`; by default 1.
+            step: The time between rows, in the model's `unit`; by default 1, or among dates a day
+                if the unit is a month or a year.
             unit: That of the rates, among dates; by default "day".
             substeps: The fixed steps in a row; by default 1.
             tolerance: The relative error that "ode" allows in a step; by default 1e-8.

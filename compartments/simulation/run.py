@@ -52,8 +52,8 @@ class Solving:
     def __post_init__(self) -> None:
         check_known("method", [self.method], METHODS)
         whole_number(self.substeps, "substeps")
-        check_hazards(self.hazards, self.method)
         object.__setattr__(self, "noise", on_rates(self.noise, self.method))
+        check_hazards(self.hazards, self.method)
         if self.seed is not None:
             whole_number(self.seed, "seed", least=0)
         if self.replicates is not None:
@@ -73,7 +73,8 @@ def check_hazards(hazards: Any, method: str) -> None:
         raise CompartmentsError(f"hazards must be true or false, but is {shorten(hazards)}.")
     if hazards and method not in ("multinomial", "difference"):
         raise CompartmentsError(
-            f'hazards belongs to the methods "multinomial" and "difference", not to {method!r}.'
+            f'hazards belongs to the methods "multinomial" and "difference", not to {method!r}. '
+            "Give one of them as method, or remove hazards."
         )
 
 
