@@ -22,7 +22,7 @@ def csv_text(frame: pd.DataFrame) -> str:
     safe.attrs = {}
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufmM":
-            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_inert))
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(inert))
     safe.index, safe.columns = _inert_labels(frame.index), _inert_labels(frame.columns)
     numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
     # With CRLF as the line end, a cell that holds either character is quoted.
@@ -41,16 +41,17 @@ def _shortest(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
+    """The cell, behind a ' if a spreadsheet would run it."""
     text = str(cell)
     return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else cell
 
 
 def _inert_labels(labels: pd.Index) -> pd.Index:
-    names = [_inert(name) for name in labels.names]
+    names = [inert(name) for name in labels.names]
     if isinstance(labels, pd.MultiIndex):
         levels = [_inert_labels(labels.get_level_values(at)) for at in range(labels.nlevels)]
         return pd.MultiIndex.from_arrays(levels, names=names)
     if labels.dtype.kind not in "biufmM":
-        labels = labels.astype(object).map(_inert)
+        labels = labels.astype(object).map(inert)
     return labels.set_names(names)

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from compartments.data.csv import csv_text
+from compartments.data.csv import csv_text, inert
 from compartments.data.table import as_cell
 from compartments.hub.naming import FILE_NAME, misnamed
-from compartments.hub.naming import file_name as file_name
 from compartments.hub.parquet import write_parquet
 from compartments.hub.reading import read_file
 from compartments.hub.rules import Rules
@@ -104,6 +103,9 @@ def write_forecasts(
 def _as_csv(table: pd.DataFrame, *, is_checked: bool) -> str:
     """A hub compares cells as text, so 1.0 is written as 1, and a date has no time of day."""
     cells = as_texts(table, lambda cell: str(as_cell(cell)))
+    if is_checked:  # the ids of samples are the only text that the hub does not list
+        ids = cells["output_type_id"]
+        cells["output_type_id"] = ids.mask(cells["output_type"] == "sample", ids.map(inert))
     exact = str(cells.to_csv(index=False, lineterminator="\n"))
     # A hub would not know the cells that it lists behind a spreadsheet's guard.
     if is_checked or (guarded := csv_text(cells)) == exact:

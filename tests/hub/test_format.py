@@ -161,6 +161,15 @@ def test_the_rules_of_samples(parts, said, tmp_path):
     assert said in found if said else not found
 
 
+def test_no_spreadsheet_runs_a_samples_id(tmp_path):
+    with editing(tmp_path) as (_, task):
+        task["output_type"]["sample"]["output_type_id_params"]["min_samples_per_task"] = 2
+    hub.write_forecasts(pd.concat([quantiles(), samples(["=A1", "@b", "c"])]), NAME, tasks=TASKS)
+    written = pd.read_csv(NAME).query("output_type == 'sample'")
+    assert set(written["output_type_id"]) == {"'=A1", "'@b", "c"}
+    assert not faults(NAME)
+
+
 def test_a_hub_whose_weeks_end_on_another_day_than_its_rounds(tmp_path):
     table = submission()
     table["target_end_date"] -= pd.Timedelta(days=1)

@@ -39,7 +39,8 @@ def flusight(
 ) -> "Results":
     """Forecast influenza admissions in each US state, for the CDC's FluSight hub."""
     from compartments.cli.studies.flusight_report import overview, report
-    from compartments.hub.files import file_name, write_forecasts
+    from compartments.hub.files import write_forecasts
+    from compartments.hub.naming import file_name
     from compartments.hub.table import as_date
     from compartments.studies.flusight import forecast_round, read_admissions, read_populations
     from compartments.studies.results import Results
