@@ -124,5 +124,32 @@ def test_a_saved_fit_whose_phases_governed_whole_rows():
     np.testing.assert_allclose(weekly, [700, 1300, 1400, 1600, 2800], rtol=0.01)
 
 
+def test_a_model_file_of_version_1_with_a_reaction_and_a_trigger():
+    """A decays at the rate 0.2 until half is left, and then at 0.1. Each gives two of B."""
+    run = cm.load_model(FIXTURES / "model_v1_reactions.toml").simulate(end=10, backend="numpy")
+    left = 500 * np.exp(-0.1 * (10 - np.log(2) / 0.2))
+    last = run.to_frame().iloc[-1]
+    np.testing.assert_allclose(last[["A", "both", "k"]], [left, 2000 - left, 0.1], rtol=1e-6)
+
+
+def test_an_analysis_file_and_a_saved_fit_of_version_1_with_pooling_and_delays():
+    problem = Analysis.read(FIXTURES / "analysis_v1_pooled.toml").problem()
+    fit = cm.load_fit(FIXTURES / "fit_v1_pooled.nc")
+    assert fit.converged and fit.problem.posterior.labels == problem.posterior.labels
+    assert fit.draws["R"].sizes == {"chain": 2, "draw": 500, "district": 2}
+    values = {"R": {"north": 1.18, "south": 1.09}, "R.level": 1.1, "R.scale": 0.1, "m": 1.6}
+    assert fit.problem.log_likelihood(values) == problem.log_likelihood(values)
+    assert problem.log_likelihood(values) == pytest.approx(-41.1227181, abs=1e-6)  # by scipy
+    assert fit.forecast(days=7, process=False)["deaths"].shape == (1000, 1)
+
+
+def test_a_saved_fit_of_version_1_with_process_noise():
+    fit = cm.load_fit(FIXTURES / "fit_v1_filtered.nc")
+    again = fit.problem.filter({"beta": float(fit.estimates["beta"])}, particles=5000, seed=1)
+    assert again.log_likelihood == pytest.approx(fit.statistics["log_likelihood"], abs=0.2)
+    assert fit.problem.noise == cm.GammaNoise("infection", sd=0.1)
+    assert fit.trajectories()["I"].sizes["time"] == 9
+
+
 if __name__ == "__main__":
     print("\n".join(dict.fromkeys([*pinned_entries(), *surface()])))
