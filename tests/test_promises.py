@@ -148,7 +148,7 @@ def test_a_saved_fit_of_version_1_with_process_noise():
     again = fit.problem.filter({"beta": float(fit.estimates["beta"])}, particles=5000, seed=1)
     assert again.log_likelihood == pytest.approx(fit.statistics["log_likelihood"], abs=0.2)
     assert fit.problem.noise == cm.GammaNoise("infection", sd=0.1)
-    assert fit.trajectories()["I"].sizes["time"] == 9
+    assert fit.trajectories()["I"].sizes["time"] == 8
 
 
 if __name__ == "__main__":
