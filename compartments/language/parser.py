@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import sympy
@@ -46,12 +46,12 @@ def _as_float(value: Expr) -> Expr:
     return value if simple else sympy.Float(float(value))
 
 
-def _balanced(junction: Any, parts: list[Expr]) -> Expr:
-    """So that a long run of conditions is not deep."""
+def balanced(junction: Callable[[Expr, Expr], Expr], parts: Sequence[Expr]) -> Expr:
+    """Joined by halves, so that a long run is not deep."""
     if len(parts) == 1:
         return parts[0]
     half = len(parts) // 2
-    return junction(_balanced(junction, parts[:half]), _balanced(junction, parts[half:]))
+    return junction(balanced(junction, parts[:half]), balanced(junction, parts[half:]))
 
 
 class _Token(NamedTuple):
@@ -208,7 +208,7 @@ class _Parser:
         parts = [part()]
         while self.take_word(word):
             parts.append(part())
-        return parts[0] if len(parts) == 1 else _balanced(junction, list(map(as_condition, parts)))
+        return parts[0] if len(parts) == 1 else balanced(junction, list(map(as_condition, parts)))
 
     def negation(self) -> Expr:
         count = 0
@@ -234,7 +234,7 @@ class _Parser:
                 "an intervention's start and end, and a Piecewise, take dates.",
                 first._replace(position=date.start()),
             )
-        return _balanced(both, parts) if parts else left
+        return balanced(both, parts) if parts else left
 
     def sum(self) -> Expr:
         first = self.token

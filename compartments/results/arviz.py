@@ -28,6 +28,7 @@ _AT_ONCE = 2e7  # numbers in the paths of one batch of draws
 _MOST_VALUES = 1e8  # in one group: 800 MB
 _OF_DATA = ("observed_data", "posterior_predictive", "prior_predictive")
 _COUNTS = ("n_steps", "tree_depth")
+_HELD_OUT = "Compare forecasts, by compare_fits(held_out=) or backtest."
 
 Groups = dict[str, xr.Dataset]
 
@@ -51,11 +52,13 @@ def arviz_tree(
     if reason:  # ArviZ's own error would not say why
         warn(notes[0])
     else:
-        notes += _on_the_likelihood(spec, is_optimum=is_optimum)
+        notes += _on_the_likelihood(spec, groups["log_likelihood"], is_optimum=is_optimum)
     groups = {"posterior": draws.values, **groups}
     groups["observed_data"] = _observed(spec, groups["posterior_predictive"])
     stats = xr.Dataset() if sample_stats is None else sample_stats
-    if stats := stats if is_optimum else _sampler_statistics(draws, stats, warnings):
+    if is_optimum and stats:  # ArviZ would pair them with the draws
+        notes.append("sample_stats is left out: fit.sample_stats is by search, and not by draw.")
+    elif not is_optimum and (stats := _sampler_statistics(draws, stats, warnings)):
         groups["sample_stats"] = stats
     priors, on_priors = _from_priors(draws)
     groups = _with_whole_counts(spec, groups | priors)
@@ -65,14 +68,20 @@ def arviz_tree(
 def _why_no_likelihood(
     draws: Draws, estimator: Mapping[str, Any], warnings: Sequence[str], *, is_optimum: bool
 ) -> str | None:
-    held_out = "Compare forecasts, by compare_fits(held_out=) or backtest."
     if draws.spec.process.is_random:
         return (
             "with process noise, each draw's latent states have already followed the value that "
-            f"is to be left out, so cross-validation would flatter the model. {held_out}"
+            f"is to be left out, so cross-validation would flatter the model. {_HELD_OUT}"
         )
+    return why_unsound(draws, estimator, warnings, is_optimum=is_optimum)
+
+
+def why_unsound(
+    draws: Draws, estimator: Mapping[str, Any], warnings: Sequence[str], *, is_optimum: bool
+) -> str | None:
+    """Why cross-validation cannot start from these draws, if it cannot."""
     if estimator.get("quasi"):
-        return f"a quasi-likelihood gives no probability to a count. {held_out}"
+        return f"a quasi-likelihood gives no probability to a count. {_HELD_OUT}"
     if WHOLE_ROWS in warnings:
         return "the fit was made under an earlier rule for changes within a row. Fit again."
     if is_optimum and (is_poor(warnings) or draws.is_one_point):
@@ -80,7 +89,15 @@ def _why_no_likelihood(
     return None
 
 
-def _on_the_likelihood(spec: ProblemSpec, *, is_optimum: bool) -> Iterator[str]:
+def _on_the_likelihood(
+    spec: ProblemSpec, pointwise: xr.Dataset, *, is_optimum: bool
+) -> Iterator[str]:
+    (densities,) = (x.to_numpy() for x in pointwise.data_vars.values())
+    if fixed := (densities == densities[0, 0]).all(axis=(0, 1)).sum():
+        yield (
+            f"No unknown bears on {fixed} of the values, for which loo fails from ArviZ 1.0 on. "
+            "Use compare_fits."
+        )
     if is_optimum:
         yield "The draws approximate a posterior about an optimum, so cross-validation is rough."
     if any(series.triangle for series in spec.series):
@@ -193,7 +210,8 @@ def _assembled(groups: Groups, notes: str) -> Any:
     for name, group in groups.items():
         # A slash would be read as a path within the tree.
         names = {x: str(x).replace("/", " per ") for x in group.variables if "/" in str(x)}
-        groups[name] = group.rename(names).assign_attrs(made_by)
+        labels = {x: np.arange(size) for x, size in group.sizes.items() if x not in group.coords}
+        groups[name] = group.assign_coords(labels).rename(names).assign_attrs(made_by)
     if find_spec("arviz") and version("arviz").startswith("0."):
         return import_module("arviz").InferenceData(attrs={"notes": notes}, **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"notes": notes}), **groups})

@@ -5,9 +5,11 @@ A task carries its own seed, so its result does not depend on who runs it, or wh
 
 import os
 import pickle
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, as_completed, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +23,8 @@ R = TypeVar("R")
 
 # A number of local processes (by default one for each core), or an executor.
 Workers = int | Executor | None
+
+_BETWEEN_COUNTS = 5.0  # seconds, of a cluster's workers
 
 
 class Failure(NamedTuple):
@@ -81,10 +85,12 @@ def _as_they_finish(
         futures = {_submit(executor, task, item): place for place, item in enumerate(items)}
         try:
             for future in as_completed(futures):
+                # While its future is kept, Dask computes a result again if its worker dies.
+                place = futures.pop(future)
                 if future.cancelled() or future.exception():
-                    lost[futures[future]] = future
+                    lost[place] = future
                 else:
-                    yield futures[future], _outcome(future)
+                    yield place, _outcome(future)
         finally:
             for future in futures:
                 future.cancel()
@@ -92,12 +98,16 @@ def _as_they_finish(
     # held. Alone, only the task at fault fails again. Dask has already retried a lone suspect.
     in_doubt = isinstance(workers, int) or len(lost) > 1
     for place in sorted(lost):
-        executor_is_gone = any(future.cancelled() for future in lost.values())
+        executor_is_gone = any(map(_was_cancelled, lost.values()))
         if in_doubt and not executor_is_gone:
             with _executor(workers) as executor:
                 lost[place] = _submit(executor, task, items[place])
                 wait([lost[place]])
         yield place, _outcome(lost[place])
+
+
+def _was_cancelled(future: Future[Any]) -> bool:
+    return future.cancelled() or isinstance(future.exception(), CancelledError)
 
 
 @contextmanager
@@ -132,10 +142,26 @@ def _packed(task: Callable[[T], R], item: T) -> _Packed:
     return _Packed(cloudpickle.dumps(guarded(task, item)))
 
 
+class _RunWhenLoaded:
+    """Makes unpickling part of the task. If Dask does it and fails, no answer ever comes."""
+
+    def __init__(self, task: Callable[[T], R], item: T) -> None:
+        self.arguments = task, item
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _packed, self.arguments
+
+
 def _submit(executor: Executor, task: Callable[[T], R], item: T) -> Future[Any]:
     dask = isinstance(executor, _DaskExecutor) or type(executor).__name__ == "ClientExecutor"
     try:
-        return executor.submit(_packed if dask else guarded, task, item)
+        if not dask:
+            return executor.submit(guarded, task, item)
+        import cloudpickle
+
+        # If pure, tasks that look alike would run only once, and so would a second try.
+        submit: Callable[..., Future[Any]] = executor.submit
+        return submit(pickle.loads, cloudpickle.dumps(_RunWhenLoaded(task, item)), pure=False)
     except Exception as error:  # the pool is broken, or the item cannot be pickled
         failed: Future[Any] = Future()
         failed.set_exception(error)
@@ -187,20 +213,48 @@ def cluster(scheduler: str) -> Iterator[Executor]:
             f"no Dask scheduler answers at {scheduler} ({error}). Start one, or check the address."
         ) from None
     with client:
-        if not client.nthreads():
+        if not (staffed := bool(client.nthreads())):
             warn(f"the scheduler at {scheduler} has no workers yet. Nothing runs until one joins.")
-        yield _DaskExecutor(client)
+        done = threading.Event()
+        threading.Thread(
+            target=_watch_workers, args=(client, scheduler, staffed, done), daemon=True
+        ).start()
+        try:
+            yield _DaskExecutor(client)
+        finally:
+            done.set()
+
+
+def _watch_workers(client: Any, scheduler: str, staffed: bool, done: threading.Event) -> None:
+    """Dask waits for new workers in silence. A warning could be held back until the run ends."""
+    empty = 0 if staffed else 2  # counts in a row: one alone may fall within a worker's restart
+    while not done.wait(_BETWEEN_COUNTS):
+        with suppress(Exception):  # if the scheduler is gone, the tasks fail and say so
+            empty = 0 if client.nthreads() else empty + 1
+            if empty == 2 and not done.is_set():
+                print(
+                    f"The scheduler at {scheduler} has lost all its workers, and the run waits for "
+                    "one. Start a worker, or interrupt the run.", file=sys.stderr,
+                )  # fmt: skip
 
 
 class _DaskExecutor(Executor):
-    """Dask's own takes a task while it tries to reconnect, and then never answers."""
+    """Dask's own never answers if it is trying to reconnect, or fails to fetch a result."""
 
     def __init__(self, client: Any) -> None:
         self.client = client
-        self.executor = client.get_executor(pure=False)  # or tasks that hash alike run only once
 
     def submit(self, task: Callable[..., R], /, *arguments: Any, **options: Any) -> Future[R]:
+        import asyncio
+
         if self.client.status != "running":
             raise ConnectionError("the scheduler has stopped")
-        future: Future[R] = self.executor.submit(task, *arguments, **options)
-        return future
+        remote = self.client.submit(task, *arguments, **options)
+
+        async def fetched() -> Any:
+            try:
+                return await remote
+            finally:
+                remote.release()  # which also withdraws a task that was cancelled here
+
+        return asyncio.run_coroutine_threadsafe(fetched(), self.client.loop.asyncio_loop)

@@ -1,20 +1,25 @@
 """Sets fits side by side, by how well each predicts values that it has not seen."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from compartments.data.frames import checked_frame
+from compartments.density.compiled import finite_or_impossible
 from compartments.language.labels import same_labels
 from compartments.lowering.measurement import Measurement
+from compartments.results.arviz import why_unsound
 from compartments.results.fit import Fit
 from compartments.results.projection import Projection
+from compartments.support.arrays import Floats
 from compartments.support.errors import CompartmentsError, located, warn
 
 _DRAWS = 2000
-_RELIABLE = 0.7  # the largest Pareto shape at which importance sampling can be trusted
+_RELIABLE = 0.7  # the largest Pareto shape at which importance sampling can ever be trusted
 
 
 def compare_fits(
@@ -59,18 +64,23 @@ def compare_fits(
             warn(f"{label}: {fit.warnings[0]}")
     if points := [label for label, fit in fits.items() if _is_point_estimate(fit)]:
         return _by_aic(fits, points[0])
+    for label, fit in fits.items():
+        is_optimum = fit.estimates is not None
+        if reason := why_unsound(fit.sample, fit.estimator, fit.warnings, is_optimum=is_optimum):
+            warn(f"the elpd of {label!r} cannot be trusted: {reason}")
     found = {label: _leave_one_out(fit) for label, fit in fits.items()}
     best = max((elpd for elpd, _, _ in found.values()), key=np.sum)
-    rows = {
-        label: {
-            "elpd": elpd.sum(),
-            "difference": (elpd - best).sum(),
-            "difference_se": np.sqrt(len(elpd) * np.var(elpd - best)),
-            "effective_parameters": parameters.sum(),
-            "unreliable": int(np.sum(~(shapes <= _RELIABLE))),
+    with np.errstate(invalid="ignore"):  # an elpd may be minus infinity
+        rows = {
+            label: {
+                "elpd": elpd.sum(),
+                "difference": (elpd - best).sum(),
+                "difference_se": np.sqrt(len(elpd) * np.var(elpd - best)),
+                "effective_parameters": parameters.sum(),
+                "unreliable": int(np.sum(~reliable)),
+            }
+            for label, (elpd, reliable, parameters) in found.items()
         }
-        for label, (elpd, shapes, parameters) in found.items()
-    }
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="fit", tupleize_cols=False))
     if table["unreliable"].any():
         warn(
@@ -146,10 +156,8 @@ def _same_observations(one: Fit, other: Fit) -> bool:
     )
 
 
-def _leave_one_out(fit: Fit) -> Any:
-    """By time: the log predictive density, the Pareto shape, and the parameters' share."""
-    from arviz_stats.base import array_stats
-
+def _leave_one_out(fit: Fit) -> tuple[Any, Any, Any]:
+    """By time: the log predictive density, whether it is reliable, and the parameters' share."""
     count = min(_DRAWS, len(fit.sample))
     projection = Projection(fit.sample, count)
     scope, terms = projection.scope, fit.problem.spec.terms
@@ -158,10 +166,26 @@ def _leave_one_out(fit: Fit) -> Any:
     for term, density in zip(terms, scope.evaluate(outputs, projection.points), strict=True):
         np.add.at(by_row, term.last, density.T)
     observed = np.unique(np.concatenate([term.last for term in terms]))
-    densities = by_row[observed]
-    # Nothing is learnt from a value that no unknown bears on, such as one at a fixed start.
-    found = np.zeros((3, len(observed)))
-    found[0] = densities[:, 0]
-    if (varying := np.ptp(densities, axis=1) != 0).any():
-        found[:, varying] = array_stats.loo(densities[varying, None])
-    return found
+    with np.errstate(all="ignore"):
+        densities = finite_or_impossible(by_row[observed])
+        elpd, shapes, parameters = np.transpose([_left_out(x) for x in densities])
+    # Fewer draws can bear less heavy a tail (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
+    limit = np.clip(1 - 1 / np.log10(max(count, 2)), 0, _RELIABLE)
+    return elpd, shapes <= limit, parameters
+
+
+def _left_out(densities: Floats) -> tuple[float, float, float]:
+    """From one time's log-density at each draw: the elpd, Pareto shape and parameters' share."""
+    from arviz_stats.base import array_stats
+
+    if np.isneginf(densities).any():
+        return -np.inf, np.inf, np.nan
+    if np.ptp(densities) == 0:  # no unknown bears on it, as at a fixed start
+        return densities[0], 0.0, 0.0
+    with suppress(ValueError):  # the tail of the weights is too short to smooth, or is one value
+        elpd, shape, parameters = map(float, array_stats.loo(densities[None]))
+        if np.isfinite(elpd):
+            return elpd, shape, parameters
+    size = np.log(len(densities))
+    plain = size - special.logsumexp(-densities)
+    return plain, np.inf, special.logsumexp(densities) - size - plain

@@ -211,7 +211,9 @@ def test_functions_cannot_multiply_without_end(path, body):
         ("<ci> A </ci>", '<cn type="integer">1.5</cn>', "no decimal number"),
         ("<ci> A </ci>", "<piecewise><ci>A</ci></piecewise>", "<piecewise> cannot hold"),
         ("<ci> A </ci>", "<logbase><ci>A</ci></logbase>", "<apply> cannot hold"),
+        ("<ci> A </ci>", "<apply><root/><degree><cn>3</cn></degree></apply>", "cannot hold"),
         ("<ci> A </ci>", "A", "cannot hold text"),
+        ('initialConcentration="2"', 'initialConcentration="2" initialAmount="3"', "both an"),
         ('version="2"', 'version="0"', "Correct the tag <sbml>"),
         ('level="3"', 'level="2"', "Correct the tag <sbml>"),
         ("<model>", '<model><x:rule xmlns:x="urn:x"/>', "neither SBML nor MathML"),
@@ -234,6 +236,77 @@ def test_other_encodings_and_levels_are_read(path):
     model = cm.load_model(write(path, **DECAY))
     path.write_bytes(path.read_text().replace("UTF-8", "UTF-16").encode("utf-16"))
     assert cm.load_model(path) == model == cm.load_model(write(path, **DECAY, level=(2, 1)))
+
+
+def level_1(path, rule="k", name="k", reference=""):
+    path.write_text(
+        f"""<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"><model>
+        <listOfCompartments><compartment name="c" volume="2"/></listOfCompartments>
+        <listOfSpecies><species name="A" compartment="c" initialAmount="4"/></listOfSpecies>
+        <listOfParameters><parameter name="y" value="-1"/><parameter name="{name}" value="7"/>
+        </listOfParameters><listOfRules><parameterRule name="y" formula="{rule}"/></listOfRules>
+        <listOfReactions><reaction name="r"><listOfReactants>
+        <speciesReference species="A" {reference}/></listOfReactants><kineticLaw formula="1"/>
+        </reaction></listOfReactions></model></sbml>"""
+    )
+    return path
+
+
+def test_level_1_is_read_by_its_own_rules(path):
+    rule = "log(k1e) + sqr(k1e) + -2^2 + 1.5e-1 + .5 + 3000000000 / 1E9 + pi"
+    result = run(level_1(path, rule, "k1e", 'stoichiometry="3" denominator="2"'), 1)
+    assert float(result["y"][0]) == pytest.approx(math.log(7) + 56.65 + math.pi)
+    np.testing.assert_allclose(result["A"], [2, 1.25])
+
+
+@pytest.mark.parametrize("name", ["Pi", "pi", "true", "False", "exponentiale"])
+def test_in_level_1_an_id_comes_before_a_constant_of_its_name(path, name):
+    assert float(run(level_1(path, f"2 * {name}", name), 1)["y"][0]) == 14
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"rule": x}, "is no formula of level 1") for x in ("k +", "k k", "k > 2", "")),
+        *(({"rule": x}, "is no number") for x in ("2e", "1e2.5", "1" + "0" * 25)),
+        ({"reference": 'denominator="0"'}, "denominator of 0"),
+    ],
+)
+def test_what_libsbml_would_misread_in_level_1_is_refused(path, options, message):
+    with pytest.raises(CompartmentsError, match=message):
+        cm.load_model(level_1(path, **options))
+
+
+@pytest.mark.parametrize("kind", ["local parameter", "function"])
+def test_an_id_with_two_meanings_is_refused(path, kind):
+    def change(model):
+        law = model.getReaction(0).getKineticLaw()
+        create = model.createFunctionDefinition if kind == "function" else law.createLocalParameter
+        for element in (create(), create()):
+            element.setId("k")
+
+    with pytest.raises(CompartmentsError, match="'k' is used twice"):
+        cm.load_model(write(path, **DECAY, change=change))
+
+
+@pytest.mark.parametrize(
+    ("mathml", "value"),
+    [
+        ('<cn type="integer">7800000000</cn>', 7.8e9),
+        *((f"<apply><{x}/><cn>5</cn></apply>", 1) for x in ("and", "or", "xor")),
+    ],
+)
+def test_valid_mathml_that_is_seldom_written(path, mathml, value):
+    write(path, parameters={"x": 0.0, "y": 0.0}, rules={"y": "x"})
+    path.write_text(path.read_text().replace("<ci> x </ci>", mathml))
+    assert float(run(path, 1)["y"][0]) == value
+
+
+def test_an_attribute_may_have_the_prefix_of_sbml_itself(path):
+    text = write(path, **DECAY, level=(2, 4)).read_text()
+    own = 'xmlns:s="http://www.sbml.org/sbml/level2/version4" s:initialConcentration'
+    path.write_text(text.replace("initialConcentration", own))
+    assert float(run(path, 1)["A"][0]) == 2
 
 
 def test_what_is_missing_is_said(path, monkeypatch):

@@ -35,6 +35,7 @@ CASES = {
     "stages": (seir.stage("E", 3), VALUES | {"sigma": "2 * gamma"}, START),
     "strata": (AGES, VALUES | {"beta": {"0-19": 0.2, "20+": 0.4}}, BY_AGE),
     "odd": (ODD, {}, {}),
+    "nearly nothing": (sir, VALUES | {"gamma": 1e-310}, START | {"R": 5e-324}),
     "phases": (sir, VALUES | {"beta": cm.Piecewise([0, 5, 9], [0.5, 0.1, "gamma"])}, START),
     "windows": doing(Scale("beta", 0.3, start=4, end=9), Cap("recovery", 2, start=2.5)),
     "transfers": doing(

@@ -1,5 +1,6 @@
 """The export to ArviZ, against scipy's densities and cross-validation in closed form."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -74,6 +75,8 @@ def test_gaps_replicates_odd_times_censoring_and_a_multinomial():
     np.testing.assert_allclose(found, expected)
     assert list(found["column"]) == ["a, b"] * 4 + ["y/z"] * 3
     assert list(found["time"]) == [1, 1, 2.5, 3, 1, 1, 3]
+    tree = fit.to_arviz()
+    assert all({*tree[name].dims} <= {*tree[name].coords} for name in groups(tree))
 
 
 def test_strata_follow_their_own_paths():
@@ -107,6 +110,62 @@ def test_what_cannot_be_right_is_left_out_with_its_reason(monkeypatch):
         with pytest.warns(CompartmentsWarning, match=reason):
             tree = changed.to_arviz()
         assert "log_likelihood" not in groups(tree) and reason in tree.attrs["notes"]
+
+
+def test_an_optimisers_searches_are_not_passed_off_as_statistics_of_its_draws():
+    fit = fit_at(normal_mean())
+    searches = xr.Dataset({"m": (("chain", "draw"), np.zeros((3, 40)))})
+    tree = replace(fit, estimates=fit.draws.mean(), sample_stats=searches).to_arviz()
+    assert "sample_stats" not in groups(tree) and "fit.sample_stats" in tree.attrs["notes"]
+
+
+def test_values_on_which_no_unknown_bears_are_noted():
+    observe = cm.Observe("y", cm.Normal("where(t > 2, m, 1)", 1))
+    tree = fit_at(regression(pd.DataFrame({"y": Y}, range(1, 7)), [observe])).to_arviz()
+    assert "No unknown bears on 2 of the values" in tree.attrs["notes"]
+
+
+MEANS = np.random.default_rng(0).normal(1.17, 0.4, (2, 500, 1))
+
+
+@pytest.mark.parametrize(
+    "means", [MEANS[:, :10], np.repeat(MEANS[:, :3], 200, axis=1)], ids=["few", "stuck"]
+)
+def test_weights_that_cannot_be_smoothed_are_used_plain_and_called_unreliable(means):
+    with pytest.warns(CompartmentsWarning, match="unreliable at 6 of 6"):
+        table = cm.compare_fits({"a": fit_at(normal_mean(), means)})
+    densities = stats.norm.pdf(Y, means.reshape(-1, 1))
+    assert table.loc["a", "elpd"] == pytest.approx(np.log(stats.hmean(densities)).sum())
+
+
+def test_a_fit_with_draws_that_rule_out_a_value_comes_last_and_spoils_no_other():
+    observe = cm.Observe("y", cm.Uniform(0, "m"))
+    bounded = regression(pd.DataFrame({"y": Y}, range(1, 7)), [observe])
+    fits = {"bounded": fit_at(bounded, MEANS + 1.8), "normal": fit_at(normal_mean(), MEANS)}
+    with pytest.warns(CompartmentsWarning, match="unreliable"):
+        table = cm.compare_fits(fits)
+    assert table["difference"].to_dict() == {"normal": 0, "bounded": -np.inf}
+
+
+def test_the_limit_of_pareto_k_falls_with_the_draws_as_in_arviz():
+    az = pytest.importorskip("arviz")
+    data = pd.DataFrame({"y": np.linspace(-2, 8, 60)}, range(1, 61))
+    fit = fit_at(regression(data, [cm.Observe("y", cm.Normal("m", 1))]), MEANS[:1, :100])
+    with warnings.catch_warnings(action="ignore"):
+        theirs, ours = az.loo(fit.to_arviz(), pointwise=True), cm.compare_fits({"a": fit})
+    assert ours["unreliable"].item() == (theirs.pareto_k > theirs.good_k).sum()
+    assert ours["unreliable"].item() > (theirs.pareto_k > 0.7).sum()
+
+
+def test_draws_that_stand_for_no_posterior_are_not_compared_in_silence():
+    fit = fit_at(normal_mean(), MEANS)
+    poor = ("The normal approximation at the optimum is poor (Pareto k 2).",)
+    for changed, reason in [
+        (replace(fit, estimator={"seed": 1, "quasi": True}), "quasi-likelihood"),
+        (replace(fit, estimates=fit.draws.mean(), warnings=poor), "optimiser's draws"),
+    ]:
+        with pytest.warns(CompartmentsWarning, match=f"'a'.*{reason}"):
+            cm.compare_fits({"a": changed})
 
 
 @pytest.mark.slow

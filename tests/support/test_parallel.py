@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -17,6 +18,7 @@ from problems import school
 
 import compartments as cm
 from compartments.estimators import MaximumPosterior
+from compartments.support import parallel
 from compartments.support.errors import warn
 from compartments.support.parallel import Failure, cluster, run_all
 
@@ -133,6 +135,13 @@ def local_cluster(workers, threads=1):
     )  # fmt: skip
 
 
+def eventually(holds):
+    deadline = time.monotonic() + 15
+    while not (held := holds()) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return held
+
+
 @pytest.fixture(scope="module")
 def scheduler():
     with local_cluster(2) as local:
@@ -145,6 +154,59 @@ def test_a_dask_worker_killed_in_mid_run_loses_nothing(scheduler, tasks, tmp_pat
         results = run_all(partial(tasks[1], tmp_path / "died"), range(8), workers=executor)
     assert (tmp_path / "died").exists()
     assert results == [number**2 for number in range(8)]
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_dask_keeps_no_finished_result_that_it_would_compute_again(scheduler, ours):
+    from distributed import Client
+
+    def wait_for_the_others_to_go(*_):
+        if next(finished) == 4:
+            held.append(eventually(lambda: len(client.who_has()) <= 1))
+
+    finished, held = iter(range(1, 5)), []
+    with cluster(scheduler) as own, Client(scheduler, set_as_default=False) as client:
+        executor = own if ours else client.get_executor()
+        run_all(abs, range(4), workers=executor, each=wait_for_the_others_to_go)
+    assert held == [True]
+
+
+def test_tasks_that_look_alike_each_run_on_a_users_own_client(scheduler):
+    from distributed import Client
+
+    with Client(scheduler, set_as_default=False) as client:
+        assert len(set(run_all(os.urandom, [8, 8, 8], workers=client.get_executor()))) == 3
+
+
+def test_a_module_that_the_workers_lack_is_named_and_kills_none(scheduler, monkeypatch):
+    module = types.ModuleType("only_here")
+    module.Item = type("Item", (), {"__module__": "only_here"})
+    monkeypatch.setitem(sys.modules, "only_here", module)
+    with cluster(scheduler) as executor:
+        executor.client.wait_for_workers(2)
+        before = executor.client.run(os.getpid)
+        lacking, fine = run_all(bool, [module.Item(), 1], workers=executor)
+        assert "No module named 'only_here'" in lacking.reason and fine is True
+        assert executor.client.run(os.getpid) == before
+
+
+def test_a_result_that_is_lost_on_its_way_back_is_a_failure_and_not_a_wait(scheduler, monkeypatch):
+    async def broken(*_, **__):
+        raise OSError("the connection closed")
+
+    with cluster(scheduler) as executor:
+        monkeypatch.setattr(executor.client, "_gather", broken)
+        assert isinstance(executor.submit(abs, 1).exception(timeout=10), OSError)
+
+
+def test_the_loss_of_all_workers_is_told_during_the_wait(monkeypatch, capsys):
+    monkeypatch.setattr(parallel, "_BETWEEN_COUNTS", 0.05)
+    with local_cluster(1) as local, cluster(local.scheduler_address) as executor:
+        local.scale(0)
+        assert eventually(lambda: "has lost all its workers" in capsys.readouterr().err)
+        waiting = executor.submit(abs, -1)
+        local.scale(1)
+        assert waiting.result(timeout=60) == 1
 
 
 def test_an_item_that_cannot_be_sent_stops_no_other(scheduler):

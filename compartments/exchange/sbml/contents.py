@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -67,8 +67,8 @@ class Contents:
         self.mentioned: set[str] = set()
         elements = list(_elements(model))
         ids = [x.getId() for _, x in elements]
-        for repeated in (x for x, count in Counter(ids).items() if count > 1):
-            raise CompartmentsError(f"the id {shorten(repeated)} is used twice. Change one.")
+        _check_unique(ids)
+        _check_unique(x.getId() for x in model.getListOfFunctionDefinitions())
         self.fresh = Names([*ids, *RESERVED])
         self.names = {x: self.fresh.new(x) if x in RESERVED else x for x in ids}  # by id
         # A counted reaction's name goes to its flow, so its rate in formulas needs another.
@@ -157,6 +157,8 @@ class Contents:
             quantity.factor = self.symbol(factor)
         if quantity.start is not None or quantity.rule is not None:
             return
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            raise CompartmentsError("it has both an initial amount and a concentration. Keep one.")
         if species.isSetInitialAmount():
             quantity.start = number(species.getInitialAmount()) / (quantity.volume or 1)
         elif species.isSetInitialConcentration():
@@ -174,7 +176,9 @@ class Contents:
         if reference.getLevel() == 3 and not reference.isSetStoichiometry():
             warn(f"a reaction gives {reference.getSpecies()!r} no stoichiometry, so it is 1.")
             return sympy.S.One
-        return number(reference.getStoichiometry()) / number(reference.getDenominator() or 1)
+        if reference.getDenominator() == 0:
+            raise CompartmentsError("a stoichiometry has a denominator of 0. Correct it.")
+        return number(reference.getStoichiometry()) / number(reference.getDenominator())
 
     def _reaction(self, reaction: Any) -> Reaction:
         of_rate, law = self.names[reaction.getId()], reaction.getKineticLaw()
@@ -182,8 +186,9 @@ class Contents:
         with located(f"reaction {reaction.getId()!r}"):
             if law is None or law.getMath() is None:
                 raise unsupported("a reaction without a kinetic law", "Give it one, or remove it.")
-            local = {}
-            for parameter in map(law.getParameter, range(law.getNumParameters())):
+            local, parameters = {}, [*map(law.getParameter, range(law.getNumParameters()))]
+            _check_unique(x.getId() for x in parameters)
+            for parameter in parameters:
                 own = self.fresh.new(f"{name}_{parameter.getId()}")
                 self.quantities[own] = Quantity("local parameter", _value(parameter))
                 local[parameter.getId()] = sympy.Symbol(own)
@@ -237,6 +242,12 @@ class Contents:
     def _optional(self, element: Any) -> Expr | None:
         has_math = element is not None and element.getMath() is not None
         return self._math.read(element.getMath()) if has_math else None
+
+
+def _check_unique(ids: Iterable[str]) -> None:
+    """libsbml does not, when it reads."""
+    for repeated in (x for x, count in Counter(ids).items() if count > 1):
+        raise CompartmentsError(f"the id {shorten(repeated)} is used twice. Change one.")
 
 
 def _chosen_reactions(model: Any, counted: bool | Sequence[str]) -> Sequence[str]:

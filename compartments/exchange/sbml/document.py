@@ -7,7 +7,7 @@ from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
 from compartments.exchange.sbml import ANNOTATION, MATHML, library, unsupported
-from compartments.exchange.sbml.grammar import Opened, math_fault
+from compartments.exchange.sbml.grammar import Opened, math_fault, number_fault
 from compartments.support.errors import CompartmentsError, located, shorten, warn
 from compartments.support.files import PathLike
 from compartments.support.limits import check_limit
@@ -74,10 +74,15 @@ class _Copier:
                 f"line {line} is not valid SBML: {shorten(name)} is neither SBML nor MathML. "
                 "Remove it."
             )
+        attributes = {key.removeprefix(f"{space} "): x for key, x in attributes.items()}
         self._enter(Opened(name, attributes))
+        if "formula" in attributes:
+            _check_formula(attributes["formula"], line)
         own = {
             key: value for key, value in attributes.items() if " " not in key and key != "metaid"
         }
+        if name == "cn" and own.get("type") == "integer":
+            del own["type"]  # libsbml's integers end at 2^31, below the world's population
         own |= {"xmlns": space} if name in ("sbml", "math") else {}
         text = "".join(f" {key}={quoteattr(value)}" for key, value in own.items())
         check_limit("characters in a tag", len(text), _CHARACTERS, _SIMPLIFY)
@@ -121,6 +126,16 @@ class _Copier:
             element.text += text if text.strip() else " "
             check_limit("characters in an element", len(element.text), _CHARACTERS, _SIMPLIFY)
             self.parts += [escape(text.strip())] if element.name == "cn" else []
+
+
+def _check_formula(text: str, line: int) -> None:
+    """libsbml reports no fault in a formula of level 1, and reads a broken one as none."""
+    check_limit("characters in a tag", len(text), _CHARACTERS, _SIMPLIFY)
+    fault = number_fault(text)
+    if not fault and library().parseFormula(text) is None:
+        fault = f"{shorten(text)} is no formula of level 1"
+    if fault:
+        raise CompartmentsError(f"line {line} is not valid SBML: {fault}. Correct it.")
 
 
 def _only_describes(space: str) -> bool:

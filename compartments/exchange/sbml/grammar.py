@@ -1,4 +1,4 @@
-"""Checks the form of MathML. libsbml guesses at what is malformed: it reads 1,5 as 1."""
+"""Checks the form of formulas. libsbml guesses at what is malformed: it reads 1,5 as 1."""
 
 import re
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ _CHILDREN = {
     "semantics": f"{_VALUE}|lambda ",
     "lambda": f"(?:bvar )*{_VALUE}?",
     "bvar": "ci ",
-    "apply": rf"(?:root degree |log logbase |(?!apply|piece|cn|lambda)\w+ ){_VALUE}*",
+    "apply": rf"(?:root degree |log logbase ){_VALUE}|(?!apply|piece|cn|lambda)\w+ {_VALUE}*",
     "piecewise": "(?:piece )*(?:otherwise )?",
     "piece": f"{_VALUE}{{2}}",
     "cn": "(?:sep )?",
@@ -47,4 +47,12 @@ def math_fault(element: Opened) -> str | None:
         _NUMBERS.get(kind, _REAL), text
     ):
         return f"{shorten(text)} is no decimal number of the type {shorten(kind)}"
+    return None
+
+
+def number_fault(formula: str) -> str | None:
+    """What is wrong with the numbers in a formula of level 1, which is text, if anything."""
+    for text in re.findall(r"(?<![\w.])[0-9.](?:[eE][+-]|[\w.])*", formula):
+        if not re.fullmatch(_REAL, text) or (text.isdigit() and float(text) >= 2**63):
+            return f"{shorten(text)} is no number that level 1 can hold"
     return None

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Context, Decimal
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import sympy
 
 from compartments.exchange.sbml import library, unsupported
 from compartments.language.functions import TIME, Expr
-from compartments.language.parser import parse_expression
+from compartments.language.parser import balanced, parse_expression
 from compartments.support.errors import CompartmentsError, shorten
 from compartments.support.limits import check_limit
 from compartments.symbolic.algebra import size
@@ -88,11 +89,7 @@ def formula(template: str, *operands: Expr) -> Expr:
 
 
 def joined(template: str, operands: Sequence[Expr]) -> Expr:
-    """By halves, so that a long run is not deep."""
-    if len(operands) == 1:
-        return operands[0]
-    half = len(operands) // 2
-    return formula(template, joined(template, operands[:half]), joined(template, operands[half:]))
+    return balanced(partial(formula, template), operands)
 
 
 class MathReader:
@@ -107,6 +104,9 @@ class MathReader:
         }
         self._kinds |= {sbml.AST_NAME: "NAME", sbml.AST_FUNCTION: "CALL", sbml.AST_REAL_E: "REAL"}
         self._functions = {x.getId(): x for x in model.getListOfFunctionDefinitions()}
+        # In a formula of level 1, libsbml takes a name such as Pi for the constant.
+        own = (model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters())
+        self._level_1_ids = {x.getId() for x in chain(*own)} if model.getLevel() == 1 else None
         self._named, self._rate_of = named, rate_of
         self._calling: list[str] = []
         self._steps = self._first_step = 0
@@ -124,7 +124,7 @@ class MathReader:
         return bounded(value)
 
     def _operation(self, node: Any, kind: str, local: Mapping[str, Expr]) -> Expr:
-        if kind == "NAME":
+        if kind == "NAME" or (kind in _CONSTANTS and self._is_shadowed(node.getName(), local)):
             return local[name] if (name := node.getName()) in local else self._named(name)
         if kind == "TIME":
             return TIME
@@ -147,13 +147,19 @@ class MathReader:
             pairs = [formula(f"(a {_COMPARISONS[kind]} b)", *x) for x in pairwise(operands)]
             return joined("(a and b)", pairs or [sympy.S.One])
         if kind in _JOINED and (operands or _JOINED[kind][1] is not None):
-            return joined(_JOINED[kind][0], operands or [sympy.Integer(_JOINED[kind][1])])
-        if template := {1: _UNARY, 2: _BINARY}.get(len(operands), {}).get(kind):
-            return formula(template, *operands)
+            template, neutral = _JOINED[kind]
+            if len(operands) < 2 and neutral is not None:  # so that and(5) is 1
+                operands.append(sympy.Integer(neutral))
+            return joined(template, operands)
+        if text := {1: _UNARY, 2: _BINARY}.get(len(operands), {}).get(kind):
+            return formula(text, *operands)
         raise unsupported(
             f"the MathML function {shorten(node.getName() or kind.lower())} with "
             f"{len(operands)} argument(s)", "Write it another way.",
         )  # fmt: skip
+
+    def _is_shadowed(self, name: str, local: Mapping[str, Expr]) -> bool:
+        return self._level_1_ids is not None and (name in local or name in self._level_1_ids)
 
     def _call(self, name: str, operands: list[Expr]) -> Expr:
         function = self._functions.get(name)

@@ -4,6 +4,7 @@ The XML is built directly, since libsbml would round each number to 15 digits.
 """
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -99,7 +100,8 @@ class _Writer:
         if own["id"] != self.labels[name]:
             own["name"] = _printable(self.labels[name])
         key = "initialAmount" if name in self.species else "value"
-        if start is not None and not start.is_number:
+        # libsbml reads a subnormal number in a formula, but not in an attribute.
+        if start is not None and (not start.is_number or 0 < abs(start) < sys.float_info.min):
             _add(
                 self.lists["InitialAssignments"], "initialAssignment", self.math(start),
                 symbol=own["id"],
