@@ -139,7 +139,9 @@ def _with_enough_steps(estimator: Estimator, problem: Problem) -> Fit:
             in_vain = process.substeps > begun and fit.estimates is None
             in_vain = in_vain and not fit.converged
             if not turns_stiff and (in_vain or not process.substeps < needed <= most):
-                return replace(fit, notes=(*fit.notes, *_steps_taken(first, process)))
+                notes = (*fit.notes, *_steps_taken(first, process))
+                # A copy reads every field, and a regression makes its draws only if they are read.
+                return fit if notes == fit.notes else replace(fit, notes=notes)
         problem = with_steps(STIFF if turns_stiff else problem.method, needed)
         if checkpoint := getattr(estimator, "checkpoint", None):  # each problem has its own
             kind = STIFF if problem.spec.process.stiff else ""

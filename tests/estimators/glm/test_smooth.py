@@ -10,6 +10,7 @@ from scipy import optimize
 
 import compartments as cm
 from compartments.estimators.glm import PoissonGLM
+from compartments.estimators.glm.result import RegressionFit
 
 POSITIVE = cm.Flat(lower=0)
 DAYS = np.arange(1, 151)
@@ -147,3 +148,12 @@ def test_sparse_spiky_and_huge_counts_converge(seeds):
             fit = PoissonGLM(quasi=seed % 6 == 0).fit(given)
         assert fit.converged, seed
         assert np.isfinite(fit.band("f")["estimate"]).all(), seed
+
+
+def test_the_costly_draws_are_made_once_and_only_if_they_are_read(monkeypatch):
+    made, make = [], RegressionFit.approximation
+    monkeypatch.setattr(RegressionFit, "approximation", lambda fit: made.append(1) or make(fit))
+    fit = PoissonGLM(seed=1).fit(problem(0))
+    fit.band("f")
+    assert not made
+    assert "f" in fit.draws and "f" in fit.estimates and made == [1]
