@@ -204,7 +204,7 @@ def cluster(scheduler: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise CompartmentsError(
-            'a scheduler needs Dask. Install the extra, as in pip install ".[dask]".'
+            'a scheduler needs Dask. Install it with: pip install "compartments[dask]"'
         ) from None
     try:
         client = Client(scheduler, timeout="10s", set_as_default=False)
