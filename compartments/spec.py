@@ -257,6 +257,28 @@ class ProblemSpec:
         return any(isinstance(self.values.get(name), Distribution | Pooled) for name in names)
 
     @property
+    def incidences(self) -> list[Series]:
+        """The series that count a flow."""
+
+        def has_flow(series: Series) -> bool:
+            reached = names_reached([series.family], self.diagram, self.values)
+            return bool(series.transitions or reached & self.diagram.named_flows.keys())
+
+        return [series for series in self.series if series.family.counts and has_flow(series)]
+
+    @property
+    def fractional_counts(self) -> list[str]:
+        """A note, if values that are not whole numbers are taken for counts."""
+        counts = (x for x in self.series if x.family.counts)
+        if not (names := [x.columns[i] for x in counts for i in np.flatnonzero(x.has_fractions)]):
+            return []
+        return [
+            f"Many values of {listing(names)} are not whole numbers, and are fitted as counts all "
+            "the same. If they are moving averages or rates, the intervals are wrong: fit the "
+            "counts that they were made from."
+        ]
+
+    @property
     def notes(self) -> list[str]:
         """What every fit should say about the way that its data were taken."""
         notes = []
@@ -284,13 +306,7 @@ class ProblemSpec:
             if said := [f"{count} {side} the limit" for side, count in sides.items() if count]:
                 note = f"Of {len(series.last)} values of {listing(series.columns)}, some are "
                 notes.append(f"{note}censored: {' and '.join(said)}. {series.note or ''}".strip())
-        counts = (x for x in self.series if x.family.counts)
-        if parts := [x.columns[i] for x in counts for i in np.flatnonzero(x.has_fractions)]:
-            notes.append(
-                f"Some values of {listing(parts)} are not whole numbers, and are fitted as counts "
-                "all the same. If they are moving averages or rates, the intervals are wrong: fit "
-                "the counts that they were made from."
-            )
+        notes += self.fractional_counts
         if lowered := sum(x.triangle.lowered for x in self.series if x.triangle):
             notes.append(
                 f"{lowered:,} version(s) of a count were later revised down, and are taken at the "

@@ -156,8 +156,9 @@ class Analysis(NamedTuple):
                     'columns = {deaths = "Total"}.'
                 )
             joined = reduce(lambda left, right: left.join(right, how="outer"), frames)
-            notes = [note for frame in frames for note in frame.attrs["notes"]]
-            joined.attrs = {"period": frames[0].attrs["period"], "notes": notes}
+            joined.attrs = {"period": frames[0].attrs["period"]}
+            for key in ("notes", "doubts"):
+                joined.attrs[key] = [x for frame in frames for x in frame.attrs.get(key, [])]
             joined.attrs[AS_OF] = {
                 k: x for own in frames for k, x in own.attrs.get(AS_OF, {}).items()
             }

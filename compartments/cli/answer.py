@@ -11,7 +11,7 @@ from compartments.language.calendar import moment_text
 from compartments.results.approximation import is_poor
 from compartments.results.fit import Fit
 from compartments.results.forecast import Forecast
-from compartments.results.growth import latest_growth
+from compartments.results.growth import implied_growth, latest_growth
 from compartments.results.process_noise import IGNORED
 from compartments.results.projection import Projection
 from compartments.support.arrays import Floats
@@ -28,12 +28,13 @@ def findings(fit: Fit, forecast: Forecast | None) -> list[str]:
         return []
     found: list[str] = []
     if fit.problem.model is not None:
-        rt, growth = None, None
+        rt, final, growth = None, None, None
         with suppress(CompartmentsError):  # not every diagram is of an infection
             projection = Projection(fit.sample, _DRAWS)
-            rt = projection.reproduction_number().to_numpy()[:, -1]
-            growth = _growth(fit, projection)
-        found += filter(None, [_r0(fit, rt), _rt(fit, rt), growth])
+            by_row = projection.reproduction_number().to_numpy()
+            rt, final = by_row[:, _last_row(fit) - 1], by_row[:, -1]
+            growth = _growth(fit, projection, rt)
+        found += filter(None, [_r0(fit, final), _rt(fit, rt), growth])
     return found + ([] if forecast is None else list(_forecast(fit, forecast)))
 
 
@@ -113,35 +114,52 @@ def _rt(fit: Fit, rt: Floats | None) -> str | None:
     return said
 
 
-def _growth(fit: Fit, projection: Projection) -> str | None:
-    if (growth := latest_growth(projection)) is None:
+def _growth(fit: Fit, projection: Projection, rt: Floats) -> str | None:
+    unit = _unit(fit)
+    if implied := implied_growth(projection, rt):
+        rates, verbs = implied.rates, ("rise", "fall", "may rise or fall")
+        mean = f"{_number(implied.generation_time)} {unit}"
+        opening = f"At that Rt, and with a generation interval of {mean} on average, infections"
+    elif growth := latest_growth(projection, _last_row(fit)):
+        rates, verbs = growth.rates, ("rose", "fell", "may have been rising or falling")
+        opening = (
+            f"From {moment_text(growth.since)} to {moment_text(growth.until)}, the number "
+            f"infected ({' + '.join(growth.compartments)})"
+        )
+    else:
         return None
-    timeline = fit.problem.spec.table.timeline
-    unit = f"{timeline.unit}s" if timeline.dated else "units of time"
-    opening = f"From {moment_text(growth.since)} to {moment_text(growth.until)}, {growth.of}"
-    low, _, high = np.quantile(growth.rates, _LEVELS)
+    # Quantiles of the rate, since a time is infinite where the rate passes through 0.
+    low, _, high = levels = np.quantile(rates, _LEVELS)
     if low <= 0 <= high:
         if not low < 0 < high:
             return None
         return (
-            f"{opening} may have been rising or falling. The 95% interval runs from halving every "
+            f"{opening} {verbs[2]}. The 95% interval runs from halving every "
             f"{_number(math.log(2) / -low)} {unit} to doubling every "
             f"{_number(math.log(2) / high)} {unit}."
         )
-    # Quantiles of the rate, since a time is infinite where the rate passes through 0.
-    times = np.sort(math.log(2) / np.abs(np.quantile(growth.rates, _LEVELS)))
-    trend = "rose, with a doubling" if low > 0 else "fell, with a halving"
+    times = np.sort(math.log(2) / np.abs(levels))
+    trend = f"{verbs[0]}, with a doubling" if low > 0 else f"{verbs[1]}, with a halving"
     return f"{opening} {trend} time of {_worded(fit, times, unit=f' {unit}')}."
 
 
 def _forecast(fit: Fit, forecast: Forecast) -> Iterator[str]:
-    said = []
+    said, incidences = [], _incidences(fit)
     for name, draws in forecast.reported().items():
-        if draws.sizes["time"] and np.isfinite(last := draws.to_numpy()[:, -1]).all():
+        if not draws.sizes["time"]:
+            continue
+        times, rows, period = draws.get_index("time"), 1, ""
+        if name in incidences and isinstance(times, pd.DatetimeIndex):
+            gaps = (times[-1] - times[-7:-1][::-1]).days.tolist()
+            if gaps == [1, 2, 3, 4, 5, 6] and incidences[name] == 1:
+                rows = 7  # one day's count may say more of its weekday than of the epidemic
+            days = rows * incidences[name]
+            period = {1: "", 7: "the week ending "}.get(days, f"the {days} days ending ")
+        if np.isfinite(last := draws.to_numpy()[:, -rows:].sum(axis=1)).all():
             whole = np.all(last == np.round(last))
             levels = np.quantile(last, _LEVELS, method="nearest" if whole else "linear")
             value = _worded(fit, levels, kind="prediction interval", whole=bool(whole))
-            when = moment_text(draws.get_index("time")[-1])
+            when = f"{period}{moment_text(times[-1])}"
             said.append(f"The forecast of “{name}” for {when} is {value}.")
     if rest := said[_MOST_COLUMNS:]:
         said[_MOST_COLUMNS:] = [f"The file forecast.csv has {len(rest)} more."]
@@ -149,8 +167,32 @@ def _forecast(fit: Fit, forecast: Forecast) -> Iterator[str]:
         yield " ".join([*said, *(x for x in forecast.notes if x.startswith("It is a scenario"))])
 
 
+def _incidences(fit: Fit) -> dict[str, int]:
+    """The columns that count a flow over a regular period, and that period in whole days."""
+    spec = fit.problem.spec
+    found: dict[str, int] = {}
+    timeline = spec.table.timeline
+    for series in spec.incidences:
+        lengths = timeline.in_steps(series.last) - timeline.in_steps(series.first - 1)
+        days = set(np.round(lengths * timeline.spacing, 6))
+        if len(days) == 1 and max(days) % 1 == 0:
+            found |= dict.fromkeys(series.columns, int(max(days)))
+    return found
+
+
+def _last_row(fit: Fit) -> int:
+    """That of the latest value. Empty rows may follow, of which the fit knows nothing."""
+    return max(1, *(int(x.last.max()) for x in fit.problem.spec.series if len(x.last)))
+
+
 def _end(fit: Fit) -> object:
-    return fit.problem.spec.table.timeline.index[-1]
+    return fit.problem.spec.table.timeline.later(_last_row(fit))
+
+
+def _unit(fit: Fit) -> str:
+    """Plain times are in days only by default, which may not be so."""
+    timeline = fit.problem.spec.table.timeline
+    return f"{timeline.unit}s" if timeline.dated or timeline.unit != "day" else "units of time"
 
 
 def _when(moment: object) -> str:
@@ -170,14 +212,17 @@ def _estimate(fit: Fit, draws: Floats, best: float | None = None) -> str | None:
 def _worded(
     fit: Fit, levels: Floats, *, unit: str = "", kind: str = "interval", whole: bool = False
 ) -> str:
-    low, middle, high = (f"{x:,.0f}" if whole else _number(x) for x in levels)
     if math.isclose(levels[0], levels[2], rel_tol=1e-9):
-        return f"{middle}{unit}"
+        return f"{f'{levels[1]:,.0f}' if whole else _number(levels[1])}{unit}"
+    figures = next((n for n in (3, 4, 5) if _number(levels[0], n) != _number(levels[2], n)), 6)
+    low, middle, high = (f"{x:,.0f}" if whole else _number(x, figures) for x in levels)
     if fit.sample.modes:  # a median may lie between the modes, where no draw does
         return f"between {low} and {high}{unit} (95% {kind})"
     return f"{middle}{unit} (95% {kind} {low} to {high})"
 
 
-def _number(value: float) -> str:
-    """Three figures, or the nearest whole number."""
-    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}" if value else "0"
+def _number(value: float, figures: int = 3) -> str:
+    """So many significant figures, or the nearest whole number."""
+    if abs(value) >= 10 ** (figures - 1) - 0.05:
+        return f"{value:,.0f}"
+    return f"{value:#.{figures}g}" if value else "0"

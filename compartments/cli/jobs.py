@@ -16,6 +16,7 @@ from typing import Any, Self
 import pandas as pd
 
 from compartments.cli.analysis import Analysis
+from compartments.cli.doubts import placeholders_in
 from compartments.cli.results import RECORD, Results, results_of
 from compartments.data.csv import write_csv
 from compartments.plots.style import DRAWING
@@ -36,6 +37,7 @@ class ReportJob(Job):
     problem: Problem
     source: Analysis
     forecast: Mapping[str, Any] | None
+    placeholders: Sequence[str] = ()  # a doubt about them, if the file has any
 
     @classmethod
     def of(cls, analysis: Analysis, changes: Mapping[str, Any]) -> Self:
@@ -43,12 +45,16 @@ class ReportJob(Job):
         estimator = analysis.estimator(problem, **changes)
         if analysis.region is not None and estimator.seed is not None:
             estimator = for_task(estimator, analysis.region)
-        return cls(estimator, problem=problem, source=analysis, forecast=analysis.forecast())
+        return cls(
+            estimator, problem=problem, source=analysis, forecast=analysis.forecast(),
+            placeholders=placeholders_in(analysis.path),
+        )  # fmt: skip
 
     @property
     def identity(self) -> str:
         forecast, title = json.dumps(self.forecast, default=str), self.source.title
         further = {"forecast": forecast, "title": title, "release": version("compartments")}
+        further |= {"placeholders": " ".join(self.placeholders)} if self.placeholders else {}
         return fingerprint(self.problem, settings_of(self.estimator) | further)
 
     def run(self, keeping: bool = True) -> tuple[Results, None]:
@@ -59,8 +65,8 @@ class ReportJob(Job):
             with located(source.place):
                 fit = self.estimator.fit(self.problem)
             with DRAWING:
-                text = source.text()
-                return results_of(fit, source.title, text, self.forecast, self.identity), None
+                given = source.title, source.text(), self.forecast, self.identity
+                return results_of(fit, *given, self.placeholders), None
 
     def earlier(self, place: Path) -> Results | None:
         with suppress(OSError, ValueError, KeyError, TypeError):

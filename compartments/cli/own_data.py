@@ -69,6 +69,11 @@ def analysis_for(file: Path, read: list[str], starter: str, folder: Path) -> tup
             raise CompartmentsError(
                 f"{file}: {sentence} A starter needs them, as in --read year=2024 --read weeks=iso."
             )
+    if not dated and cases.index.min() >= 1800 and cases.index.max() <= 2100:
+        raise CompartmentsError(
+            f"{file}: its times look like years, and a starter needs days or weeks. Begin without "
+            '--data, and give unit = "year" in analysis.toml. If they are days, count them from 1.'
+        )
     weekday = dated and period == 1 and len(cases) >= 21
     population = 10 ** math.ceil(math.log10(10 * max(cases.sum(), 100)))
     level, growth = _outset(counts["cases"].loc[cases.index[0] :], period)
@@ -92,7 +97,9 @@ def analysis_for(file: Path, read: list[str], starter: str, folder: Path) -> tup
     if weekday:
         assumed.append("Reporting differs by the day of the week.")
     to_set = [sentence.format(population=population) for sentence in _TO_SET[starter]]
-    remarks = _listed("Assumed:", assumed) + _listed("Still to set, at SET THIS:", to_set)
+    remarks = _listed("Assumed:", assumed) + _listed(
+        "Still to set, at SET THIS (then delete that mark):", to_set
+    )
 
     # The user's text enters only through the TOML writer, or as a comment of printable letters.
     text = "".join(f"# {line}\n" for line in remarks.splitlines())

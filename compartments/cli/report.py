@@ -9,7 +9,7 @@ from importlib.metadata import version
 import pandas as pd
 import tomli_w
 
-from compartments.cli.answer import findings, trust
+from compartments.cli.answer import trust
 from compartments.cli.page import bullets, captioned, folded, image, page, paragraph, scrolling
 from compartments.diagram.file import to_table
 from compartments.display.results import for_reading
@@ -45,6 +45,7 @@ def report(
     files: Mapping[str, bytes],
     omissions: Sequence[str],
     forecast: Forecast | None,
+    findings: Sequence[str],
 ) -> str:
     def figures(*names: str) -> list[str]:
         return [captioned(files[f"{n}.png"], _CAPTIONS[n]) for n in names if f"{n}.png" in files]
@@ -55,7 +56,7 @@ def report(
     sections = {
         "Warnings": list(_verdict(fit, omissions)),
         "In brief": [
-            *(paragraph(text, "finding") for text in findings(fit, forecast)),
+            *(paragraph(text, "finding") for text in findings),
             "<h3>How far to trust it</h3>",
             paragraph(trust(fit, coverage, forecast=forecast is not None)),
         ],
@@ -86,7 +87,7 @@ def _typeset(latex: str, plain: str) -> str:
 
 def _mathematics(model: Model, fit: Fit) -> Iterator[str]:
     if model.diagram.strata or len(model.compartments) > _MOST_EQUATIONS:
-        yield paragraph("The equations are too many to list here. `compartments show` prints them.")
+        yield "<p>The equations are too many to list. <code>compartments show</code> has them.</p>"
         return
     kind = "difference" if fit.problem.spec.process.method == "difference" else "ode"
     typeset = equations_text(model.diagram, kind=kind, latex=True).splitlines()[1:-1]

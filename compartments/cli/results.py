@@ -1,12 +1,15 @@
 """The files that `compartments fit` writes for one fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
 
+from compartments.cli.answer import findings
+from compartments.cli.doubts import doubts_of
 from compartments.cli.options import json_text
 from compartments.cli.report import report
 from compartments.data.csv import csv_text
@@ -27,8 +30,9 @@ class Results(NamedTuple):
 
 
 def results_of(
-    fit: Fit, title: str, source: str, forecast: Mapping[str, Any] | None, identity: str
-) -> Results:
+    fit: Fit, title: str, source: str, forecast: Mapping[str, Any] | None, identity: str,
+    doubts: Sequence[str] = (),
+) -> Results:  # fmt: skip
     """A part that cannot be made is left out with its reason, and does not cost the fit."""
     summary, model = fit.summary(), fit.problem.model
     tables: dict[str, Callable[[], pd.DataFrame]] = {
@@ -67,12 +71,15 @@ def results_of(
         except CompartmentsError as error:
             left_out[name] = str(error)
     omissions = [f"{name} was left out: {reason}" for name, reason in left_out.items()]
-    files["report.html"] = report(fit, title, source, summary, files, omissions, ahead).encode()
-    doubts = f", with {len(fit.warnings)} warning(s)" if fit.warnings else ""
+    doubts, answer = [*doubts, *doubts_of(fit)], findings(fit, ahead)
+    doubted = replace(fit, warnings=(*fit.warnings, *doubts)) if doubts else fit
+    page = report(doubted, title, source, summary, files, omissions, ahead, answer)
+    files["report.html"] = page.encode()
+    count = f", with {len(doubted.warnings)} warning(s)" if doubted.warnings else ""
     record = {
         "converged": fit.converged,
-        "status": f"converged{doubts}" if fit.converged else fit.warnings[0],
-        "warnings": list(fit.warnings),
+        "status": f"converged{count}" if fit.converged else fit.warnings[0],
+        "warnings": list(doubted.warnings),
         "notes": [*fit.notes, *omissions],
         "estimator": dict(fit.estimator),
         "statistics": dict(fit.statistics),
@@ -81,7 +88,8 @@ def results_of(
         "identity": identity,
     }
     files[RECORD] = json_text(record).encode()
-    return Results(record, "\n".join([repr(fit), *omissions]), files)
+    lines = [repr(doubted), *omissions, *([""] if answer else []), *answer]
+    return Results(record, "\n".join(lines), files)
 
 
 def _quantiles(table: pd.DataFrame) -> pd.DataFrame:

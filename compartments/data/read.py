@@ -131,6 +131,7 @@ def read_counts(
     del given["source"]
     counts, notes = read_with_notes(source, given)
     if notes.doubts:
+        counts.attrs["doubts"] = notes.doubts
         more = len(notes.doubts) - 5
         rest = [f'{more} more such notes are in attrs["notes"].'] if more > 0 else []
         warn("\n".join(notes.doubts[:5] + rest))

@@ -83,7 +83,7 @@ class Collapse:
         raise CompartmentsError(
             f"{self.conflict(rows[index == time], label(time))}, or give duplicates as "
             '"first" or "last", or as "sum" if none of them is the total of the others. If they '
-            'are replicates, give "keep".' + self.hint()
+            'are replicates, give "keep", and if each row is one case, "count".' + self.hint()
         )
 
     def conflict(self, rows: Integers, when: str) -> str:

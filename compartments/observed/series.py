@@ -48,8 +48,9 @@ class Series:
 
     @property
     def has_fractions(self) -> Any:
-        """By column, whether any value is not a whole number, beyond rounding error."""
-        return np.any(np.abs(self.values - np.round(self.values)) > 1e-6, axis=0)
+        """By column, whether a quarter of the values above 0 are not whole numbers."""
+        parts = np.sum(np.abs(self.values - np.round(self.values)) > 1e-6, axis=0)
+        return 4 * parts > np.sum(self.values > 0, axis=0)
 
     def where(self, keep: Any) -> "Series":
         limits = None if self.limits is None else self.limits[keep]

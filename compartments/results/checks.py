@@ -189,7 +189,8 @@ def _uninformed(
         yield (
             f"The data did not inform {listing(names)}: its range is about as wide as the "
             "prior's, so it is not identifiable from them. Fix it at a value from elsewhere, or "
-            "observe something that depends on it: see problem.identifiability()."
+            "observe something that depends on it: see problem.identifiability(), or "
+            "`compartments check`."
         )
 
 

@@ -19,11 +19,13 @@ WIDE = {"S": 1e9, "I": 10}  # so that growth stays exponential
 Z = np.array([-1.0] * 5 + [0.0] * 30 + [1.0] * 5)  # its median is 0, and its 95% range -1 to 1
 
 
-def fit_of(model=sir, beta=0.5, spread=0.05, times=range(1, 11), parameters=(), **options):
+def fit_of(
+    model=sir, beta=0.5, spread=0.05, times=range(1, 11), parameters=(), values=10, **options
+):
     """Its draws of beta are `beta` and `spread` either side."""
     options = {"initial": WIDE, "observations": [cm.Observe("y", cm.Poisson("I"))]} | options
     problem = cm.Problem(
-        model, pd.DataFrame({"y": 10}, times), backend="numpy", **options,
+        model, pd.DataFrame({"y": values}, times), backend="numpy", **options,
         parameters={"beta": cm.Normal(0, 1)} | dict(parameters or {"gamma": 0.25}),
     )  # fmt: skip
     points = problem.posterior.unconstrained({"beta": beta + spread * Z})
@@ -92,6 +94,66 @@ def test_a_renewal_equation_has_rt_and_growth_but_no_r0():
     rt, growth = findings(fit, None)
     assert numbers(rt, "Rt, is") == [2, 1.5, 2.5]
     assert numbers(growth, "doubling time of") == list(np.log(2) / np.log([2, 2.5, 1.5]))
+
+
+@pytest.mark.parametrize(("before", "after"), [(2.5, 1.2), (0.3, 0.8)])
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_a_step_of_rt_does_not_enter_a_renewal_equations_growth(before, after, step):
+    """With a generation interval that is Gamma(a, b), the growth rate is b (R^(1/a) - 1)."""
+    flow = cm.Flow(None, "I", total="R * delayed(infection, generation)", name="infection")
+    fit = fit_of(
+        cm.Model(["I"], [flow]), beta=after, spread=0.05, method="difference", step=step, start=0,
+        parameters={"R": cm.Piecewise([0, 7], [before, "beta"])}, initial={"infection": 10},
+        delays={"generation": cm.Gamma(6, 1)},
+    )  # fmt: skip
+    growth = findings(fit, None)[-1]
+    times = np.sort(np.log(2) / np.abs((after + np.array([-0.05, 0, 0.05])) ** (1 / 6) - 1))
+    assert numbers(growth, "doubling time of" if after > 1 else "halving time of") == list(
+        times[[1, 0, 2]]
+    )
+    assert "interval of 6.00 units" in growth
+
+
+@pytest.mark.parametrize("observed", ["I", "W"])
+def test_a_pathogen_in_the_water_is_not_counted_among_the_infected(observed):
+    flows = [
+        cm.Flow("S", "I", rate="1e-15 * W"), cm.Flow("I", "R", rate="beta"),
+        cm.Flow(None, "W", total="1000 * I"), cm.Flow("W", None, rate=0.001),
+    ]  # fmt: skip
+    fit = fit_of(
+        cm.Model(["W", "S", "I", "R"], flows), parameters={"one": 1}, initial={"S": 100, "I": 100},
+        observations=[cm.Observe("y", cm.Poisson(f"one * {observed}"))],
+    )  # fmt: skip
+    growth = findings(fit, None)[-1]
+    assert "(I) fell" in growth
+    assert numbers(growth, "halving time of") == list(np.log(2) / [0.5, 0.55, 0.45])
+
+
+def test_the_latest_rt_is_that_of_the_last_value_and_not_of_empty_rows():
+    fit = fit_of(values=[10] * 4 + [np.nan] * 6, interventions=[cm.Scale("beta", 0.25, start=6)])
+    _, rt, growth = findings(fit, None)
+    assert numbers(rt, "Rt, is") == [2, 1.8, 2.2] and "at t = 4" in rt
+    assert "to t = 4" in growth and "doubling" in growth
+
+
+@pytest.mark.parametrize(("at", "is_given"), [(9, True), (10, False)])
+def test_a_transfer_in_the_last_step_is_no_trend(at, is_given):
+    said = findings(fit_of(interventions=[cm.Transfer("I", "R", at=at, share=0.5)]), None)
+    assert ("doubling" in said[-1]) == is_given and "halving" not in said[-1]
+
+
+@pytest.mark.parametrize(("spacing", "days", "rows"), [("D", 8, 7), ("7D", 14, 1)])
+def test_incidence_is_forecast_for_a_whole_week(spacing, days, rows):
+    times = pd.date_range("2020-03-01", periods=3, freq=spacing)
+    fit = fit_of(times=times, observations=[cm.Observe("y", cm.Poisson("infection"))])
+    forecast = fit.forecast(days=days, process=False)
+    week = forecast["y"][:, -rows:].sum("time").quantile([0.5, 0.025, 0.975], method="nearest")
+    ending = f"for the week ending {times[-1] + pd.Timedelta(days=days):%Y-%m-%d} is"
+    assert numbers(findings(fit, forecast)[-1].replace(",", ""), ending) == list(week.to_numpy())
+
+
+def test_a_narrow_interval_gets_figures_enough_to_show_it():
+    assert "2.000 (95% interval 1.998 to 2.002)" in findings(fit_of(spread=0.0005), None)[0]
 
 
 @pytest.mark.slow
