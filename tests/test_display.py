@@ -11,6 +11,7 @@ import xarray as xr
 
 import compartments as cm
 from compartments.display import markup
+from compartments.display.results import forecast_html
 from compartments.models import sir
 
 HOSTILE = "<script>$x$&amp;"
@@ -105,3 +106,23 @@ def test_a_large_fit_shows_part_of_each_quantity(fit):
 def test_a_part_that_fails_does_not_cost_the_others():
     page = Page(markup.assembled(lambda: [1 / 0], lambda: [markup.paragraph("kept")]))
     assert "division by zero" in page.text and page.text.endswith("kept")
+
+
+def test_declarations_show_only_what_was_given_and_dates_as_dates(fit):
+    closure = cm.Scale("beta", cm.Beta(2, 2), start="2024-02-02")
+    phases = cm.Piecewise(["2024-02-01", "2024-02-03"], [0.2, 0.3])
+    problem = fit.problem.replace(
+        data=pd.DataFrame({HOSTILE: [2, 3, 5]}, pd.date_range("2024-02-01", periods=3)),
+        start="2024-01-31", interventions=[closure], parameters={"gamma": phases},
+    )  # fmt: skip
+    shown, rows = "Scale(parameter='beta', by=Beta(a=2, b=2), start=2024-02-02)", Page(problem).rows
+    assert ["1", shown] in rows and [shown] in Page(sir.with_interventions([closure])).rows
+    assert ["gamma", "Piecewise(starts=[2024-02-01, 2024-02-03], values=[0.2, 0.3])"] in rows
+
+
+def test_a_forecast_of_counts_shows_whole_numbers():
+    counts = xr.DataArray([[1.0], [2.0], [6.0]], {"time": [1]}, ("draw", "time"))
+    series = {"cases": counts, "share": counts / 10}
+    rows = Page(forecast_html("", lambda: series, 2, converged=True, notes=[])).rows
+    assert rows[1][2:] == ["2", "1", "2", "4", "6"]
+    assert rows[2][2:] == ["0.2", "0.105", "0.15", "0.4", "0.58"]

@@ -6,6 +6,7 @@ from functools import partial
 
 from compartments.diagram.diagram import Diagram
 from compartments.display import markup
+from compartments.display.declarations import described
 from compartments.symbolic.equations import equations_text
 
 # Beyond these, drawing or typesetting would keep the reader waiting.
@@ -85,6 +86,6 @@ def _tables(diagram: Diagram) -> Iterator[str]:
         *markup.table(head, flows, len(diagram.drawn)),
         *markup.table(["definition", "expression"], definitions.items(), len(definitions)),
         *markup.table(["parameter", "default", "differs by"], values, len(diagram.parameters)),
-        *markup.table(["intervention"], zip(acts), len(acts)),
+        *markup.table(["intervention"], zip(map(described, acts)), len(acts)),
     ]
     yield from [markup.folded("Flows and parameters", tables)] if _is_small(diagram) else tables

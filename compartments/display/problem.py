@@ -7,6 +7,7 @@ import pandas as pd
 
 from compartments.diagram.diagram import Diagram
 from compartments.display import markup
+from compartments.display.declarations import described
 from compartments.display.model import drawing
 from compartments.language.calendar import moment_text
 from compartments.language.observations import Observe, ObserveTransitions
@@ -26,7 +27,7 @@ def problem_html(
         head = ["observed", "distribution", "values", "first", "last"]
         yield from markup.table(head, (_row(x, data) for x in observations), len(observations))
         for headings, rows in declared.items():
-            cells = ((name, _described(value)) for name, value in rows.items())
+            cells = ((name, described(value)) for name, value in rows.items())
             yield from markup.table(headings, cells, len(rows))
 
     return markup.assembled(
@@ -42,11 +43,3 @@ def _row(observation: Observe | ObserveTransitions, data: pd.DataFrame) -> list[
     ends = [moment_text(x) for x in (times.min(), times.max())] if len(times) else ["", ""]
     family = observation.distribution if isinstance(observation, Observe) else "transitions"
     return [markup.some(observation.columns), family, int(present.sum().sum()), *ends]
-
-
-def _described(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return markup.some([f"{label}: {_described(part)}" for label, part in value.items()], 4)
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return f"a table of {len(value):,} rows"
-    return str(value)

@@ -72,7 +72,10 @@ def forecast_html(
         each = min(max(markup.MOST_ROWS // len(found), _FEWEST_TIMES), _MOST_TIMES)
         for name, draws in found.items():
             part = draws.isel(time=_spread(draws.sizes["time"], each))
-            values = np.quantile(part.to_numpy(), list(_LEVELS.values()), axis=0).T
+            drawn = part.to_numpy()
+            values = np.quantile(drawn, list(_LEVELS.values()), axis=0).T
+            if np.array_equal(drawn, drawn.round(), equal_nan=True):  # counts
+                values = values.round()
             rows += [[name, at, *x] for at, x in zip(part.get_index("time"), values, strict=True)]
         yield from markup.table(["series", "time", *_LEVELS], rows, len(rows))
         if len(found) < count or len(rows) < sum(x.sizes["time"] for x in found.values()):
