@@ -7,15 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 
-_WIDE = 1300  # pixels, from which a figure's labels would be too small at a phone's width
+_WIDE = 1200  # pixels, from which a figure's labels would be too small at a phone's width
 
 
-def page(title: str, sections: Mapping[str, Sequence[str]]) -> str:
+def page(title: str, sections: Mapping[str, Sequence[str]], opening: str = "") -> str:
     body = "\n".join(
         f"<section><h2>{name}</h2>\n{chr(10).join(parts)}</section>"
         for name, parts in sections.items()
         if parts
     )
+    lead = f"{paragraph(opening)}\n" if opening else ""
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
@@ -23,7 +24,7 @@ def page(title: str, sections: Mapping[str, Sequence[str]]) -> str:
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
         f"<title>{escape(title)}</title><style>\n{style}</style></head>\n"
-        f"<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+        f"<body><h1>{escape(title)}</h1>\n{lead}{body}\n</body></html>\n"
     )
 
 

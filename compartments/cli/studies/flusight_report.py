@@ -13,6 +13,7 @@ from compartments.studies.flusight.season import NATION
 
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 _WEEKS_SHOWN, _PANELS = 12, 12
+_OVERALL = "Weekly admissions, by the ensemble and its members, all on one scale."
 _METHOD = (
     "The forecast is the mean of the members' quantiles.",
     "sir: an SIR model of each location. Its transmission returns to a seasonal level, and has a "
@@ -49,7 +50,7 @@ def report(
     checks = "\n\n".join(f"{key}: {x}" for key, fit in made.fits.items() for x in fit.warnings)
     sections = {
         "Warnings": [paragraph(x, "doubt") for x in doubts] or [paragraph("None.", "finding")],
-        "Overall": [_figure(fans, counts, "Weekly admissions, by the ensemble and its members.")],
+        "Overall": [_figure(fans, counts, _OVERALL, one_scale=True)],
         "Each location": list(_by_location(made, counts, places.drop(first))),
         "The last count, and medians with 95% intervals": [
             scrolling(overview(made, counts, places).to_html(border=0, escape=True))
@@ -59,7 +60,19 @@ def report(
             folded("The checks on the members' fits", checks or "None gave a warning."),
         ],
     }
-    return page(f"Influenza admissions: {name}", sections)
+    return page(f"Influenza admissions: {name}", sections, _opening(made, places, first[0]))
+
+
+def _opening(made: FluRound, places: pd.DataFrame, code: str) -> str:
+    ahead = _wide(made.forecasts).loc[code]
+    last = ahead.iloc[-1]
+    where = f"{len(places):,} locations" if len(places) > 1 else "one location"
+    return (
+        f"This is a forecast of weekly hospital admissions with influenza in {where}, up to the "
+        f"week that ends on {ahead.index[-1]:%Y-%m-%d}. For that week, the median for "
+        f"{_names(places)[code]} is {last[0.5]:,.0f}, with a 95% interval of {last[0.025]:,.0f} "
+        f"to {last[0.975]:,.0f}."
+    )
 
 
 def _names(places: pd.DataFrame) -> pd.Series:
@@ -80,11 +93,18 @@ def _by_location(made: FluRound, counts: pd.DataFrame, places: pd.DataFrame) -> 
         yield _figure(fans, counts, "Weekly admissions as reported so far, and the forecast.")
 
 
-def _figure(fans: dict[str, tuple[str, pd.DataFrame]], counts: pd.DataFrame, caption: str) -> str:
+def _figure(
+    fans: dict[str, tuple[str, pd.DataFrame]], counts: pd.DataFrame, caption: str, *,
+    one_scale: bool = False,
+) -> str:  # fmt: skip
     """`fans` maps each panel's name to a location and a table of quantiles."""
     recent = counts.iloc[-_WEEKS_SHOWN:]
     figure = draw_bands(
         {name: wide.loc[code] for name, (code, wide) in fans.items()},
         observed={name: recent[code] for name, (code, _) in fans.items() if code in recent},
     )
+    if one_scale:
+        top = max(axes.get_ylim()[1] for axes in figure.axes)
+        for axes in figure.axes:
+            axes.set_ylim(top=top)
     return captioned(png_of(figure, dpi=130), caption)
