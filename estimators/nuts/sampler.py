@@ -152,7 +152,8 @@ class NUTS(Sampler):
                 state["positions"][own], warp, tuning[own], rngs[own], steps, warming,
                 int(state["least_depth"]), self.max_depth,
             )  # fmt: skip
-            run_chains(handles[number], lanes, metric, warp, chains)
+            with np.errstate(all="ignore"):  # without numba, numpy would warn as the keys wrap
+                run_chains(handles[number], lanes, metric, warp, chains)
             return chains.draws
 
         return np.concatenate(on_all_cores(run, len(groups), self.cores))
