@@ -35,6 +35,11 @@ class Need(NamedTuple):
 
 
 def _no_density(problem: Problem) -> str | None:
+    if problem.spec.process.method == "gillespie":
+        return (
+            'method="gillespie" is for simulation only. To fit a stochastic model, use StateSpace '
+            'with method="multinomial" and hazards=True'
+        )
     if not problem.spec.process.has_density:
         return f'with method="{problem.spec.process.method}" the likelihood can only be simulated'
     return None
