@@ -30,5 +30,6 @@ html_title = f"{project} {release}"
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_copy_source = False
+html_search_scorer = str(HERE / "_site" / "scorer.js")
 html_static_path = ["_site/site.css"]
 html_css_files = ["site.css"]

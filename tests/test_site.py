@@ -67,6 +67,31 @@ def test_the_site_needs_no_network(site):
 
 
 @pytest.mark.slow
+def test_each_name_on_the_api_page_links_to_its_entry(site):
+    page = (site / "api.html").read_text(encoding="utf-8")
+    cells = re.findall(r"<tr[^>]*><td>(.*?)</td>\s*<td>(.*?)</td>", page, re.DOTALL)
+    names = "".join(map("".join, cells))
+    assert names.count('href="generated/') == names.count("<code") > 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("query", "first"),
+    [("Rt", "delays.html#rt-from"), ("R0", "r0.html"), ("read_counts", "generated/")],
+)
+def test_a_search_leads_first_to_the_page_on_its_subject(query, first, site, tmp_path):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("install chromium")
+    options = "--headless --no-sandbox --disable-gpu --disable-background-networking"
+    options += " --disable-component-update --virtual-time-budget=9000 --dump-dom"
+    address = f"{(site / 'search.html').as_uri()}?q={query}"
+    command = [browser, *options.split(), f"--user-data-dir={tmp_path}", address]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    hits = re.findall(r'<li class="kind-\w+"><a href="(.*?)"', shown)
+    assert hits[0].startswith(first) and len(hits) < 50
+
+
+@pytest.mark.slow
 def test_a_stray_page_and_a_broken_link_fail_the_build(tmp_path):
     done = build(tmp_path, "# Extra\n\n[Gone](fitting.md#no-such-heading)\n")
     assert done.returncode != 0

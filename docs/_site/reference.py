@@ -129,5 +129,25 @@ def write(app: Sphinx) -> None:
         (folder / f"{name}.rst").write_text(text, encoding="utf-8")
 
 
+def link_names(app: Sphinx, page: str, source: list[str]) -> None:
+    """Link the names in api.md's tables to their entries. The file itself stays plain Markdown."""
+    if page != "api":
+        return
+    lines, home = source[0].split("\n"), ""
+    for place, line in enumerate(lines):
+        if line.startswith("## "):
+            home = f"{line.split('`')[1]}." if "`" in line else ""
+        elif line.startswith("| `"):
+            _, names, members, rest = line.split("|", 3)
+            owner = f"{home}{names.split('`')[1]}."  # of several, the first stands for all
+            lines[place] = f"|{linked(names, home)}|{linked(members, owner)}|{rest}"
+    source[0] = "\n".join(lines)
+
+
+def linked(cell: str, prefix: str) -> str:
+    return re.sub(r"`(\w+)`", rf"{{py:obj}}`\1 <{prefix}\1>`", cell)
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write)
+    app.connect("source-read", link_names)
