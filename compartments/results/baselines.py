@@ -13,7 +13,7 @@ _FLAT_LINES = 10_000
 
 
 def naive_draws(history: pd.Series, leads: Iterable[int]) -> Floats:
-    """By draw and lead. `history` is indexed by row, and a lead counts rows after its last.
+    """By draw and lead. `history` is indexed by whole times, and a lead counts from its last.
 
     A lead with too few past changes of its own scales the one-step changes, as a random walk does.
     """

@@ -163,6 +163,13 @@ class Forecast:
             tables.append(pd.DataFrame(places).join(rows).dropna(subset="observed"))
         table = pd.concat(tables, ignore_index=True)
         if table.empty:
+            known_at = frame.dropna(how="all").index
+            if len(later := known_at[known_at > self.origin]):
+                raise CompartmentsError(
+                    f"the data have no value at a time that is forecast: their next is at "
+                    f"{moment_text(later[0])}. Forecast as far as that. If it lies between steps, "
+                    "keep its row in the problem's data, and fit with an earlier end."
+                )
             raise CompartmentsError(
                 f"the data have no value at a time that is forecast, after "
                 f"{moment_text(self.origin)}. Give later data, or fit with an earlier end."

@@ -125,9 +125,10 @@ def _until(problem: Problem, row: int) -> Problem:
 
 
 def _told_when_due(fit: Fit, table: Table) -> Fit:
-    """With the times of the uneven reports that follow, whose values hold the last one known."""
+    """With the times of the uneven reports that follow. Counts there hold the last one known."""
     spec = fit.problem.spec
-    if not (uneven := [name for x in spec.series if x.is_uneven for name in x.columns]):
+    uneven = [name for x in spec.series if x.is_uneven for name in x.columns]
+    if not uneven and not table.timeline.cuts:
         return fit
     past = spec.table.frame
     due = 0 * table.frame[uneven].iloc[len(past) :] + past[uneven].ffill().iloc[-1]
@@ -155,14 +156,20 @@ def _score(
                     table.frame.iloc[table.last.searchsorted(x)] for x in (series.last, rows)
                 )
                 covered, due = _lengths(fit.problem.spec, series, rows)
-                history = pd.Series(clipped(values, series.censoring, past) / covered, series.last)
-                history = history.dropna()
-                draws = BASELINES[baseline](history, rows - history.index[-1]) * due
+                history = pd.Series(clipped(values, series.censoring, past) / covered)
+                history = history.set_axis(_ticks(table, series.last)).dropna()
+                leads = _ticks(table, rows) - history.index[-1]
+                draws = BASELINES[baseline](history, leads) * due
                 draws = clipped(draws, series.censoring, ahead)
                 scores = score_draws(draws, own["observed"].to_numpy())
                 tables.append(own.assign(**scores, forecaster=baseline))
     scored = pd.concat(tables).assign(origin=origin)
     return scored.set_index(["origin", "forecaster"]).reset_index()
+
+
+def _ticks(table: Table, rows: Integers) -> Integers:
+    """Their times as whole numbers. Rows would not do, since those between steps are shorter."""
+    return np.asarray(np.rint(1e6 * table.timeline.in_steps(rows)), dtype=np.int64)
 
 
 def _lengths(spec: ProblemSpec, series: Series, rows: Integers) -> tuple[Any, Any]:

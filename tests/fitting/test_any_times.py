@@ -237,3 +237,23 @@ def test_a_fit_is_saved_checked_drawn_and_carried_on(tmp_path):
     later = pd.DataFrame({"y": left([8.25, 9, 9.4], k)}, [8.25, 9, 9.4])
     assert fit.forecast(days=3).score(later).loc["y", "values"] == 2
     assert fit.plot().axes and fit.plot(kind="trajectories").axes
+
+
+def test_a_prevalence_between_steps_is_backtested_at_its_own_times():
+    problem = decay(pd.DataFrame({"y": left(TIMES)}, TIMES))
+    tested = cm.backtest(problem, MaximumLikelihood(seed=1), [2.0, 3.99], days=3, workers=1)
+    scores = tested.scores.query("forecaster == 'model'")
+    assert scores["time"].tolist() == [3.99, 4.968, 4.968, 6.973]
+    assert scores["crps"].max() < 1  # a day's error in time would cost about 50
+    naive = tested.scores.query("forecaster == 'naive' and origin == 2")
+    paces = np.diff(left(TIMES[:5])) / np.sqrt(np.diff(TIMES[:5]))  # of a random walk
+    draws = left(2) + np.sqrt(1.99) * np.quantile(np.r_[paces, -paces], np.linspace(0, 1, 999))
+    crps = np.abs(draws - left(3.99)).mean() - np.abs(draws - draws[:, None]).mean() / 2
+    assert naive["crps"].iloc[0] == pytest.approx(crps, rel=0.01)
+
+
+def test_a_value_between_the_forecasts_times_is_named():
+    data = pd.DataFrame({"y": left(TIMES)}, TIMES)
+    forecast = MaximumLikelihood(seed=1).fit(decay(data.iloc[:5])).forecast(days=3)
+    with pytest.raises(cm.CompartmentsError, match=r"their next is at t = 3\.99"):
+        forecast.score(data)
