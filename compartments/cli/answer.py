@@ -119,7 +119,10 @@ def _growth(fit: Fit, projection: Projection, rt: Floats) -> str | None:
     if implied := implied_growth(projection, rt):
         rates, verbs = implied.rates, ("rise", "fall", "may rise or fall")
         mean = f"{_number(implied.generation_time)} {unit}"
-        opening = f"At that Rt, and with a generation interval of {mean} on average, infections"
+        opening = (
+            f"At that Rt, with a generation interval of {mean} on average and no imported cases, "
+            "infections"
+        )
     elif growth := latest_growth(projection, _last_row(fit)):
         rates, verbs = growth.rates, ("rose", "fell", "may have been rising or falling")
         opening = (
@@ -148,23 +151,31 @@ def _forecast(fit: Fit, forecast: Forecast) -> Iterator[str]:
     for name, draws in forecast.reported().items():
         if not draws.sizes["time"]:
             continue
-        times, rows, period = draws.get_index("time"), 1, ""
-        if name in incidences and isinstance(times, pd.DatetimeIndex):
-            gaps = (times[-1] - times[-7:-1][::-1]).days.tolist()
-            if gaps == [1, 2, 3, 4, 5, 6] and incidences[name] == 1:
-                rows = 7  # one day's count may say more of its weekday than of the epidemic
-            days = rows * incidences[name]
-            period = {1: "", 7: "the week ending "}.get(days, f"the {days} days ending ")
-        if np.isfinite(last := draws.to_numpy()[:, -rows:].sum(axis=1)).all():
-            whole = np.all(last == np.round(last))
-            levels = np.quantile(last, _LEVELS, method="nearest" if whole else "linear")
-            value = _worded(fit, levels, kind="prediction interval", whole=bool(whole))
-            when = f"{period}{moment_text(times[-1])}"
-            said.append(f"The forecast of “{name}” for {when} is {value}.")
+        times, days, values = draws.get_index("time"), incidences.get(name), draws.to_numpy()
+        if not (value := _predicted(fit, values[:, -1])):
+            continue
+        if not isinstance(times, pd.DatetimeIndex) or days is None:
+            days, is_week = 1, False
+        else:
+            is_week = days == 1 and (times[-1] - times[-7:]).days.tolist() == [6, 5, 4, 3, 2, 1, 0]
+        period = {1: "", 7: "the week ending "}.get(days, f"the {days} days ending ")
+        sentence = f"The forecast of “{name}” for {period}{moment_text(times[-1])} is {value}."
+        # One day's count may say more of its weekday than of the epidemic.
+        if is_week and (total := _predicted(fit, values[:, -7:].sum(axis=1))):
+            sentence += f" Its values for the week ending then add up to {total}."
+        said.append(sentence)
     if rest := said[_MOST_COLUMNS:]:
         said[_MOST_COLUMNS:] = [f"The file forecast.csv has {len(rest)} more."]
     if said:
         yield " ".join([*said, *(x for x in forecast.notes if x.startswith("It is a scenario"))])
+
+
+def _predicted(fit: Fit, draws: Floats) -> str | None:
+    if not np.isfinite(draws).all():
+        return None
+    whole = bool(np.all(draws == np.round(draws)))
+    levels = np.quantile(draws, _LEVELS, method="nearest" if whole else "linear")
+    return _worded(fit, levels, kind="prediction interval", whole=whole)
 
 
 def _incidences(fit: Fit) -> dict[str, int]:

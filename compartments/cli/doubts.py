@@ -8,14 +8,12 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from compartments.data.repairs import looks_cumulative
 from compartments.results.fit import Fit
 from compartments.results.projection import Projection
 from compartments.results.scores import fitted_entries
 from compartments.support.errors import CompartmentsError, listing
 
 _PLACEHOLDER = re.compile(r"^\s*([\w.]+)\s*=.*# SET THIS", re.MULTILINE)
-_MANY_RISES = 15  # fewer may well be an epidemic's first growth
 _CORRELATED, _CERTAIN = 0.5, 3.3  # an autocorrelation, and its standard errors
 
 
@@ -34,11 +32,6 @@ def doubts_of(fit: Fit) -> list[str]:
     """Those of the reader, of the kind of data, and of the residuals."""
     found = [f"Reading the data: {x}" for x in fit.problem.data.attrs.get("doubts", [])]
     found += fit.problem.spec.fractional_counts
-    if rising := list(_never_falling(fit)):
-        found.append(
-            f"The values of {listing(rising)} never fall, as in a running total, but are fitted "
-            "as new counts. If they are totals, give cumulative = true under [data]."
-        )
     with suppress(CompartmentsError):  # the missing figure says why
         if fit.converged and (columns := list(_missed_for_long(fit))):
             found.append(
@@ -47,14 +40,6 @@ def doubts_of(fit: Fit) -> list[str]:
                 "at the figure, and let a parameter vary in time or fit a shorter period."
             )
     return found
-
-
-def _never_falling(fit: Fit) -> Iterator[str]:
-    spec = fit.problem.spec
-    for column in (column for series in spec.incidences for column in series.columns):
-        values = spec.observed[column].to_numpy()
-        if np.count_nonzero(np.diff(values)) >= _MANY_RISES and looks_cumulative(values):
-            yield column
 
 
 def _missed_for_long(fit: Fit) -> Iterator[str]:

@@ -18,6 +18,7 @@ import tomli_w
 from compartments.cli.analysis import Analysis
 from compartments.data.periods import label
 from compartments.data.read import read_counts, read_with_notes
+from compartments.data.repairs import looks_cumulative
 from compartments.support.errors import (
     CompartmentsError,
     CompartmentsWarning,
@@ -73,6 +74,12 @@ def analysis_for(file: Path, read: list[str], starter: str, folder: Path) -> tup
         raise CompartmentsError(
             f"{file}: its times look like years, and a starter needs days or weeks. Begin without "
             '--data, and give unit = "year" in analysis.toml. If they are days, count them from 1.'
+        )
+    is_total = any(word in column.casefold() for word in ("total", "cum"))
+    if is_total and "cumulative" not in options and looks_cumulative(cases.to_numpy()):
+        raise CompartmentsError(
+            f"{file}: {column!r} never falls, and is named as a running total. Say whether it is "
+            "one, with --read cumulative=true or --read cumulative=false."
         )
     weekday = dated and period == 1 and len(cases) >= 21
     population = 10 ** math.ceil(math.log10(10 * max(cases.sum(), 100)))

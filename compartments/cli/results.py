@@ -70,8 +70,13 @@ def results_of(
             files[name] = make_file()
         except CompartmentsError as error:
             left_out[name] = str(error)
+    answer, doubts = [], list(doubts)
+    try:
+        doubts += doubts_of(fit)
+        answer = findings(fit, ahead)
+    except Exception as error:  # hours of fitting must not be lost to a sentence
+        left_out["The answer in brief"] = str(error) or type(error).__name__
     omissions = [f"{name} was left out: {reason}" for name, reason in left_out.items()]
-    doubts, answer = [*doubts, *doubts_of(fit)], findings(fit, ahead)
     doubted = replace(fit, warnings=(*fit.warnings, *doubts)) if doubts else fit
     page = report(doubted, title, source, summary, files, omissions, ahead, answer)
     files["report.html"] = page.encode()

@@ -11,6 +11,7 @@ import sympy
 from compartments.diagram.axes import Axes, Cell, check_differs, entries
 from compartments.diagram.diagram import Diagram, element_name
 from compartments.diagram.flow import Amounts, End, Flow, unchecked
+from compartments.diagram.settings import sizeless
 from compartments.language import functions
 from compartments.language.expressions import as_expression, as_text, rebuild
 from compartments.language.functions import Expr
@@ -215,11 +216,11 @@ def flatten_values(
     {'beta[young]': 0.5, 'beta[old]': 0.5, 'I[young]': 0, 'I[old]': 3}
     """
     writer = CellWriter(diagram, {**(others or {}), **given}, named=False)
-    flat = {}
+    flat, parameters = {}, sizeless(diagram) if diagram.strata else set()
     for name, value in given.items():
         with located(f"the value of {name!r}"):
             axes = writer.of_name(name)
-            is_size = name in diagram.compartments and name not in diagram.settings
+            is_size = name in diagram.compartments and name not in parameters
             check_differs(name, writer.of_value(value), tuple(axes))
             for place, leaf in entries(diagram, value, 0 if is_size else None):
                 if is_size:

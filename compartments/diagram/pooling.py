@@ -4,6 +4,7 @@ import sympy
 
 from compartments.diagram.axes import Axes
 from compartments.diagram.diagram import Diagram
+from compartments.diagram.settings import sizeless
 from compartments.language import functions
 from compartments.language.expressions import names_in, rebuild
 from compartments.language.functions import Expr
@@ -13,8 +14,8 @@ class Pooler(Axes):
     def __init__(self, diagram: Diagram, axis: str) -> None:
         super().__init__(diagram)
         self.axis = axis
-        # A named flow stands for its past, in delayed(). A setting is no size to add up.
-        self.state = {*diagram.compartments, *diagram.named_flows}.difference(diagram.settings)
+        # A named flow stands for its past, in delayed().
+        self.state = {*diagram.compartments, *diagram.named_flows}.difference(sizeless(diagram))
 
     def compartments_in(self, node: Expr) -> set[str]:
         return set(names_in(self.diagram.expand(node))).intersection(self.state)

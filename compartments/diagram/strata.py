@@ -15,6 +15,7 @@ from compartments.diagram.diagram import Diagram, Matrix
 from compartments.diagram.flow import Flow
 from compartments.diagram.mixing import Mixer
 from compartments.diagram.reactions import in_parts
+from compartments.diagram.settings import sizeless
 from compartments.language.expressions import as_expression, as_text, check_name, names_in
 from compartments.language.interventions import Set
 from compartments.language.labels import by_label, has_labels
@@ -94,7 +95,10 @@ class Stratify:
         )
 
     def with_settings_that_follow(self, diagram: Diagram) -> "Stratify":
-        """It also divides each setting that a `Set` decides from the state of one stratum."""
+        """It also divides each setting that a `Set` decides from the state of one stratum.
+
+        Unless mixing is even, so is one that starts as a population, which each stratum needs.
+        """
         axes, chosen = Axes(self.with_axis(diagram)), set(self.compartments or ())
         more = {
             name
@@ -104,6 +108,11 @@ class Stratify:
             for text in (value, *event.conditions.values(), *event.instants.values())
             if name in diagram.settings and self.axis in axes.of(as_expression(f"({text})"))
         }
+        if self.mixing != "even":
+            populations = set(diagram.settings) - sizeless(diagram)
+            more |= {
+                x for x in populations if self.axis in axes.of_value(diagram.initial.get(x, 0))
+            }
         if more <= chosen:
             return self
         wider = replace(self, compartments=[x for x in diagram.compartments if x in chosen | more])
@@ -151,7 +160,8 @@ class Stratify:
             with located(flow.label):
                 flows.append(mixer.divided(flow))
         if self.movement is not None:
-            moving = (x for x in self.compartments or () if x not in diagram.settings)
+            fixed = sizeless(diagram)
+            moving = (x for x in self.compartments or () if x not in fixed)
             flows += [Flow(x, x, rate=1, across=f"{axis}_movement") for x in moving]
         initial = dict(diagram.initial)
         for name, size in initial.items():  # such as a constant that is the first N

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
 from compartments.data.files import open_plain_table
@@ -29,7 +30,7 @@ class TargetData:
     """
 
     def __init__(self, path: PathLike, target: str | None) -> None:
-        rows = _rows_of(Path(path).expanduser())
+        rows = _rows_of(Path(path).expanduser(), target)
         # read_counts takes the index for a column, and its time goes by the distinct cells.
         self._path, self._rows, names = path, rows.set_axis([0] * len(rows)), list(rows)
         self._dated_by = next((x for x in ("as_of", "reference_date") if x in names), None)
@@ -102,11 +103,11 @@ class TargetData:
             return read_counts(self._rows, as_of=as_of, **self._options)
 
 
-def _rows_of(path: Path) -> pd.DataFrame:
+def _rows_of(path: Path, target: str | None) -> pd.DataFrame:
     if not path.is_dir():
-        rows = _file_rows(path)
+        rows = _file_rows(path, target)
     elif files := sorted(x for x in path.rglob("[!.]*") if x.suffix in (".csv", ".parquet")):
-        parts = [_file_rows(file).assign(**_partition(file.relative_to(path))) for file in files]
+        parts = [_file_rows(x, target).assign(**_partition(x.relative_to(path))) for x in files]
         if len({frozenset(part) for part in parts}) > 1:
             raise CompartmentsError(
                 f"the files in {path} differ in their columns. Name one file, or a folder such as "
@@ -130,11 +131,16 @@ def _partition(file: Path) -> dict[str, str]:
     return {name.lower(): unquote(value) for name, value in pairs}
 
 
-def _file_rows(path: Path) -> pd.DataFrame:
+def _file_rows(path: Path, target: str | None) -> pd.DataFrame:
     """The values as numbers, and the other cells as they were written."""
     with located(str(path)):
         table, notes = open_plain_table(path), Notes()
-        columns = {name.lower(): table.column(name) for name in table.names}
+        names = {name.lower(): name for name in table.names}
+        if target and "target" in names:  # another target's values may be categories
+            targets = table.column(names["target"])
+            if target in (known := list(targets.values)):
+                table = table.take(np.flatnonzero(targets.codes == known.index(target)))
+        columns = {key: table.column(name) for key, name in names.items()}
         if not (values := next((x for x in _VALUES if x in columns), None)):
             raise CompartmentsError(f"it has none of the columns {listing(_VALUES)}. Rename one.")
         numbers = NumberReader(table, notes).read(columns[values], table)

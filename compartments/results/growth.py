@@ -8,16 +8,18 @@ from scipy import special
 
 from compartments.diagram.flatten import flatten
 from compartments.diagram.renewal import stand_ins
+from compartments.language.expressions import names_in
 from compartments.results.figures import series_of
 from compartments.results.projection import Projection
 from compartments.simulation.delays import weights_of
 from compartments.simulation.values import names_reached, symbols
 from compartments.spec import ProblemSpec
 from compartments.support.arrays import Floats
+from compartments.symbolic.arrows import Arrow
 from compartments.symbolic.roles import roles_of
 
 _NOISY_STEPS = 7  # over which growth is taken where a single step would say little
-_LONGEST_LAG, _LEAST_WEIGHT, _FASTEST = 1000, 1e-9, 30.0
+_LONGEST_LAG, _FASTEST = 2000, 30.0  # in steps, and for each step
 
 
 class Growth(NamedTuple):
@@ -45,7 +47,8 @@ def latest_growth(projection: Projection, row: int) -> Growth | None:
     spec, timeline = projection.spec, projection.scope.timeline
     if spec.process.states or spec.diagram.delayed_flows:
         return None
-    names = _infected_hosts(spec)
+    if not (names := _infected_hosts(spec)):
+        return None
     paths = projection.trajectories(by_step=True).sel(time=slice(timeline.later(row)))
     if (steps := min(_NOISY_STEPS if spec.process.is_random else 1, paths.sizes["time"] - 1)) < 1:
         return None
@@ -71,23 +74,33 @@ def _whole(name: str) -> str:
 
 
 def _infected_hosts(spec: ProblemSpec) -> list[str]:
-    """Those of one population, by preference the observed. Vectors and pathogens are no cases."""
+    """Without vectors and pathogens, which are no cases; none if they cannot be told apart."""
     diagram, roles = spec.diagram, roles_of(flatten(spec.diagram))
+    infected = set(map(_whole, roles.infected))
     moves = nx.Graph()
     moves.add_nodes_from(diagram.compartments)
     for arrow in roles.arrows:
         if arrow.donor and arrow.target:
             moves.add_edge(_whole(arrow.donor), _whole(arrow.target))
-    roots = [x for series in spec.series for x in (series.family, *symbols(series.transitions))]
-    seen = names_reached(roots, diagram, spec.values)
-    seen |= {flow.target or "" for name, flow in diagram.named_flows.items() if name in seen}
-    newly = {_whole(str(arrow.target)) for arrow in roles.infections if arrow.donor}
-    infected = set(map(_whole, roles.infected))
-    hosts = max(
-        nx.connected_components(moves),
-        key=lambda part: [bool(part & x) for x in (infected, newly, seen)],
-    )
-    return [name for name in roles.infected if _whole(name) in hosts]
+    groups = [part for part in nx.connected_components(moves) if part & infected]
+
+    def infections(part: set[str]) -> list[Arrow]:
+        return [x for x in roles.infections if _whole(str(x.target)) in part]
+
+    def infects_itself(part: set[str]) -> bool:
+        names = {_whole(name) for x in infections(part) for name in names_in(x.total)}
+        return bool(names & part & infected)
+
+    # Shedding uses up no susceptible.
+    groups = [part for part in groups if any(x.donor for x in infections(part))] or groups
+    if len(groups) > 1 and not all(map(infects_itself, groups)):
+        roots = [x for own in spec.series for x in (own.family, *symbols(own.transitions))]
+        seen = names_reached(roots, diagram, spec.values)
+        flows = [flow for name, flow in diagram.named_flows.items() if name in seen]
+        seen |= {end for flow in flows for end in (flow.source, flow.target) if end}
+        if len(groups := [part for part in groups if part & seen]) != 1:
+            return []
+    return [name for name in roles.infected if any(_whole(name) in part for part in groups)]
 
 
 def implied_growth(projection: Projection, rt: Floats) -> ImpliedGrowth | None:
@@ -106,14 +119,24 @@ def implied_growth(projection: Projection, rt: Floats) -> ImpliedGrowth | None:
     if variable.over.strata:
         return None
     (weights,) = scope.evaluate([variable], projection.points)
-    # Rounding error in the tail would outweigh all else in a decline.
-    weights = np.where(weights > _LEAST_WEIGHT, weights, 0.0)
+    if not np.all(weights.sum(axis=1) > 0.985):  # a list of weights may be 1% short
+        return None
+    # In a decline a long tail, as a lognormal's, leaves no steady rate: its cut would decide it.
+    rates, shorter = (_euler_lotka(rt, np.where(weights > x, weights, 0)) for x in (1e-9, 1e-5))
+    if np.median(np.abs(rates - shorter) - 0.1 * np.abs(rates)) > 0:
+        return None
+    step, lags = scope.timeline.step, np.maximum(np.arange(weights.shape[1]), 1)
+    mean = np.median(weights @ lags / weights.sum(axis=1))
+    return ImpliedGrowth(float(mean) * step, rates / step)
+
+
+def _euler_lotka(rt: Floats, weights: Floats) -> Floats:
+    """The rate for each step at which Rt * sum(weight * exp(-rate * lag)) = 1, by bisection."""
     weights = weights[:, : np.flatnonzero(weights.any(axis=0))[-1] + 1]
     weights = weights / weights.sum(axis=1, keepdims=True)
     lags = np.maximum(np.arange(weights.shape[1]), 1)  # nothing acts within its own row
     rates, width = np.zeros(len(rt)), _FASTEST
-    while (width := width / 2) > 1e-12:  # bisection of Rt * sum(weight * exp(-rate * lag)) = 1
+    while (width := width / 2) > 1e-10:
         excess = np.log(rt) + special.logsumexp(-rates[:, None] * lags, axis=1, b=weights)
         rates += width * np.sign(excess)
-    step = scope.timeline.step
-    return ImpliedGrowth(float(np.median(weights @ lags)) * step, rates / step)
+    return rates

@@ -19,6 +19,7 @@ from compartments.diagram.axes import (
 )
 from compartments.diagram.diagram import Diagram
 from compartments.diagram.flatten import check_size
+from compartments.diagram.settings import sizeless
 from compartments.language.calendar import Timeline
 from compartments.language.distribution import Distribution
 from compartments.language.expressions import as_expression
@@ -281,7 +282,8 @@ class _Start(Environment):
             axes, given = scope.axes.of_name(name), scope.axes.of_value(value)
             check_differs(name, given, axes)
             quick = given == axes and as_array(scope.diagram, value)
-            is_size = name not in scope.diagram.settings
+            is_setting = bool(axes) and name in scope.diagram.settings
+            is_size = not (is_setting and name in sizeless(scope.diagram))
             parts = [] if quick else list(entries(scope.diagram, value, 0 if is_size else None))
             for cell, leaf in parts:
                 if is_size and not isinstance(leaf, Distribution | Pooled):

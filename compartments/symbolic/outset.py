@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import sympy
 
-from compartments.diagram.diagram import Diagram
+from compartments.diagram.diagram import Diagram, element_name
+from compartments.diagram.flatten import flat_outline, flatten_values
 from compartments.language.conditions import choice
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import (
@@ -43,6 +45,8 @@ def outset(
     if not (diagram.initial or diagram.signed):
         return Outset(diagram, initial and _resolved(diagram, initial), disease_free)
     state = _resolved(diagram, {**diagram.initial, **(initial or {})})
+    if diagram.strata:
+        state |= dict(_settings_by_label(diagram, state))
     if diagram.initial and diagram.interventions:
         state |= _set_at_start(diagram, state)
     if disease_free is not None:
@@ -76,6 +80,20 @@ def with_settings(diagram: Diagram, defaults: Given) -> Diagram:
     if plain:
         vars(diagram)["_with_settings"] = (dict(diagram.defaults), defaults), found
     return found
+
+
+def _settings_by_label(diagram: Diagram, state: Given) -> Iterator[tuple[str, Any]]:
+    """Each that is a formula in stratified compartments, with their sizes put in."""
+    for name in diagram.settings:
+        value = state.get(name)
+        if is_formula(value) and set(names_in(as_expression(value))) & {*diagram.compartments}:
+            flat = _resolved(flat_outline(diagram), flatten_values(diagram, state))
+            top: dict[str, Any] = {}
+            for cell in diagram.cells(diagram.axes_of(name)):
+                *outer, last = name, *cell
+                level = reduce(lambda table, label: table.setdefault(label, {}), outer, top)
+                level[last] = flat[element_name(name, cell)]
+            yield name, top[name]
 
 
 def _set_at_start(diagram: Diagram, state: Given) -> Iterator[tuple[str, str]]:

@@ -129,6 +129,38 @@ def test_a_pathogen_in_the_water_is_not_counted_among_the_infected(observed):
     assert numbers(growth, "halving time of") == list(np.log(2) / [0.5, 0.55, 0.45])
 
 
+@pytest.mark.parametrize(
+    ("forces", "observed", "counted"),
+    [(("A", "B"), "A + B", "(A + B)"), (("A + B", "A + B"), "A", "(A + B)"),
+     (("B", "A"), "B", "(B)"), (("B", "A"), "death", "(B)"), (("B", "A"), "A + B", None)],
+)  # fmt: skip
+def test_groups_of_hosts_are_added_up_and_vectors_are_not(forces, observed, counted):
+    flows = [
+        cm.Flow("U", "A", rate=f"beta * ({forces[0]}) / 1e9"), cm.Flow("A", None, rate="gamma"),
+        cm.Flow("S", "B", rate=f"beta * ({forces[1]}) / 1e9"),
+        cm.Flow("B", None, rate="gamma", name="death"),
+    ]  # fmt: skip
+    fit = fit_of(
+        cm.Model(["U", "A", "S", "B"], flows), initial={"U": 1e9, "S": 1e9, "A": 5, "B": 5},
+        observations=[cm.Observe("y", cm.Poisson(observed))],
+    )  # fmt: skip
+    said = " ".join(findings(fit, None))
+    assert f"infected {counted}" in said if counted else "doubling" not in said
+
+
+@pytest.mark.parametrize(
+    "generation", [cm.Gamma(2, 0.001), [0] * 2500 + [1], cm.LogNormal(1.4, 0.8)], ids=range(3)
+)
+def test_no_growth_is_implied_where_a_cut_in_the_generation_interval_would_decide(generation):
+    flow = cm.Flow(None, "I", total="beta * delayed(infection, generation)", name="infection")
+    fit = fit_of(
+        cm.Model(["I"], [flow]), beta=0.4, parameters={"seed": 10}, method="difference",
+        initial={"infection": "seed"}, delays={"generation": generation},
+    )  # fmt: skip
+    (rt,) = findings(fit, None)
+    assert numbers(rt, "Rt, is") == [0.4, 0.35, 0.45]
+
+
 def test_the_latest_rt_is_that_of_the_last_value_and_not_of_empty_rows():
     fit = fit_of(values=[10] * 4 + [np.nan] * 6, interventions=[cm.Scale("beta", 0.25, start=6)])
     _, rt, growth = findings(fit, None)
@@ -149,6 +181,7 @@ def test_incidence_is_forecast_for_a_whole_week(spacing, days, rows):
     forecast = fit.forecast(days=days, process=False)
     week = forecast["y"][:, -rows:].sum("time").quantile([0.5, 0.025, 0.975], method="nearest")
     ending = f"for the week ending {times[-1] + pd.Timedelta(days=days):%Y-%m-%d} is"
+    ending = ending if rows == 1 else "the week ending then add up to"
     assert numbers(findings(fit, forecast)[-1].replace(",", ""), ending) == list(week.to_numpy())
 
 

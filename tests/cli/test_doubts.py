@@ -40,7 +40,6 @@ def write_counts(folder, values):
         (STEADY, "", None),
         (STEADY, "  # SET THIS: from a survey", "'share' are placeholders"),
         (STEADY / 7, "", "not whole numbers"),
-        (STEADY.cumsum(), "", "never fall"),
         (np.where(np.arange(40) == 20, 5000, STEADY), "", "Reading the data"),
         (WAVES, "", "for long stretches"),
     ],
@@ -59,10 +58,27 @@ def test_a_doubt_reaches_the_terminal_the_record_and_the_top_of_the_report(
         assert said in printed and said in " ".join(warnings) and said in opening
 
 
-def test_years_are_not_taken_for_days(tmp_path):
-    pd.DataFrame({"year": range(2005, 2019), "cases": STEADY[:14]}).to_csv(
-        tmp_path / "y.csv", index=False
-    )
+@pytest.mark.parametrize(
+    ("columns", "said"),
+    [
+        ({"year": range(2005, 2019), "cases": STEADY[:14]}, "look like years"),
+        ({"day": range(40), "total_cases": STEADY.cumsum()}, "cumulative=true"),
+    ],
+)
+def test_years_and_running_totals_are_not_taken_for_daily_counts(columns, said, tmp_path):
+    pd.DataFrame(columns).to_csv(tmp_path / "y.csv", index=False)
     arguments = ["new", str(tmp_path / "out"), "--data", str(tmp_path / "y.csv")]
-    assert "look like years" in str(CliRunner().invoke(build_app(), arguments).exception)
+    assert said in str(CliRunner().invoke(build_app(), arguments).exception)
     assert not (tmp_path / "out").exists()
+    if "day" in columns:
+        assert (
+            not CliRunner().invoke(build_app(), [*arguments, "--read=cumulative=false"]).exit_code
+        )
+
+
+def test_a_fault_in_the_answer_does_not_cost_the_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("compartments.cli.results.findings", lambda *_: [][0])
+    write_counts(tmp_path, STEADY)
+    (tmp_path / "a.toml").write_text(ANALYSIS.format(mark=""))
+    printed = CliRunner().invoke(build_app(), ["fit", str(tmp_path / "a.toml")]).stdout
+    assert "answer in brief was left out" in printed and (tmp_path / "results" / "fit.nc").exists()

@@ -176,10 +176,10 @@ MIXINGS = [
 BY_AGE = {"S": {"young": 4000, "old": 1000}, "I": {"young": 20}}
 
 
-def saturating(*settings, **values):
+def crowded(*settings, **values):
     """An SIR in which the `settings` are signed compartments, and the other values parameters."""
-    values = {"beta": 0.6, "half": 500} | values
-    flows = [cm.Flow("S", "I", rate="beta * I / N"), cm.Flow("I", "R", rate="150 / (half + I)")]
+    values = {"beta": 0.6, "gamma": 0.2} | values
+    flows = [cm.Flow("S", "I", rate="beta * I / N"), cm.Flow("I", "R", rate="gamma + 0.5 * I / N")]
     initial = {name: values.pop(name) for name in settings}
     return cm.Model(
         ["S", "I", "R", *settings], flows, definitions={"N": "S + I + R"}, parameters=values,
@@ -188,10 +188,10 @@ def saturating(*settings, **values):
 
 
 @pytest.mark.parametrize("options", MIXINGS)
-@pytest.mark.parametrize("divided", [[], ["beta"], ["beta", "half"]])
+@pytest.mark.parametrize("divided", [[], ["beta"], ["beta", "gamma"]])
 def test_a_setting_is_stratified_as_a_parameter_is(options, divided):
-    plain = saturating().stratify("age", AGES, differ=divided, **options)
-    model = saturating("beta", "half").stratify(
+    plain = crowded().stratify("age", AGES, differ=divided, **options)
+    model = crowded("beta", "gamma").stratify(
         "age", AGES, compartments=["S", "I", "R", *divided], **options
     )
     runs = [x.simulate(initial=BY_AGE, end=30, **NUMPY)["R"] for x in (model, plain)]
@@ -212,3 +212,27 @@ def test_a_trigger_from_sbml_acts_in_each_stratum_as_the_original_does(options, 
     runs = [x.simulate(values, initial=BY_AGE, end=40, **NUMPY) for x in (read, own)]
     np.testing.assert_allclose(runs[0]["R"], runs[1]["R"], rtol=1e-5)
     assert np.ptp(runs[0]["scale1_active"].to_numpy(), axis=1).any()
+
+
+@pytest.mark.parametrize("rate", ["beta * I / N0", "beta * I / (N0 - R)"])
+@pytest.mark.parametrize("reset", [[], [cm.Set({"N0": "S + I + R"}, at=10)]])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"compartments": ["S", "I", "R", "N0"]},
+        {"mixing": "separate"},
+        {"mixing": dict.fromkeys(AGES, dict.fromkeys(AGES, 0.5))},
+    ],
+)
+def test_with_a_setting_that_is_the_population_two_halves_make_the_whole(rate, reset, options):
+    model = cm.Model(
+        ["S", "I", "R", "N0"], [cm.Flow("S", "I", rate=rate), cm.Flow("I", "R", rate=0.2)],
+        parameters={"beta": 0.5}, signed=["N0"], initial={"N0": "S + I + R"},
+    ).with_interventions(reset)  # fmt: skip
+    whole = model.simulate(initial={"S": 9990, "I": 10}, end=30, **NUMPY)["R"]
+    halves = {"S": dict.fromkeys(AGES, 4995), "I": dict.fromkeys(AGES, 5)}
+    divided = model.stratify("age", AGES, **options)
+    parts = divided.simulate(initial=halves, end=30, **NUMPY)["R"]
+    np.testing.assert_allclose(parts.sum("age"), whole, rtol=1e-6)
+    assert divided.r0_value(initial=halves) == pytest.approx(2.5)

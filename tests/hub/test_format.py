@@ -256,3 +256,11 @@ def test_each_form_of_target_data_is_read_once(form, tmp_path):
     path.rename(tmp_path / "gone")
     assert truth.latest()["01"].tolist() == [5, 8, 9]
     assert truth.before(FIRST + 2 * WEEK)["01"].tolist() == [5, 6]
+
+
+def test_another_targets_values_need_not_be_numbers(tmp_path):
+    rows = [
+        f"{day},01,{x}" for day in ("2024-01-06", "2024-01-13") for x in ("cases,7", "trend,up")
+    ]
+    (tmp_path / "truth.csv").write_text("\n".join(["date,location,target,value", *rows]))
+    assert target_data.TargetData("truth.csv", "cases").latest()["01"].tolist() == [7, 7]
