@@ -52,14 +52,17 @@ def groups(count, *, travel):
     return cm.Model(names, flows, definitions=totals)
 
 
+def labels(letter, count):
+    return [f"{letter}{k}" for k in range(count)]
+
+
+def square(names):
+    shares = np.random.default_rng(0).dirichlet(np.ones(len(names)), len(names))
+    return pd.DataFrame(shares, names, names)
+
+
 def stratified(rng):
     """A label, a model, its values and its initial state."""
-
-    def labels(letter, count):
-        return [f"{letter}{k}" for k in range(count)]
-
-    def square(names):
-        return pd.DataFrame(rng.dirichlet(np.ones(len(names)), len(names)), names, names)
 
     def onward(names, rate):
         return {a: {b: rate} for a, b in pairwise(names)}
@@ -105,6 +108,24 @@ def published():
         yield seconds(model.r0, initial=initial), entry["name"]
 
 
+def seasons_and_outbreaks():
+    values = {"beta": "0.3 * (1 + 0.8 * cos(2 * pi * t / 365))", "sigma": 0.2, "gamma": 0.1}
+    seir.r0_value(values, period=365)  # imports scipy's solvers
+    yield "periodic SEIR", seconds(seir.r0_value, values, period=365)
+    ages = labels("a", 16)
+    model = seir.stratify("age", ages, mixing=square(ages))
+    people = {"S": dict.fromkeys(ages, 1e6)}
+    yield "periodic SEIR, 16 ages", seconds(model.r0_value, values, initial=people, period=365)
+    for count in (12, 50):
+        regions = labels("r", count)
+        whole = model.stratify(
+            "region", regions, mixing="separate", movement=0.01 * square(regions)
+        )
+        initial = {"S": pd.DataFrame(1e6, ages, regions), "I": {ages[0]: {regions[0]: 1}}}
+        spent = seconds(whole.outbreak_probability, values | {"beta": 0.3}, initial=initial)
+        yield f"outbreak probability, 16 ages, {count} regions with travel", spent
+
+
 def main():
     warnings.simplefilter("ignore", cm.CompartmentsWarning)
     rng = np.random.default_rng(0)
@@ -128,6 +149,8 @@ def main():
         print(line + (f", formula {seconds(model.r0):.2f} s" if formula else ""))
     for label, model, given, initial in stratified(rng):
         print(f"{label}: {seconds(model.r0_value, given, initial=initial):.2f} s")
+    for label, spent in seasons_and_outbreaks():
+        print(f"{label}: {spent:.2f} s")
 
 
 if __name__ == "__main__":

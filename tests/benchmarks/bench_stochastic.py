@@ -79,8 +79,8 @@ def timed(function):
 if __name__ == "__main__":
     ours(1)
     runs = {"numpy": with_numpy, "all cores": ours, "one thread": on_one_thread}
-    rounds = [[timed(run) for run in runs.values()] for _ in range(3)]
-    best = np.min(rounds, axis=0)
+    # Each thrice in a row, since the run after numpy's pays for fresh pages of memory.
+    best = np.min([[timed(run) for _ in range(3)] for run in runs.values()], axis=1)
     for name, (wall, processor, deaths) in zip(runs, best, strict=True):
         print(
             f"{name}: {wall:.2f} s ({best[0, 0] / wall:.1f} times as fast), processor "

@@ -133,7 +133,8 @@ def main():
     print(f"nutpie on our kernel, sampling only: {rate:.0f} a second")
     NUTS(seed=1, steps=2000).fit(problem)
     seconds, fit = timed(lambda: NUTS(seed=1, steps=2000).fit(problem))
-    print(f"NUTS, fitting again: {fit.summary('beta', 'r')['ess'].min() / seconds:.0f} a second")
+    rate = fit.summary("beta", "r")["ess"].min() / seconds
+    print(f"NUTS, fitting again: {seconds:.2f} s, {rate:.0f} a second")
     print(f"MaximumLikelihood: {timed(lambda: MaximumLikelihood(seed=1).fit(problem))[0]:.2f} s")
 
 
