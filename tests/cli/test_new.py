@@ -132,6 +132,8 @@ def test_a_starter_finds_what_was_simulated(command, name):
 def test_an_analysis_of_ones_own_file_finds_what_was_simulated(command, starter, rows):
     truth.tables()["incidence"].set_index("date").resample(rows).sum().to_csv("my.csv")
     assert command("new", "mine", "--data", "my.csv", "--starter", starter)[0] == 0
+    analysis = Path("mine/analysis.toml")  # its placeholders are what was simulated
+    analysis.write_text(analysis.read_text().replace("# SET THIS", "#"))
     assert command("fit", "mine/analysis.toml")[0] == 0
     check_results("mine/results", {"R0": 1.8} if starter == "incidence" else {})
     rt = pd.read_csv("mine/results/reproduction.csv")

@@ -35,7 +35,8 @@ def test_every_town_is_near_its_published_likelihood(example):
     found = {}
     for town in example["published"].index:
         problem = example["problem_of"](town)
-        runs = [problem.filter({}, particles=10_000, seed=x).log_likelihood for x in range(1, 5)]
+        # With 10,000 the filter collapses in Birmingham, and single runs are up to 9 too low.
+        runs = [problem.filter({}, particles=40_000, seed=x).log_likelihood for x in range(1, 5)]
         found[town] = special.logsumexp(runs) - np.log(len(runs))
     gaps = pd.Series(found) - example["published"]["loglik"]
     assert len(gaps) == 20 and gaps.abs().max() < 5, gaps
