@@ -54,7 +54,7 @@ def without_placeholders(times: Times) -> Times:
     first = np.isin(times, np.array(_DAYS_0, dtype="M8[D]"))
     real = times[~first & ~np.isnat(times)]
     far = first & (times < real.min() - np.timedelta64(3650, "D")) if len(real) else first & False
-    return np.where(far, np.datetime64("NaT"), times)
+    return np.where(far, np.datetime64("NaT", "D"), times)
 
 
 def says_unknown(cell: Cell) -> bool:

@@ -132,7 +132,8 @@ class Versions:
         steps = np.arange(1, int(size + 1e-9) + 1)
         last = labels.to_numpy()[-1]
         if period is None:
-            ends = (last.astype("M8[M]") + steps + 1).astype("M8[D]") - np.timedelta64(1, "D")
+            months = last.astype("M8[M]") + (steps + 1).astype("m8[M]")
+            ends = months.astype("M8[D]") - np.timedelta64(1, "D")
             return pd.Index(ends[as_days(ends) <= self.day].astype(last.dtype))
         if self.published.of_dates:
             return pd.Index(last + (steps * period).astype("m8[D]"))

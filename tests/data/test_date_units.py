@@ -23,7 +23,7 @@ def days(frame):
 def test_options_take_dates_of_any_century(year):
     dates = weeks(year)
     table = pd.DataFrame({"date": dates.astype(str), "cases": CASES})
-    assert days(cm.read_counts(table, dated="start")) == (dates + 6).tolist()
+    assert days(cm.read_counts(table, dated="start")) == (dates + np.timedelta64(6, "D")).tolist()
     cut = cm.read_counts(table, since=str(dates[1]), until=str(dates[3]))
     assert days(cut) == dates[1:4].tolist()
     versions = pd.concat(

@@ -147,6 +147,7 @@ def test_a_fit_with_draws_that_rule_out_a_value_comes_last_and_spoils_no_other()
     assert table["difference"].to_dict() == {"normal": 0, "bounded": -np.inf}
 
 
+@pytest.mark.slow
 def test_the_limit_of_pareto_k_falls_with_the_draws_as_in_arviz():
     az = pytest.importorskip("arviz")
     data = pd.DataFrame({"y": np.linspace(-2, 8, 60)}, range(1, 61))
