@@ -27,7 +27,8 @@ def test_options_take_dates_of_any_century(year):
     cut = cm.read_counts(table, since=str(dates[1]), until=str(dates[3]))
     assert days(cut) == dates[1:4].tolist()
     versions = pd.concat(
-        table.assign(other=(dates + lag).astype(str), cases=np.add(CASES, lag)) for lag in (0, 7)
+        table.assign(other=(dates + np.timedelta64(lag, "D")).astype(str), cases=np.add(CASES, lag))
+        for lag in (0, 7)
     )
     known = cm.read_counts(versions.reset_index(drop=True), as_of=str(dates[3]))
     assert known["cases"].tolist() == [10, 15, 27, 45]
