@@ -93,8 +93,13 @@ def as_array(diagram: Diagram, value: Any) -> tuple[tuple[str, ...], Floats] | N
 
 def nested(diagram: Diagram, value: Any, fill: Any = None) -> Any:
     """A value by label as plain, complete mappings. Any other value is left as it is."""
+    return from_entries(entries(diagram, value, fill))
+
+
+def from_entries(parts: Iterable[tuple[Cell, Any]]) -> Any:
+    """The reverse of `entries`: nested mappings, or the value itself if it has no labels."""
     top: dict[str, Any] = {}
-    for cell, leaf in entries(diagram, value, fill):
+    for cell, leaf in parts:
         *outer, last = ["", *cell.values()]
         level = top
         for label in outer:

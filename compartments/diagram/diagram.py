@@ -49,6 +49,11 @@ def element_name(name: str, labels: Iterable[str]) -> str:
     return f"{name}[{inside}]" if (inside := ",".join(labels)) else name
 
 
+def without_labels(element: str) -> str:
+    """The reverse of `element_name`: I for I[old]."""
+    return element.partition("[")[0]
+
+
 @dataclass(frozen=True)
 class Diagram:
     """Build one with `checks.declare`, which checks it."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
-from compartments.exchange.sbml.mathml import bounded, formula
+from compartments.exchange.sbml.mathml import UNARY, bounded, formula
 from compartments.language.functions import ACROSS, WRITTEN, Expr, Function
 from compartments.language.parser import parse_expression
 from compartments.support import limits
@@ -17,25 +17,14 @@ _TOKEN = re.compile(r"\s*(`[^`]*`|[\d.]+[eE][+-]?\d+|[\w.]+|&&|\|\||\*\*|[<>=!]=
 _WORDS = {"true": "1", "false": "0", "pi": "`pi`", "**": "^"}
 _JUNCTIONS = {"&&": "and", "||": "or"}
 _COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
-_ARCSIN = "2 * atan(a / (1 + sqrt(1 - a^2)))"
-_TEXTS = {
-    "sin": "sin(a)", "cos": "cos(a)", "tan": "sin(a) / cos(a)",
-    "sinh": "(exp(a) - exp(-a)) / 2", "cosh": "(exp(a) + exp(-a)) / 2", "tanh": "tanh(a)",
-    "arcsin": _ARCSIN, "arccos": f"PI / 2 - {_ARCSIN}", "arctan": "atan(a)",
+_ANGULAR = re.compile(r"(ARC)?(SIN|COS|TAN|SEC|CSC|COT)H?")
+_ARCSINH = "where({x} < 0, -1, 1) * log(where({x} < 0, -{x}, {x}) + sqrt({x}^2 + 1))"
+_TEXTS = {name.lower(): text for name, text in UNARY.items() if _ANGULAR.fullmatch(name)} | {
     # Below 0 the usual sum would cancel.
-    "arcsinh": "where(a < 0, -1, 1) * log(where(a < 0, -a, a) + sqrt(a^2 + 1))",
-    "arccosh": "log(a + sqrt(a^2 - 1))", "arctanh": "log((1 + a) / (1 - a)) / 2",
+    "arcsinh": _ARCSINH.format(x="a"), "arccsch": _ARCSINH.format(x="(1 / a)"),
     "log10": f"log(a) / {math.log(10)!r}", "log2": f"log(a) / {math.log(2)!r}",
     "sign": "(a > 0) - (a < 0)",
 }  # fmt: skip
-_RECIPROCALS = {
-    "csc": "sin", "sec": "cos", "cot": "tan", "csch": "sinh", "sech": "cosh", "coth": "tanh",
-}  # fmt: skip
-_TEXTS |= {name: f"1 / ({_TEXTS[of]})" for name, of in _RECIPROCALS.items()}
-_TEXTS |= {
-    f"arc{name}": re.sub(r"\ba\b", "(1 / a)", _TEXTS[f"arc{of}"])
-    for name, of in _RECIPROCALS.items()
-}
 
 
 def _written_as(text: str, *arguments: Expr) -> Expr:

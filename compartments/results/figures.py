@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartments.diagram.diagram import without_labels
 from compartments.results.draws import Draws
 from compartments.results.modes import Modes
 from compartments.results.nowcast import nowcast
@@ -21,7 +22,7 @@ _RECENT = 35  # the rows that a nowcast shows
 
 def whole_name(name: str, known: Container[Any]) -> str:
     """The series that a user means by a name, which may pick one of its strata: I for I[old]."""
-    return name if name in known else name.partition("[")[0]
+    return name if name in known else without_labels(name)
 
 
 def series_of(dataset: xr.Dataset, names: Iterable[str]) -> dict[str, xr.DataArray]:

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 from scipy import special
 
+from compartments.diagram.diagram import without_labels
 from compartments.diagram.flatten import flatten
 from compartments.diagram.renewal import stand_ins
 from compartments.language.expressions import names_in
@@ -60,7 +61,7 @@ def latest_growth(projection: Projection, row: int) -> Growth | None:
         if at is not None and first < timeline.first_row_governed(at) <= last:
             return None
     totals = np.sum([x.to_numpy() for x in series_of(ends, names).values()], axis=0)
-    wholes = list(dict.fromkeys(map(_whole, names)))
+    wholes = list(dict.fromkeys(map(without_labels, names)))
     # What is left of an epidemic that is long over is only the solver's error.
     if not np.all(totals > 1e-6 * max(float(paths[name].max()) for name in wholes)):
         return None
@@ -69,26 +70,22 @@ def latest_growth(projection: Projection, row: int) -> Growth | None:
     )
 
 
-def _whole(name: str) -> str:
-    return name.partition("[")[0]
-
-
 def _infected_hosts(spec: ProblemSpec) -> list[str]:
     """Without vectors and pathogens, which are no cases; none if they cannot be told apart."""
     diagram, roles = spec.diagram, roles_of(flatten(spec.diagram))
-    infected = set(map(_whole, roles.infected))
+    infected = set(map(without_labels, roles.infected))
     moves = nx.Graph()
     moves.add_nodes_from(diagram.compartments)
     for arrow in roles.arrows:
         if arrow.donor and arrow.target:
-            moves.add_edge(_whole(arrow.donor), _whole(arrow.target))
+            moves.add_edge(without_labels(arrow.donor), without_labels(arrow.target))
     groups = [part for part in nx.connected_components(moves) if part & infected]
 
     def infections(part: set[str]) -> list[Arrow]:
-        return [x for x in roles.infections if _whole(str(x.target)) in part]
+        return [x for x in roles.infections if without_labels(str(x.target)) in part]
 
     def infects_itself(part: set[str]) -> bool:
-        names = {_whole(name) for x in infections(part) for name in names_in(x.total)}
+        names = {without_labels(name) for x in infections(part) for name in names_in(x.total)}
         return bool(names & part & infected)
 
     # Shedding uses up no susceptible.
@@ -100,7 +97,7 @@ def _infected_hosts(spec: ProblemSpec) -> list[str]:
         seen |= {end for flow in flows for end in (flow.source, flow.target) if end}
         if len(groups := [part for part in groups if part & seen]) != 1:
             return []
-    return [name for name in roles.infected if any(_whole(name) in part for part in groups)]
+    return [name for name in roles.infected if any(without_labels(name) in part for part in groups)]
 
 
 def implied_growth(projection: Projection, rt: Floats) -> ImpliedGrowth | None:
@@ -113,7 +110,7 @@ def implied_growth(projection: Projection, rt: Floats) -> ImpliedGrowth | None:
     if len(calls) != 1 or not np.all(rt > 0):
         return None
     ((call, stand_in),) = calls.items()
-    if set(map(_whole, roles_of(flatten(diagram)).infected)) != {stand_in}:
+    if set(map(without_labels, roles_of(flatten(diagram)).infected)) != {stand_in}:
         return None
     variable = weights_of(scope, call.args[1].name, _LONGEST_LAG)
     if variable.over.strata:

@@ -11,15 +11,19 @@ from functools import cache
 from typing import Any
 
 
-def progress_bar(label: str, total: int | None, *, unit: str = "step", show: bool = True) -> Any:
-    with warnings.catch_warnings():
+@cache
+def _tqdm_auto() -> Any:
+    with warnings.catch_warnings():  # only once, since it is not safe among threads
         # A notebook without ipywidgets gets a bar of text, which needs no warning.
         warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
+        from tqdm import auto
+    return auto
 
+
+def progress_bar(label: str, total: int | None, *, unit: str = "step", show: bool = True) -> Any:
     # A log file gets an update every few seconds rather than several a second.
     interval = 0.2 if sys.stderr.isatty() else 10.0
-    return tqdm(
+    return _tqdm_auto().tqdm(
         desc=label, total=total, unit=unit, disable=not show, delay=max(interval, 1.5),
         mininterval=interval, leave=False,
     )  # fmt: skip

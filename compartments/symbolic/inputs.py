@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from compartments.diagram.diagram import Diagram, element_name
+from compartments.diagram.diagram import Diagram, element_name, without_labels
 from compartments.diagram.flatten import flat_outline, flatten, flatten_values
 from compartments.language.evaluate import evaluate
 from compartments.language.expressions import as_expression, as_text, dependency_order, names_in
@@ -118,7 +118,7 @@ def parameter_values(diagram: Diagram, values: Given | None) -> Point:
                 point[name] = _numbers(value)
     needs = {name: names_in(formula) for name, formula in formulas.items()}
     order, wanted = dependency_order(needs), set(diagram.parameters)
-    own = {x.partition("[")[0] for x in (*diagram.compartments, *diagram.definitions) if formulas}
+    own = {without_labels(x) for x in (*diagram.compartments, *diagram.definitions) if formulas}
     for name in reversed(order):
         if name in wanted:
             wanted.update(needs[name])
@@ -127,7 +127,7 @@ def parameter_values(diagram: Diagram, values: Given | None) -> Point:
         if name in wanted or all(used in point for used in needs[name]):
             with located(f"parameter {name!r}"):
                 for used in (x for x in needs[name] if x not in point):
-                    if used.partition("[")[0] in own:
+                    if without_labels(used) in own:
                         raise CompartmentsError(
                             f"it depends on the model's {used!r}, but must be a constant here. "
                             "Give it a number, or make it one of the model's definitions."

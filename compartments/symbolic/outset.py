@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import sympy
 
+from compartments.diagram.axes import from_entries
 from compartments.diagram.diagram import Diagram, element_name
 from compartments.diagram.flatten import flat_outline, flatten_values
 from compartments.language.conditions import choice
@@ -84,16 +84,13 @@ def with_settings(diagram: Diagram, defaults: Given) -> Diagram:
 
 def _settings_by_label(diagram: Diagram, state: Given) -> Iterator[tuple[str, Any]]:
     """Each that is a formula in stratified compartments, with their sizes put in."""
-    for name in diagram.settings:
-        value = state.get(name)
-        if is_formula(value) and set(names_in(as_expression(value))) & {*diagram.compartments}:
-            flat = _resolved(flat_outline(diagram), flatten_values(diagram, state))
-            top: dict[str, Any] = {}
-            for cell in diagram.cells(diagram.axes_of(name)):
-                *outer, last = name, *cell
-                level = reduce(lambda table, label: table.setdefault(label, {}), outer, top)
-                level[last] = flat[element_name(name, cell)]
-            yield name, top[name]
+    formulas = {x: as_expression(state[x]) for x in diagram.settings if is_formula(state.get(x))}
+    names = [x for x, value in formulas.items() if {*names_in(value)} & {*diagram.compartments}]
+    flat = _resolved(flat_outline(diagram), flatten_values(diagram, state)) if names else {}
+    for name in names:
+        axes = diagram.axes_of(name)
+        cells = (dict(zip(axes, labels, strict=True)) for labels in diagram.cells(axes))
+        yield name, from_entries((x, flat[element_name(name, x.values())]) for x in cells)
 
 
 def _set_at_start(diagram: Diagram, state: Given) -> Iterator[tuple[str, str]]:

@@ -31,7 +31,7 @@ _FACTORIAL = (
 
 # By the name of libsbml's type of node. The parser's guards then hold for each operation.
 # fmt: off
-_UNARY = {
+UNARY = {
     "ABS": "abs(a)", "EXP": "exp(a)", "LN": "log(a)", "FLOOR": "floor(a)", "CEILING": "-floor(-a)",
     "FACTORIAL": _FACTORIAL, "NOT": "(not a)", "MINUS": "-a",
     "SIN": "sin(a)", "COS": "cos(a)", "TAN": "sin(a) / cos(a)",
@@ -151,7 +151,7 @@ class MathReader:
             if len(operands) < 2 and neutral is not None:  # so that and(5) is 1
                 operands.append(sympy.Integer(neutral))
             return joined(template, operands)
-        if text := {1: _UNARY, 2: _BINARY}.get(len(operands), {}).get(kind):
+        if text := {1: UNARY, 2: _BINARY}.get(len(operands), {}).get(kind):
             return formula(text, *operands)
         raise unsupported(
             f"the MathML function {shorten(node.getName() or kind.lower())} with "

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from compartments.diagram.axes import Cell, entries
+from compartments.diagram.axes import Cell, entries, from_entries
 from compartments.diagram.diagram import Diagram, Event
 from compartments.diagram.flatten import CellWriter, flatten_values
 from compartments.diagram.flow import Flow
@@ -93,14 +93,7 @@ def _as_formula(diagram: Diagram, value: Any) -> Any:
         raise CompartmentsError(
             f"SBML cannot say {shorten(value)}. Give a number, an expression or a Piecewise."
         )
-    nested: dict[str, Any] = {}
-    for cell, leaf in parts:
-        *outer, last = cell.values()
-        level = nested
-        for label in outer:
-            level = level.setdefault(label, {})
-        level[last] = _as_formula(diagram, leaf)
-    return nested
+    return from_entries((cell, _as_formula(diagram, leaf)) for cell, leaf in parts)
 
 
 class _Flattener:

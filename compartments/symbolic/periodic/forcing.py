@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from compartments.diagram.axes import entries, nested
-from compartments.diagram.diagram import Diagram
+from compartments.diagram.diagram import Diagram, without_labels
 from compartments.diagram.flatten import flat_outline
 from compartments.language.distribution import Distribution
 from compartments.language.evaluate import evaluate
@@ -90,7 +90,7 @@ def forcing_of(diagram: Diagram, values: Given, *states: Given | None) -> Forcin
             levels = tuple(f"{name}, season {place + 1}" for place in range(len(value.values)))
             seasons[name] = Seasons(value.period / len(levels), levels)
             for level, season in zip(levels, flat_seasons, strict=False):
-                given[level] = season.get(name, season.get(name.partition("[")[0]))
+                given[level] = season.get(name, season.get(without_labels(name)))
     formulas = _in_time(given, seasons)
     for name, own in seasons.items():
         if not formulas.keys().isdisjoint(own.levels):
